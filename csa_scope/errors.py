@@ -1,0 +1,33 @@
+"""The exception tree. Every message names the cause and, where there is one, the remedy."""
+
+
+class CsaError(Exception):
+    """Base of everything csa-scope raises on purpose."""
+
+
+class InputError(CsaError, ValueError):
+    """A file, setting or argument cannot be used."""
+
+
+class LimitError(InputError):
+    """A request lies outside the rig's limits. It is refused, never clipped."""
+
+
+class CalibrationError(CsaError):
+    """A calibration is missing, or its measurement does not determine it."""
+
+
+class DeviceError(CsaError):
+    """An instrument failed or reported an unsafe condition."""
+
+
+class StorageError(CsaError):
+    """Data could not be written."""
+
+
+class WorkerError(CsaError):
+    """The reconstruction process failed or died."""
+
+
+class Cancelled(CsaError):
+    """The operation was stopped on request."""

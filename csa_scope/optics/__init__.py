@@ -1,0 +1,1 @@
+"""The image-formation model that calibration and reconstruction share."""

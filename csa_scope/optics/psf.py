@@ -1,0 +1,89 @@
+"""Unsaturated point spread functions h, with peak 1 at index n // 2 of each axis."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import ndimage, optimize, special
+
+from csa_scope.arrays import Array
+from csa_scope.settings import Frozen, Positive
+
+# By photon order, the Airy argument v at which the rings stop mattering. Saturation lifts them,
+# and one-photon rings fade only as 1/v³, so they need a wide support.
+_SUPPORT_V = {1: 40.0, 2: 12.0}
+
+
+def pixel_offsets(radius_px: int) -> tuple[Array, Array]:
+    """Broadcastable y and x offsets of a square with this radius."""
+    steps = np.arange(-radius_px, radius_px + 1.0)
+    return steps[:, None], steps[None, :]
+
+
+def airy(v: Array, photons: int, taper: float = 0.0) -> Array:
+    """Focal intensity to the photon order, for a pupil amplitude of 1 − taper·ρ²."""
+    v = np.maximum(v, 1e-3)
+    amplitude = 2 * special.j1(v) / v
+    if taper:
+        parabolic = 8 * (amplitude - special.j0(v)) / v**2  # 8·J2(v)/v²
+        amplitude = ((1 - taper) * amplitude + taper / 2 * parabolic) / (1 - taper / 2)
+    return np.asarray(amplitude ** (2 * photons))
+
+
+@lru_cache(maxsize=8)
+def _half_maximum_v(photons: int, taper: float) -> float:
+    return float(optimize.brentq(lambda v: airy(v, photons, taper) - 0.5, 0.5, 3))
+
+
+class Psf(Frozen):
+    """An elliptical Airy pattern, plus a measured correction to its core."""
+
+    photons: int
+    fwhm_long_nm: Positive
+    fwhm_short_nm: Positive
+    angle_deg: float = 0.0
+    """Direction of the long axis, from x towards y."""
+    taper: float = 0.0
+    """How far the beam's amplitude falls towards the pupil's edge, which weakens the rings."""
+    correction: tuple[tuple[float, ...], ...] = ()
+    correction_pixel_nm: Positive = 1.0
+
+    @classmethod
+    def ideal(cls, na: float, wavelength_nm: float, photons: int) -> "Psf":
+        fwhm_nm = _half_maximum_v(photons, 0.0) * wavelength_nm / (math.pi * na)
+        return cls(photons=photons, fwhm_long_nm=fwhm_nm, fwhm_short_nm=fwhm_nm)
+
+    @property
+    def fwhm_nm(self) -> float:
+        return math.sqrt(self.fwhm_long_nm * self.fwhm_short_nm)
+
+    @property
+    def _v_per_fwhm(self) -> float:
+        return 2 * _half_maximum_v(self.photons, self.taper)
+
+    def at(self, y_nm: Array, x_nm: Array) -> Array:
+        """The PSF at these offsets from its centre."""
+        cos, sin = math.cos(math.radians(self.angle_deg)), math.sin(math.radians(self.angle_deg))
+        along = (x_nm * cos + y_nm * sin) / self.fwhm_long_nm
+        across = (y_nm * cos - x_nm * sin) / self.fwhm_short_nm
+        h = airy(self._v_per_fwhm * np.hypot(along, across), self.photons, self.taper)
+        if not self.correction:
+            return h
+        table = np.array(self.correction)
+        middle = len(table) // 2
+        index = np.array(np.broadcast_arrays(y_nm, x_nm)) / self.correction_pixel_nm + middle
+        h = h + ndimage.map_coordinates(table, index, order=3)
+        return np.asarray(np.maximum(h, 0) / (1 + table[middle, middle]))
+
+    def sample(self, pixel_nm: float, max_radius_px: int, rotation_deg: float = 0.0) -> Array:
+        """The PSF on the grid of a scan with this pixel size and rotation."""
+        reach_nm = self.fwhm_long_nm * _SUPPORT_V[self.photons] / self._v_per_fwhm
+        y, x = pixel_offsets(min(math.ceil(reach_nm / pixel_nm), max_radius_px))
+        cos, sin = math.cos(math.radians(rotation_deg)), math.sin(math.radians(rotation_deg))
+        return self.at((x * sin + y * cos) * pixel_nm, (x * cos - y * sin) * pixel_nm)
+
+
+def width_px(psf: Array) -> float:
+    """Full width at half maximum of the disc or ball that is as large as the PSF's core."""
+    core = np.count_nonzero(np.abs(psf) >= np.abs(psf).max() / 2)
+    return float(2 * (core / {2: math.pi, 3: 4 * math.pi / 3}[psf.ndim]) ** (1 / psf.ndim))
