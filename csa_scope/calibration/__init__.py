@@ -1,0 +1,1 @@
+"""Analysis of calibration measurements. Nothing here touches a device."""

@@ -1,0 +1,52 @@
+"""Calibrations together with when, and on what, they were taken."""
+
+from datetime import timedelta
+from typing import Any, Generic, Literal, TypeVar, get_args
+
+from pydantic import AwareDatetime
+
+from csa_scope.calibration.beads import BeadPsf
+from csa_scope.calibration.dark import DarkLevel
+from csa_scope.calibration.phase import LinePhase
+from csa_scope.calibration.power import PowerTable
+from csa_scope.calibration.saturation import SaturationFit
+from csa_scope.settings import Frozen
+
+Kind = Literal["power", "dark", "phase", "psf", "saturation"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+"""In an order in which each can rely on those before it."""
+
+MAX_AGE: dict[Kind, timedelta] = {
+    "power": timedelta(days=7),
+    "dark": timedelta(minutes=10),
+    "phase": timedelta(hours=12),
+    "psf": timedelta(days=30),
+    "saturation": timedelta(hours=24),
+}
+
+Value = TypeVar("Value", bound=Frozen)
+
+
+class Record(Frozen, Generic[Value]):
+    taken_at: AwareDatetime
+    conditions: dict[str, Any]
+    """The rig file's settings on which the value depends."""
+    value: Value
+    warnings: tuple[str, ...] = ()
+
+
+class Calibrations(Frozen):
+    power: Record[PowerTable] | None = None
+    dark: Record[DarkLevel] | None = None
+    phase: Record[LinePhase] | None = None
+    psf: Record[BeadPsf] | None = None
+    saturation: Record[SaturationFit] | None = None
+
+    def get(self, kind: Kind) -> Record[Any] | None:
+        record: Record[Any] | None = getattr(self, kind)
+        return record
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        records = [self.get(kind) for kind in KINDS]
+        return tuple(text for record in records if record for text in record.warnings)

@@ -1,0 +1,1 @@
+"""Device protocols, the rig file, and the guard that owns the beam."""

@@ -1,0 +1,131 @@
+"""The one owner of the beam."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from threading import Event
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.errors import Cancelled, DeviceError
+from csa_scope.hardware.protocols import Aom, Daq, Detector, Galvos, Shutter
+from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.scan.motion import Piece
+
+
+class BeamGuard:
+    """Opens the shutter and raises the AOM, and undoes both on every way out."""
+
+    def __init__(
+        self,
+        config: RigConfig,
+        daq: Daq,
+        aom: Aom,
+        galvos: Galvos,
+        detectors: Sequence[Detector],
+        shutter: Shutter,
+        stop: Event,
+    ) -> None:
+        self._config = config
+        self._daq = daq
+        self._aom = aom
+        self._galvos = galvos
+        self._detectors = detectors
+        self._shutter = shutter
+        self._stop = stop
+
+    def play(
+        self,
+        pieces: Iterable[Piece],
+        rate_hz: float,
+        receive: Callable[[Piece, Array], None],
+        *,
+        open_shutter: bool = True,
+    ) -> None:
+        """Play a program, handing each piece to `receive` with the samples recorded during it."""
+        playing: deque[Piece] = deque()
+        with self._ending_dark():
+            if open_shutter:
+                self._open_shutter()
+            blocks = self._checked_blocks(pieces, rate_hz, playing)
+            for samples in self._daq.stream(blocks, rate_hz, self._stop):
+                for detector, row in zip(self._detectors, samples, strict=True):
+                    detector.check(row, rate_hz)
+                receive(playing.popleft(), samples)
+
+    @contextmanager
+    def steady(self, volts: float) -> Iterator[None]:
+        """Hold the AOM at a steady drive behind the closed shutter, for the meter to read."""
+        with self._ending_dark():
+            self._aom.set_volts(volts)
+            yield
+
+    def ensure_dark(self) -> None:
+        """Turn the AOM off, close the shutter and park the mirrors, whichever of these fails."""
+        steps: dict[str, Callable[[], None]] = {
+            "stop the scan": self._daq.halt,
+            "turn the AOM off": self._aom.blank,
+            "close the shutter": lambda: self._shutter.set_open(False),
+            "park the galvos": self._galvos.park,
+        }
+        first = _attempt(steps)
+        if not first:
+            return
+        second = _attempt(steps)
+        for error in (*first.values(), *second.values()):
+            if not second and not isinstance(error, Exception):
+                raise error  # Ctrl-C arrived in the middle of a step
+        failed = "; ".join(f"could not {name} ({e})" for name, e in (second or first).items())
+        if not second:
+            state = "A second attempt worked, and the beam is dark."
+        elif "close the shutter" in second:
+            state = "THE BEAM MAY BE ON: block it by hand."
+        else:
+            state = "The shutter is closed."
+        raise DeviceError(f"While darkening the beam: {failed}. {state}")
+
+    @contextmanager
+    def _ending_dark(self) -> Iterator[None]:
+        if self._stop.is_set():
+            raise Cancelled("Cancelled.")
+        try:
+            yield
+        except BaseException as cause:
+            try:
+                self.ensure_dark()
+            except DeviceError as error:
+                raise DeviceError(f"{str(cause) or type(cause).__name__}\n{error}") from cause
+            raise
+        self.ensure_dark()
+
+    def _open_shutter(self) -> None:
+        self._shutter.set_open(True)
+        self._daq.wait(self._config.shutter.opening_ms / 1e3, self._stop)
+
+    def _checked_blocks(
+        self, pieces: Iterable[Piece], rate_hz: float, playing: deque[Piece]
+    ) -> Iterator[Array]:
+        """Volts for the DAQ. Plans were checked already; this catches what that check missed."""
+        recent = np.repeat(np.array(self._daq.held_v())[:2, None], 2, axis=1)
+        for piece in pieces:
+            block = np.empty((3, piece.aom_v.size))
+            block[:2] = self._galvos.to_volts(piece.xy_um)
+            block[2] = piece.aom_v
+            join = np.hstack([recent, block[:2, :2]])
+            self._galvos.check(join, rate_hz)
+            self._galvos.check(block[:2], rate_hz)
+            self._aom.check(block[2])
+            recent = np.hstack([recent, block[:2, -2:]])[:, -2:]
+            playing.append(piece)
+            yield block
+
+
+def _attempt(steps: dict[str, Callable[[], None]]) -> dict[str, BaseException]:
+    failures = {}
+    for name, step in steps.items():
+        try:
+            step()
+        except BaseException as error:  # noqa: BLE001 - the caller raises it after the other steps
+            failures[name] = error
+    return failures

@@ -1,0 +1,140 @@
+"""What csa-scope asks of each kind of device.
+
+A driver is a class registered under the entry-point group `csa_scope.<kind>`. It has an `Options`
+model for its `options` table and is built as `Driver(options, context)`. Building it must not let
+light through. Any method may raise `DeviceError`; `close` may be called more than once.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from threading import Event
+from typing import Any, Protocol
+
+from csa_scope.arrays import Array
+from csa_scope.calibration.power import PowerTable
+from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.scan.motion import MotionLimits
+from csa_scope.scan.raster import Raster, Scan
+
+
+class Device(Protocol):
+    def close(self) -> None: ...
+
+
+class Daq(Device, Protocol):
+    """The rig's one clock: X, Y and AOM volts out, and one row per detector in."""
+
+    def nearest_rate_hz(self, rate_hz: float) -> float:
+        """The rate at which the device would really run if asked for this one."""
+
+    def stream(self, blocks: Iterable[Array], rate_hz: float, stop: Event) -> Iterator[Array]:
+        """Play 3 × n blocks without a gap, and yield the detectors × n block recorded in each.
+
+        Blocks may be drawn ahead of the input, but only boundedly. Once `stop` is set, raise
+        `Cancelled` within milliseconds. However it ends, the caller then calls `halt`.
+        """
+
+    def halt(self) -> None:
+        """End any stream. The outputs keep their last values. Safe to call at any time."""
+
+    def held_v(self) -> tuple[float, float, float]:
+        """The X, Y and AOM outputs, while no stream runs."""
+
+    def hold_aom(self, volts: float) -> None:
+        """Set the AOM output alone, while no stream runs."""
+
+    def wait(self, seconds: float, stop: Event) -> None:
+        """Let time pass. Raise `Cancelled` as soon as `stop` is set."""
+
+    def now_s(self) -> float:
+        """Seconds on this clock since an arbitrary start."""
+
+
+class Aom(Device, Protocol):
+    """Milliwatts at the sample to drive volts. Requests past a limit raise `LimitError`."""
+
+    def volts_for(self, powers_mw: Iterable[float], table: PowerTable) -> Array: ...
+
+    def ramp(self, top_mw: float, steps: int, table: PowerTable) -> tuple[Array, Array]:
+        """Powers and drive volts of even steps up to `top_mw`."""
+
+    def check(self, volts: Array) -> None: ...
+
+    def set_volts(self, volts: float) -> None:
+        """Hold a steady drive. Only the beam guard calls this."""
+
+    def blank(self) -> None: ...
+
+
+class Galvos(Device, Protocol):
+    """Micrometres at the sample to mirror volts. Requests past a limit raise `LimitError`."""
+
+    @property
+    def limits(self) -> MotionLimits: ...
+
+    def raster(self, scan: Scan, lag_us: float, lead_us: float) -> Raster:
+        """The scan as this rig would run it, with the AOM opening `lead_us` before each line."""
+
+    def to_volts(self, xy_um: Array) -> Array: ...
+
+    def check(self, volts: Array, rate_hz: float) -> None:
+        """Refuse 2 × n consecutive samples that break the travel, speed or acceleration limit."""
+
+    def park(self) -> None:
+        """Glide from wherever the mirrors are to the park position, with the AOM off."""
+
+
+class Detector(Device, Protocol):
+    @property
+    def settling_us(self) -> float:
+        """How long the signal needs to follow a step in the light."""
+
+    def clipped(self, samples: Array) -> Array:
+        """Which samples sit at the end of the digitiser's range."""
+
+    def check(self, samples: Array, rate_hz: float) -> None:
+        """Raise `DeviceError` on an overload. Called with every block, in order."""
+
+
+class PowerMeter(Device, Protocol):
+    def zero(self) -> None:
+        """Take the present light as zero."""
+
+    def read_mw(self) -> float:
+        """The present reading, settled or not. Overrange raises; it is never a value."""
+
+
+class Shutter(Device, Protocol):
+    def set_open(self, is_open: bool) -> None:
+        """Give the command. The caller waits out the opening time."""
+
+
+class Stage(Device, Protocol):
+    def position_um(self) -> tuple[float, float]: ...
+
+    def move_to_um(self, x_um: float, y_um: float) -> None:
+        """Return once the stage has arrived."""
+
+
+class Focus(Device, Protocol):
+    def position_um(self) -> float: ...
+
+    def move_to_um(self, z_um: float) -> None:
+        """Return once the drive has arrived."""
+
+
+@dataclass(frozen=True)
+class DeviceContext:
+    """What a driver is given besides its options."""
+
+    rig: RigConfig
+    index: int = 0
+    """Which of the rig's detectors this is."""
+    shared: dict[str, Any] = field(default_factory=dict)
+    """One per open rig, for drivers that share a connection."""
+
+    @property
+    def daq(self) -> Daq:
+        """The DAQ, which is opened before every other device and closed after them."""
+        daq: Daq = self.shared["daq"]
+        return daq

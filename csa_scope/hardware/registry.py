@@ -1,0 +1,45 @@
+"""Finding drivers by name."""
+
+from collections.abc import Iterator
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+from csa_scope.errors import InputError
+from csa_scope.hardware.rig_file import DeviceSection, RigConfig, read_rig_file
+from csa_scope.settings import Frozen
+
+
+def device_sections(rig: RigConfig) -> Iterator[tuple[str, int, DeviceSection]]:
+    """Kind, index and section of each device, in the order in which they are opened."""
+    for kind in ("daq", "shutter", "aom", "galvos", "meter", "stage", "focus"):
+        if section := getattr(rig, kind):
+            yield kind, 0, section
+    for index, detector in enumerate(rig.detectors):
+        yield "detector", index, detector
+
+
+def is_installed(kind: str, driver: str) -> bool:
+    return driver in entry_points(group=f"csa_scope.{kind}").names
+
+
+def find_driver(kind: str, section: DeviceSection) -> tuple[Any, Frozen]:
+    """The driver class that a section names, and the section's options, validated."""
+    installed = entry_points(group=f"csa_scope.{kind}")
+    if section.driver not in installed.names:
+        raise InputError(
+            f"There is no {kind} driver '{section.driver}'. "
+            f"Installed: {', '.join(sorted(installed.names)) or 'none'}."
+        )
+    driver = installed[section.driver].load()
+    return driver, driver.Options.parse(section.options, f"Rig file, [{kind}.options]")
+
+
+def load_rig(rig: str | Path | RigConfig) -> RigConfig:
+    """Read and check a rig file, or a bundled rig by name. No device is opened."""
+    config = rig if isinstance(rig, RigConfig) else read_rig_file(rig)
+    for kind, _, section in device_sections(config):
+        # A missing driver is reported when the rig is opened: a dry run does without it.
+        if is_installed(kind, section.driver):
+            find_driver(kind, section)
+    return config

@@ -1,0 +1,164 @@
+"""The rig file: what is on the table, and the limits it must never pass."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from csa_scope.settings import Frozen, NonNegative, Number, Pair, Positive, find_file, read_toml
+
+
+class Optics(Frozen):
+    wavelength_nm: Annotated[Positive, Field(ge=100, le=5000)]
+    na: Annotated[Positive, Field(le=2)]
+    model: Literal["cw", "two-photon", "two-photon-pulsed"]
+    pulse_period_ns: Positive | None = None
+    lifetime_ns: Positive | None = None
+
+    @model_validator(mode="after")
+    def _pulsed_needs_times(self) -> Self:
+        if self.model == "two-photon-pulsed" and not (self.pulse_period_ns and self.lifetime_ns):
+            raise ValueError("needs pulse_period_ns and lifetime_ns for two-photon-pulsed")
+        return self
+
+
+class Limits(Frozen):
+    aom_v: Positive
+    power_mw: Positive
+    """At the sample."""
+    parked_s: Positive
+    """Longest time that the lit beam may stay within one focal spot."""
+    galvo_v: Positive
+    galvo_v_per_s: Positive
+    galvo_v_per_s2: Positive
+    pmt_v: Positive
+    """Highest detector signal, averaged over 10 ms."""
+
+
+class DeviceSection(Frozen):
+    driver: str
+    options: dict[str, Any] = Field(default_factory=dict)
+    """Checked by the driver that reads them."""
+
+
+class DaqSection(DeviceSection):
+    sample_rate_hz: Annotated[Positive, Field(ge=1e3, le=1e8)]
+    """The highest rate to use. A scan lowers it to fit whole samples into a pixel."""
+
+
+class AomSection(DeviceSection):
+    driver: str = "analog"
+    off_v: NonNegative = 0.0
+    delay_us: Annotated[NonNegative, Field(le=1e4)] = 1.0
+
+
+class GalvosSection(DeviceSection):
+    driver: str = "analog"
+    um_per_v: Pair
+    """Movement of the focus in x and y. A negative value mirrors that axis."""
+    field_um: Positive
+    """Width of the field at zoom 1."""
+    lag_us: Annotated[Positive, Field(le=1e4)]
+    park_um: Pair = (0.0, 0.0)
+
+    @field_validator("um_per_v")
+    @classmethod
+    def _moves(cls, scale: tuple[float, float]) -> tuple[float, float]:
+        if 0 in scale:
+            raise ValueError("cannot be zero")
+        return scale
+
+
+class DetectorSection(DeviceSection):
+    driver: str = "analog"
+    name: Annotated[str, Field(min_length=1)] = "PMT"
+    polarity: Literal["positive", "negative"]
+    """Which way light moves the voltage."""
+    range_v: Positive
+    bandwidth_hz: Annotated[Positive, Field(ge=100)]
+
+
+class MeterSection(DeviceSection):
+    ratio: Positive = 1.0
+    """Power at the sample for each unit of power on the meter."""
+    settle_s: Annotated[Positive, Field(le=60)] = 0.3
+
+
+class ShutterSection(DeviceSection):
+    opening_ms: Annotated[NonNegative, Field(le=5e3)] = 20.0
+
+
+class CalibrationSection(Frozen):
+    low_power_mw: Positive | None = None
+    """For imaging without saturation. By default a twentieth of the power limit."""
+    ramp_top_mw: Positive | None = None
+    """Top of the saturation ramp. By default nine tenths of the power limit."""
+    bead_nm: NonNegative = 100.0
+    beads_at_um: Pair | None = None
+    """Stage position of a bead sample, so that the PSF needs no person."""
+    dye_sheet_at_um: Pair | None = None
+    """Stage position of a thin layer of the sample's dye, likewise for the saturation curve."""
+
+
+class RigConfig(Frozen):
+    """A validated rig file."""
+
+    name: Annotated[str, Field(min_length=1, max_length=100)]
+    optics: Optics
+    limits: Limits
+    daq: DaqSection
+    aom: AomSection = AomSection()
+    galvos: GalvosSection
+    detectors: Annotated[tuple[DetectorSection, ...], Field(min_length=1, max_length=8)]
+    """All are recorded. The first is calibrated and reconstructed."""
+    meter: MeterSection
+    shutter: ShutterSection
+    stage: DeviceSection | None = None
+    focus: DeviceSection | None = None
+    calibration: CalibrationSection = CalibrationSection()
+    simulation: dict[str, Any] = Field(default_factory=dict)
+    """What is true on the virtual bench. Only the simulator reads it."""
+    folder: Path = Path()
+    """Where relative paths start; the rig file's own folder."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.aom.off_v >= self.limits.aom_v:
+            raise ValueError("aom.off_v must be below limits.aom_v")
+        for detector in self.detectors:
+            if self.limits.pmt_v >= detector.range_v:
+                raise ValueError(
+                    f"limits.pmt_v must be below the range_v of detector '{detector.name}', "
+                    "or an overload could never be seen"
+                )
+        if len({detector.name for detector in self.detectors}) < len(self.detectors):
+            raise ValueError("each of the detectors needs a name of its own")
+        for key in ("low_power_mw", "ramp_top_mw"):
+            if (getattr(self.calibration, key) or 0) > self.limits.power_mw:
+                raise ValueError(f"calibration.{key} is above limits.power_mw")
+        for key in ("beads_at_um", "dye_sheet_at_um"):
+            if getattr(self.calibration, key) and self.stage is None:
+                raise ValueError(f"calibration.{key} needs a [stage]")
+        for park_um, scale in zip(self.galvos.park_um, self.galvos.um_per_v, strict=True):
+            if abs(park_um / scale) > self.limits.galvo_v:
+                raise ValueError("galvos.park_um lies beyond limits.galvo_v")
+        return self
+
+    @property
+    def low_power_mw(self) -> Number:
+        return self.calibration.low_power_mw or self.limits.power_mw / 20
+
+    @property
+    def ramp_top_mw(self) -> Number:
+        return self.calibration.ramp_top_mw or self.limits.power_mw * 0.9
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.daq.driver == "simulated"
+
+
+def read_rig_file(rig: str | Path) -> RigConfig:
+    """Read a rig file or a bundled rig. The drivers' options are not checked yet."""
+    path = find_file(rig, "rig")
+    defaults = {"name": path.stem, "folder": path.resolve().parent}
+    return RigConfig.parse(defaults | read_toml(path), f"Rig file {rig}")

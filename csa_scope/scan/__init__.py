@@ -1,0 +1,1 @@
+"""Waveforms out and pixels back, as pure functions."""

@@ -1,0 +1,1 @@
+"""Instrument drivers for csa-scope, found by name through entry points."""
