@@ -1,0 +1,1 @@
+"""The virtual bench and the simulated devices wired to it."""

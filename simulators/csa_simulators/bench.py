@@ -1,0 +1,162 @@
+"""The virtual bench: volts in, light on a specimen, volts out."""
+
+import math
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.errors import InputError
+from csa_scope.hardware.rig_file import RigConfig
+from csa_simulators import samples
+from csa_simulators.focus import FocalSpot
+from csa_simulators.parameters import Simulation
+from csa_simulators.parts import LowPass, Mirror, Modulator, Photomultiplier
+from csa_simulators.specimen import Specimen
+
+_REFERENCE_PATCH_UM = 200.0
+_IDLE_SAMPLES = 256
+
+
+class Bench:
+    """Laser, AOM, pick-off meter, shutter, galvos, objective, specimen and PMTs, in that order.
+
+    Devices drive it through `run`, `idle`, `held_v` and the shutter, stage and focus. `is_dark`,
+    `dose_mj`, `galvos_tripped`, `p_sat_mw` and `truth` are for tests and the demo's score only.
+    """
+
+    def __init__(self, rig: RigConfig) -> None:
+        self._rig = rig
+        self.simulation = sim = Simulation.parse(rig.simulation, "Rig file, [simulation]")
+        self._random = np.random.default_rng([sim.seed, 0])
+        self.spot = spot = FocalSpot(rig.optics, sim)
+        self.p_sat_mw = sim.p_sat_mw or rig.limits.power_mw / (3 if spot.order == 2 else 8)
+        self._drift_um_per_s = (
+            np.array([0.005, -0.003]) * spot.unit_um
+            if sim.drift_nm_per_s is None
+            else np.array(sim.drift_nm_per_s) / 1e3
+        )
+        self._um_per_v = np.array(rig.galvos.um_per_v)
+        self.held_v = np.array([*(rig.galvos.park_um / self._um_per_v), rig.aom.off_v])
+        lag_us = 1.1 * rig.galvos.lag_us if sim.galvo_lag_us is None else sim.galvo_lag_us
+        self._mirrors = [Mirror(lag_us / 1e6, sim.galvo_trip_v, v) for v in self.held_v[:2]]
+        self._modulator = Modulator(rig, sim)
+        self._tubes = [Photomultiplier(section, sim, self._random) for section in rig.detectors]
+        self._meter = LowPass(sim.meter_time_constant_s or rig.meter.settle_s / 6)
+        self._specimens: dict[str, Specimen] = {}
+        self._opens_at_s = math.inf
+        self._stage_um = np.zeros(2)
+        self.time_s = 0.0
+        self.dose_mj = 0.0
+        self.stray_light_hz = 0.0
+        if sim.sample not in samples.BUILT_IN:
+            self._specimen("sample")  # a bad file is reported now, not in the middle of a scan
+
+    def run(self, outputs_v: Array, rate_hz: float) -> Array:
+        """Play X, Y and AOM samples. Returns what the detectors' inputs read meanwhile."""
+        start_s = self.time_s
+        photons_hz = self._shine(outputs_v, 1 / rate_hz) + self.stray_light_hz
+        # Further detectors see the same light through dimmer filters.
+        return np.array(
+            [tube(photons_hz / 2**n, start_s, 1 / rate_hz) for n, tube in enumerate(self._tubes)]
+        )
+
+    def idle(self, seconds: float) -> None:
+        """Let time pass with the outputs held."""
+        if seconds > 0:
+            self._shine(np.repeat(self.held_v[:, None], _IDLE_SAMPLES, 1), seconds / _IDLE_SAMPLES)
+
+    def set_shutter(self, is_open: bool) -> None:
+        if not is_open:
+            self._opens_at_s = math.inf
+        elif not self.shutter_open:
+            self._opens_at_s = self.time_s + 0.7 * self._rig.shutter.opening_ms / 1e3
+
+    def move_stage(self, x_um: float, y_um: float) -> None:
+        miss_um = self._random.normal(0, self.simulation.stage_repeatability_um, 2)
+        self._stage_um = np.array([x_um, y_um]) + miss_um
+
+    def meter_mw(self) -> float:
+        """Light on the meter's head as it shows it, with a small offset until it is zeroed."""
+        full_mw = self._rig.limits.power_mw / self._rig.meter.ratio
+        gain, floor = self._random.normal(0, self.simulation.meter_noise, 2)
+        return float(self._meter.value * (1 + gain) + full_mw * (1e-3 + floor / 100))
+
+    @property
+    def shutter_open(self) -> bool:
+        return self._opens_at_s < math.inf
+
+    @property
+    def is_dark(self) -> bool:
+        return not self.shutter_open and bool(self.held_v[2] == self._rig.aom.off_v)
+
+    @property
+    def galvos_tripped(self) -> bool:
+        return any(mirror.tripped for mirror in self._mirrors)
+
+    def truth(self, x_um: Array, y_um: Array, pixel_um: float, time_s: float) -> Array:
+        """The unbleached sample at these scan positions at that time, averaged over a pixel."""
+        name, origin_um = self._place(time_s)
+        specimen = self._specimen(name)
+        centres = np.array([y_um + origin_um[1], x_um + origin_um[0]])
+        offsets = (np.arange(4) - 1.5) / 4 * pixel_um
+        shifts = [np.array([dy, dx])[:, None, None] for dy in offsets for dx in offsets]
+        return np.asarray(np.mean([specimen.density_at(centres + s) for s in shifts], axis=0))
+
+    def _shine(self, outputs_v: Array, dt_s: float) -> Array:
+        count = outputs_v.shape[1]
+        power_mw, faint = self._modulator(outputs_v[2], self.time_s, dt_s)
+        self._meter(power_mw / self._rig.meter.ratio, dt_s)
+        power_mw = power_mw * (self.time_s + dt_s * np.arange(count) >= self._opens_at_s)
+        xy_um = np.array([m(v, dt_s) for m, v in zip(self._mirrors, outputs_v[:2], strict=True)])
+        photons_hz = np.zeros(count)
+        if power_mw.any():
+            name, origin_um = self._place(self.time_s + count * dt_s / 2)
+            xy_um = xy_um * self._um_per_v[:, None] + origin_um[:, None]
+            alpha = (power_mw / self.p_sat_mw) ** self.spot.order
+            photons_hz = self._specimen(name).expose(xy_um[::-1], alpha, faint, dt_s)
+        self.held_v = outputs_v[:, -1].astype(float)
+        self.time_s += count * dt_s
+        self.dose_mj += float(power_mw.sum()) * dt_s
+        return photons_hz
+
+    def _place(self, time_s: float) -> tuple[str, Array]:
+        """What lies under the objective, and which point of it is in the middle of the field."""
+        origin_um = self._stage_um - self._drift_um_per_s * time_s
+        calibration = self._rig.calibration
+        for name, at_um in (
+            ("beads", calibration.beads_at_um),
+            ("sheet", calibration.dye_sheet_at_um),
+        ):
+            if at_um and np.abs(self._stage_um - at_um).max() < _REFERENCE_PATCH_UM:
+                return name, origin_um - at_um
+        return "sample", origin_um
+
+    def _specimen(self, name: str) -> Specimen:
+        if name not in self._specimens:
+            self._specimens[name] = self._prepare(name)
+        return self._specimens[name]
+
+    def _prepare(self, name: str) -> Specimen:
+        sim, spot = self.simulation, self.spot
+        random = np.random.default_rng([sim.seed, 1 + ("sample", "beads", "sheet").index(name)])
+        if name == "beads":  # nanodiamonds: bright at low power, and they do not bleach
+            specimen = Specimen(samples.beads(spot, random, self._rig.calibration.bead_nm), spot, 0)
+            low_alpha = (self._rig.low_power_mw / self.p_sat_mw) ** spot.order
+            specimen.scale_to(3e7, low_alpha, 99.8)
+            return specimen
+        kind = "sheet" if name == "sheet" else sim.sample
+        if kind in samples.BUILT_IN:
+            density = samples.BUILT_IN[kind](spot, random)
+        elif (path := self._rig.folder / kind).is_file():
+            density = samples.from_image(path, sim.sample_pixel_nm, spot)
+        else:
+            raise InputError(
+                f"The sample '{kind}' is neither an image file nor one of: "
+                f"{', '.join(samples.BUILT_IN)}."
+            )
+        bleaching_per_s = sim.bleaching_per_s
+        if bleaching_per_s is None:  # about a tenth of the dye in a default four-level stack
+            bleaching_per_s = 50.0 if spot.order == 2 else 10.0
+        specimen = Specimen(density, spot, bleaching_per_s)
+        specimen.scale_to(9e7 if name == "sheet" else sim.brightness_hz, 3, 99.8)
+        return specimen

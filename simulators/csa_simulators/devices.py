@@ -1,0 +1,104 @@
+"""Simulated devices. All those of one rig are wired to one bench."""
+
+import time
+from collections.abc import Iterable, Iterator
+from threading import Event
+
+from csa_scope.arrays import Array
+from csa_scope.errors import Cancelled, DeviceError
+from csa_scope.hardware.protocols import DeviceContext
+from csa_scope.settings import Frozen
+from csa_simulators.bench import Bench
+
+_TIMEBASE_HZ = 100e6
+
+
+class _OnBench:
+    class Options(Frozen):
+        pass
+
+    def __init__(self, options: Options, context: DeviceContext) -> None:
+        if "bench" not in context.shared:
+            context.shared["bench"] = Bench(context.rig)
+        self._bench: Bench = context.shared["bench"]
+
+    def close(self) -> None:
+        """Nothing to release."""
+
+
+class SimulatedDaq(_OnBench):
+    """Runs as fast as it can compute, unless `simulation.realtime` asks it to keep pace."""
+
+    def nearest_rate_hz(self, rate_hz: float) -> float:
+        return _TIMEBASE_HZ / max(1, round(_TIMEBASE_HZ / rate_hz))
+
+    def stream(self, blocks: Iterable[Array], rate_hz: float, stop: Event) -> Iterator[Array]:
+        due = time.monotonic()
+        for block in blocks:
+            self._pause(0, stop)
+            samples = self._bench.run(block, rate_hz)
+            if self._bench.galvos_tripped:
+                raise DeviceError("A simulated galvo servo tripped: its command was too abrupt.")
+            due += block.shape[1] / rate_hz
+            self._pause(due - time.monotonic(), stop)
+            yield samples
+
+    def halt(self) -> None:
+        """The bench only moves while a block is played, so there is nothing to stop."""
+
+    def held_v(self) -> tuple[float, float, float]:
+        x, y, aom = map(float, self._bench.held_v)
+        return x, y, aom
+
+    def hold_aom(self, volts: float) -> None:
+        self._bench.held_v[2] = volts
+
+    def wait(self, seconds: float, stop: Event) -> None:
+        self._pause(seconds, stop)
+        self._bench.idle(seconds)
+
+    def now_s(self) -> float:
+        return self._bench.time_s
+
+    def _pause(self, seconds: float, stop: Event) -> None:
+        if stop.wait(max(seconds, 0) if self._bench.simulation.realtime else 0):
+            raise Cancelled("Cancelled.")
+
+
+class SimulatedMeter(_OnBench):
+    _zero_mw = 0.0
+
+    def zero(self) -> None:
+        self._zero_mw = sum(self._bench.meter_mw() for _ in range(16)) / 16
+
+    def read_mw(self) -> float:
+        return self._bench.meter_mw() - self._zero_mw
+
+
+class SimulatedShutter(_OnBench):
+    def set_open(self, is_open: bool) -> None:
+        self._bench.set_shutter(is_open)
+
+
+class SimulatedStage(_OnBench):
+    _position_um = (0.0, 0.0)
+
+    def position_um(self) -> tuple[float, float]:
+        return self._position_um
+
+    def move_to_um(self, x_um: float, y_um: float) -> None:
+        self._bench.idle(0.3)
+        self._bench.move_stage(x_um, y_um)
+        self._position_um = (x_um, y_um)
+
+
+class SimulatedFocus(_OnBench):
+    _position_um = 0.0
+
+    def position_um(self) -> float:
+        return self._position_um
+
+    def move_to_um(self, z_um: float) -> None:
+        self._bench.idle(0.05)
+        self._bench.spot.defocus(z_um)
+        self._position_um = z_um

@@ -1,0 +1,51 @@
+"""What is true on the virtual bench: the `[simulation]` table of a rig file."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from csa_scope.settings import Frozen, NonNegative, Number, Pair, Positive
+
+
+class Simulation(Frozen):
+    """Values left as None are derived from the rest of the rig file."""
+
+    seed: Annotated[int, Field(ge=0)] = 0
+    realtime: bool = False
+
+    sample: str = "fibres"
+    """fibres, pores, beads, sheet, target, or the path of an image."""
+    sample_pixel_nm: Positive | None = None
+    brightness_hz: NonNegative = 9e7
+    """Detected photons per second on the sample's bright parts at α = 3."""
+    p_sat_mw: Positive | None = None
+    bleaching_per_s: NonNegative | None = None
+    """Rate at which a fully excited fluorophore is lost."""
+    drift_nm_per_s: Pair | None = None
+
+    pupil_fill: Positive = 1.6
+    """The beam's 1/e² radius over the pupil's."""
+    astigmatism_waves: Number = 0.02
+
+    laser_mw: Positive | None = None
+    """Power at the sample with the AOM at its peak."""
+    aom_peak_v: Positive | None = None
+    aom_extinction_db: Positive = 37.0
+    aom_delay_us: Annotated[NonNegative, Field(le=1e4)] | None = None
+    aom_drift: Annotated[NonNegative, Field(lt=1)] = 0.015
+
+    galvo_lag_us: NonNegative | None = None
+    galvo_trip_v: Positive = 1.0
+    """Following error at which the servo trips."""
+
+    pmt_v_per_mhz: Positive | None = None
+    """Signal for a million detected photons per second."""
+    pmt_gain_spread: NonNegative = 0.4
+    pmt_offset_v: Number = 0.012
+    pmt_offset_drift_v: NonNegative = 2e-4
+    pmt_noise_v: NonNegative = 1.5e-3
+    pmt_dark_hz: NonNegative = 2e3
+
+    meter_time_constant_s: Positive | None = None
+    meter_noise: NonNegative = 1e-3
+    stage_repeatability_um: NonNegative = 0.05

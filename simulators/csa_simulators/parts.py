@@ -1,0 +1,93 @@
+"""The bench's electrical parts. Each keeps its state from one block of samples to the next."""
+
+import math
+
+import numpy as np
+from scipy import signal
+
+from csa_scope.arrays import Array
+from csa_scope.hardware.rig_file import DetectorSection, RigConfig
+from csa_simulators.parameters import Simulation
+
+
+class LowPass:
+    """One pole, whose delay for a steady ramp is exactly `delay_s` at any sample rate."""
+
+    def __init__(self, delay_s: float, start: float = 0.0) -> None:
+        self._delay_s = delay_s
+        self.value = start
+
+    def __call__(self, samples: Array, dt_s: float) -> Array:
+        keep = self._delay_s / (self._delay_s + dt_s)
+        out, _ = signal.lfilter([1 - keep], [1, -keep], samples, zi=[keep * self.value])
+        self.value = float(out[-1])
+        return np.asarray(out)
+
+
+class Modulator:
+    """Laser and AOM: drive volts to the milliwatts that an open shutter lets reach the sample."""
+
+    def __init__(self, rig: RigConfig, simulation: Simulation) -> None:
+        self._off_v = rig.aom.off_v
+        self._laser_mw = simulation.laser_mw or 1.6 * rig.limits.power_mw
+        self._peak_v = simulation.aom_peak_v or rig.aom.off_v + 0.9 * (
+            rig.limits.aom_v - rig.aom.off_v
+        )
+        self._leakage = 10 ** (-simulation.aom_extinction_db / 10)
+        delay_us = simulation.aom_delay_us
+        self._delay_s = (rig.aom.delay_us if delay_us is None else delay_us) / 1e6
+        self._drift = simulation.aom_drift
+        self._in_flight = np.array([self._off_v])
+
+    def __call__(self, volts: Array, time_s: float, dt_s: float) -> tuple[Array, Array]:
+        """The power, and which samples are mere leakage."""
+        delay = round(self._delay_s / dt_s)
+        earlier = np.r_[np.full(delay, self._in_flight[0]), self._in_flight]
+        line = np.r_[earlier[earlier.size - delay :], volts]
+        self._in_flight = line[-max(delay, 1) :]
+        drive = (line[: volts.size] - self._off_v) / (self._peak_v - self._off_v)
+        passed = self._leakage + (1 - self._leakage) * np.sin(np.pi / 2 * drive) ** 2
+        warmth = 1 + self._drift * math.sin(2 * math.pi * time_s / 400)
+        return self._laser_mw * warmth * passed, drive == 0
+
+
+class Mirror:
+    """A critically damped servo. A command that runs too far ahead of it trips it for good."""
+
+    def __init__(self, lag_s: float, trip_v: float, start_v: float) -> None:
+        self._poles = [LowPass(lag_s / 2, start_v), LowPass(lag_s / 2, start_v)]
+        self._trip_v = trip_v
+        self._command_v = start_v
+        self.tripped = False
+
+    def __call__(self, volts: Array, dt_s: float) -> Array:
+        position = self._poles[1](self._poles[0](volts, dt_s), dt_s)
+        error_v = max(np.abs(volts - position).max(), abs(volts[0] - self._command_v))
+        self._command_v = volts[-1]
+        self.tripped |= bool(error_v > self._trip_v)
+        return np.zeros_like(position) if self.tripped else position
+
+
+class Photomultiplier:
+    """Photon rate to digitised volts."""
+
+    def __init__(
+        self, section: DetectorSection, simulation: Simulation, random: np.random.Generator
+    ) -> None:
+        self._section = section
+        self._simulation = simulation
+        self._random = random
+        self._v_per_hz = (simulation.pmt_v_per_mhz or section.range_v / 400) / 1e6
+        self._amplifier = LowPass(1 / (2 * math.pi * section.bandwidth_hz))
+
+    def __call__(self, photons_hz: Array, time_s: float, dt_s: float) -> Array:
+        simulation, random = self._simulation, self._random
+        charge = random.poisson((photons_hz + simulation.pmt_dark_hz) * dt_s).astype(float)
+        if spread := simulation.pmt_gain_spread:
+            charge = random.gamma(charge / spread**2, spread**2)
+        sign = 1 if self._section.polarity == "positive" else -1
+        volts = self._amplifier(charge * (sign * self._v_per_hz / dt_s), dt_s)
+        volts += simulation.pmt_offset_v + simulation.pmt_offset_drift_v * math.sin(time_s / 200)
+        volts += simulation.pmt_noise_v * random.standard_normal(volts.size)
+        step_v = self._section.range_v / 32768
+        return np.asarray(np.clip(np.rint(volts / step_v), -32768, 32767) * step_v, np.float32)

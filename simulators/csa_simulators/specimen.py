@@ -1,0 +1,172 @@
+"""Fluorescence from a specimen under a moving, saturating, bleaching focus."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft, interpolate, ndimage
+
+from csa_scope.arrays import Array
+from csa_simulators.focus import FocalSpot
+
+_TILE = 1024
+_PARKED_SAMPLES = 32
+_RATE_BINS = 96
+_NODES = 8
+
+
+class Specimen:
+    """A repeating fluorophore map. Bleaching is kept per place, in tiles made as light reaches."""
+
+    def __init__(self, density: Array, spot: FocalSpot, bleaching_per_s: float) -> None:
+        self._density = density.astype(np.float32)
+        self._spot = spot
+        self._bleaching_per_s = bleaching_per_s
+        self._survival: dict[tuple[int, int], Array] = {}
+        self._faint: tuple[Array, Array] | None = None
+
+    def scale_to(self, photons_hz: float, alpha: float, percentile: float) -> None:
+        """Set the brightness of that percentile of the image at that saturation."""
+        image = self._periodic_image(self._spot.excited(alpha * self._spot.rate))
+        self._density *= np.float32(photons_hz / np.percentile(image[::3, ::3], percentile))
+
+    def density_at(self, yx_um: Array) -> Array:
+        """The fluorophore map before any bleaching."""
+        index = yx_um / self._spot.grid_um
+        return np.asarray(ndimage.map_coordinates(self._density, index, order=1, mode="grid-wrap"))
+
+    def expose(self, yx_um: Array, alpha: Array, faint: Array, dt_s: float) -> Array:
+        """Detected photons per second at each sample. Bleaches the specimen as it goes.
+
+        `faint` marks the samples with nothing but the AOM's leakage.
+        """
+        index = yx_um / self._spot.grid_um
+        photons_hz = np.zeros(alpha.size)
+        todo = alpha > 0
+        for run in _parked_runs(index, todo):
+            photons_hz[run] = self._parked(index[:, run.start], alpha[run], dt_s)
+            todo[run] = False
+        if (glimmer := todo & faint).any():
+            photons_hz[glimmer] = self._leakage(index[:, glimmer], alpha[glimmer])
+        moving = np.flatnonzero(todo & ~faint)
+        if moving.size:
+            tiles = (index[:, moving] - index[:, moving].min(axis=1, keepdims=True)) // _TILE
+            keys = tiles[0] * 1e6 + tiles[1]
+            for key in np.unique(keys):
+                group = moving[keys == key]
+                photons_hz[group] = self._moving(index[:, group], alpha[group], dt_s)
+        return np.maximum(photons_hz, 0)
+
+    def _periodic_image(self, kernel: Array) -> Array:
+        wrapped = np.zeros_like(self._density)
+        offsets = np.arange(-self._spot.radius, self._spot.radius + 1)
+        np.add.at(wrapped, np.ix_(*(offsets % side for side in wrapped.shape)), kernel)
+        spectrum = fft.rfft2(self._density) * fft.rfft2(wrapped).conj()
+        return np.asarray(fft.irfft2(spectrum, wrapped.shape))
+
+    def _leakage(self, index: Array, alpha: Array) -> Array:
+        """Too weak to saturate or, while moving, to bleach: one linear image serves."""
+        rate = self._spot.rate
+        if self._faint is None or self._faint[0] is not rate:
+            self._faint = rate, self._periodic_image(rate)
+        image = self._faint[1]
+        y, x = np.rint(index).astype(int) % np.array(image.shape)[:, None]
+        return np.asarray(self._spot.excited(alpha) * image[y, x])
+
+    def _parked(self, index: Array, alpha: Array, dt_s: float) -> Array:
+        """Fluorophores at one excitation rate share their fate, so time is resolved exactly."""
+        corner = np.rint(index).astype(int) - self._spot.radius
+        rate = self._spot.rate.ravel()
+        patch = self._patch(corner, self._spot.rate.shape).ravel()
+        bins = (rate ** (1 / 3) * (_RATE_BINS - 1)).astype(int)
+        amount = np.bincount(bins, patch, _RATE_BINS + 8)
+        present = np.maximum(np.bincount(bins, patch + 1e-20, amount.size), 1e-30)
+        typical = np.bincount(bins, (patch + 1e-20) * rate, amount.size) / present
+        photons_hz = np.empty(alpha.size)
+        lost = np.zeros(amount.size)
+        for start in range(0, alpha.size, 4096):
+            excited = self._spot.excited(np.outer(alpha[start : start + 4096], typical))
+            history = lost + np.cumsum(excited, axis=0) * self._bleaching_per_s * dt_s
+            photons_hz[start : start + 4096] = (excited * np.exp(-history)) @ amount
+            lost = history[-1]
+        self._bleach(corner, np.exp(-lost)[bins].reshape(self._spot.rate.shape))
+        return photons_hz
+
+    def _moving(self, index: Array, alpha: Array, dt_s: float) -> Array:
+        """Convolve the patch under the path with the focus at a few saturations, and blend."""
+        radius = self._spot.radius
+        corner = np.floor(index.min(axis=1)).astype(int) - radius
+        local = index - corner[:, None]
+        shape = tuple(fft.next_fast_len(int(n) + radius + 3, True) for n in local.max(axis=1))
+        nodes, blend = _blend(alpha)
+        blend = blend * self._spot.excited(alpha) / self._spot.excited(nodes)[:, None]
+        kernels = []
+        for node in nodes:
+            padded = np.zeros(shape, np.float32)
+            padded[: 2 * radius + 1, : 2 * radius + 1] = self._spot.excited(node * self._spot.rate)
+            kernels.append(fft.rfft2(np.roll(padded, (-radius, -radius), axis=(0, 1))))
+        patch = self._patch(corner, shape)
+        if self._bleaching_per_s:
+            cell = np.ravel_multi_index(tuple(np.rint(local).astype(int)), shape)
+            exposure = sum(
+                kernel * fft.rfft2(np.bincount(cell, share, patch.size).reshape(shape).astype("f4"))
+                for kernel, share in zip(kernels, blend, strict=True)
+            )
+            lost = np.maximum(fft.irfft2(exposure, shape), 0) * self._bleaching_per_s * dt_s
+            patch *= np.exp(-lost / 2)  # on average a fluorophore is seen half-way through its dose
+            self._bleach(corner, np.exp(-lost))
+        spectrum = fft.rfft2(patch)
+        photons_hz = np.zeros(alpha.size)
+        for kernel, share in zip(kernels, blend, strict=True):
+            image = fft.irfft2(spectrum * kernel.conj(), shape)
+            photons_hz += share * ndimage.map_coordinates(image, local, order=1)
+        return photons_hz
+
+    def _patch(self, corner: Array, shape: tuple[int, ...]) -> Array:
+        patch = self._density
+        for axis in (0, 1):
+            patch = patch.take(corner[axis] + np.arange(shape[axis]), axis=axis, mode="wrap")
+        for key, in_tile, in_patch in _overlaps(corner, shape):
+            if key in self._survival:
+                patch[in_patch] *= self._survival[key][in_tile]
+        return patch
+
+    def _bleach(self, corner: Array, survival: Array) -> None:
+        if not self._bleaching_per_s:
+            return
+        for key, in_tile, in_patch in _overlaps(corner, survival.shape):
+            if key not in self._survival:
+                self._survival[key] = np.ones((_TILE, _TILE), np.float32)
+            self._survival[key][in_tile] *= survival[in_patch]
+
+
+def _overlaps(
+    corner: Array, shape: tuple[int, ...]
+) -> Iterator[tuple[tuple[int, int], tuple[slice, slice], tuple[slice, slice]]]:
+    """Each tile that a patch touches, and their overlap as seen from the tile and the patch."""
+
+    def along(start: int, size: int) -> Iterator[tuple[int, slice, slice]]:
+        for tile in range(start // _TILE, (start + size - 1) // _TILE + 1):
+            origin = tile * _TILE
+            low, high = max(start, origin), min(start + size, origin + _TILE)
+            yield tile, slice(low - origin, high - origin), slice(low - start, high - start)
+
+    for row, tile_rows, patch_rows in along(int(corner[0]), shape[0]):
+        for column, tile_columns, patch_columns in along(int(corner[1]), shape[1]):
+            yield (row, column), (tile_rows, tile_columns), (patch_rows, patch_columns)
+
+
+def _parked_runs(index: Array, lit: Array) -> list[slice]:
+    still = np.abs(np.diff(index, prepend=index[:, :1])).max(axis=0) < 1e-3
+    edges = np.flatnonzero(np.diff(np.r_[False, still & lit, False])).reshape(-1, 2)
+    return [slice(start, stop) for start, stop in edges if stop - start >= _PARKED_SAMPLES]
+
+
+def _blend(alpha: Array) -> tuple[Array, Array]:
+    """A few saturations, and the weights that make each sample's focus from theirs."""
+    distinct = np.unique(alpha)
+    if distinct.size <= _NODES:
+        return distinct, np.equal.outer(distinct, alpha).astype(float)
+    low, high = np.log1p(distinct[[0, -1]])
+    nodes = low + (high - low) * (1 + np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
+    lagrange = interpolate.BarycentricInterpolator(nodes, np.eye(_NODES))
+    return np.expm1(nodes), lagrange(np.log1p(alpha)).T
