@@ -1,0 +1,1 @@
+"""From a stack and its PSFs to one sharper image."""

@@ -1,0 +1,54 @@
+"""What a user must say about images that csa-scope did not record."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from csa_scope.settings import Frozen, Number, Positive
+
+Levels = Annotated[tuple[Annotated[Positive, Field(ge=1e-9, le=1e9)], ...], Field(min_length=1)]
+
+
+class Imaging(Frozen):
+    """How a stack was taken. Each field is the `reconstruct` flag of the same name."""
+
+    model: Literal["cw", "two-photon", "two-photon-pulsed"] | None = None
+    pulse_period_ns: Positive | None = None
+    lifetime_ns: Positive | None = None
+    alphas: Levels | None = None
+    powers_mw: Levels | None = None
+    p_sat_mw: Positive | None = None
+    psf: Path | None = None
+    """An image of the unsaturated PSF."""
+    na: Annotated[Positive, Field(le=2)] | None = None
+    wavelength_nm: Annotated[Positive, Field(ge=100, le=5000)] | None = None
+    psfs: Path | None = None
+    """One PSF for each image, in place of a model, levels and a PSF."""
+    pixel_nm: Annotated[Positive, Field(ge=0.1)] | None = None
+    dark_level: Number | None = None
+    """The pixel value that means no light."""
+
+    @model_validator(mode="after")
+    def _no_contradiction(self) -> Self:
+        for first, second in (
+            ("alphas", "powers_mw"),
+            ("alphas", "p_sat_mw"),
+            ("psf", "na"),
+            ("psf", "wavelength_nm"),
+        ):
+            if {first, second} <= self.given:
+                raise ValueError(f"give {flag(first)} or {flag(second)}, not both")
+        if self.psfs and (extra := self.given - {"psfs", "pixel_nm", "dark_level"}):
+            raise ValueError(f"--psfs replaces {', '.join(sorted(map(flag, extra)))}; drop one")
+        if self.model != "two-photon-pulsed" and self.given & {"pulse_period_ns", "lifetime_ns"}:
+            raise ValueError("--pulse-period-ns and --lifetime-ns need --model two-photon-pulsed")
+        return self
+
+    @property
+    def given(self) -> set[str]:
+        return {name for name, value in self if value is not None}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,90 @@
+"""What the frames' spectra say about the object and the noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.reconstruction.operator import Blur, Grid
+
+
+def window(shape: Sequence[int], shift_px: Sequence[float] | Array | None = None) -> list[Array]:
+    """One taper per axis, flat over the middle half, moved along with a shifted frame."""
+    tapers = []
+    for axis, side in enumerate(shape):
+        at = np.arange(side) + 0.5 - (0 if shift_px is None else shift_px[axis])
+        edge = np.clip(np.minimum(at, side - at) / (0.25 * side), 0, 1)
+        tapers.append((np.sin(np.pi / 2 * edge) ** 2).astype(np.float32))
+    return tapers
+
+
+def windowed_spectra(frames: Array, grid: Grid) -> Array:
+    """Spectra without edge effects, scaled so that noise of variance 1 has power 1."""
+    taper = np.ones((), np.float32)
+    for factor in np.ix_(*window(grid.frame)):
+        taper = taper * factor
+    means = np.tensordot(frames, taper / taper.sum(), taper.ndim)
+    centred = frames - np.expand_dims(means, grid.axes)
+    centred *= taper / np.sqrt((taper**2).sum())
+    return grid.transform(centred)
+
+
+class Rings:
+    """Averages over rings, or shells, of spatial frequency."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        steps = min(max(grid.shape) // 2, 200)
+        self._index = (grid.radius * steps).astype(np.intp)
+        self.counts = np.maximum(np.bincount(self._index.ravel()), 1)
+        self.frequencies = (np.arange(self.counts.size) + 0.5) / steps
+        # Padding and the window make neighbouring frequencies partly the same measurement.
+        self._independent = self.counts * np.prod(0.6 * np.divide(grid.frame, grid.shape))
+
+    def mean(self, values: Array) -> Array:
+        return np.asarray(np.bincount(self._index.ravel(), values.ravel()) / self.counts)
+
+    def spread(self, per_ring: Array) -> Array:
+        return np.asarray(per_ring.astype(np.float32)[self._index])
+
+    def excess(self, power: Array, floor: Array | float) -> Array:
+        """Power above the noise floor, in the rings where it is more than chance."""
+        return np.where(power > floor * (1 + 3 / np.sqrt(self._independent)), power - floor, 0)
+
+
+@dataclass(frozen=True)
+class Band:
+    """Signal-to-noise power ratio of the best combination of the frames, ring by ring."""
+
+    rings: Rings
+    snr: Array
+    transfer: Array
+    """Σ|Ψ|² in each ring."""
+
+    @classmethod
+    def measure(cls, rings: Rings, spectra: Array, blur: Blur) -> "Band":
+        combined = np.abs((blur.otfs.conj() * spectra).sum(axis=0)) ** 2
+        explained = rings.mean(combined / np.maximum(blur.power, 1e-30))
+        floor = np.ones_like(explained)
+        if len(spectra) > 1:
+            # What no object could explain is noise, even if it is not white or is a model error.
+            total = rings.mean((spectra.real**2 + spectra.imag**2).sum(axis=0))
+            floor = np.maximum((total - explained) / (len(spectra) - 1), 1)
+        transfer = rings.mean(blur.power)
+        snr = rings.excess(explained, floor) / floor
+        return cls(rings, np.where(transfer > 1e-10 * transfer.max(), snr, 0), transfer)
+
+    @property
+    def cutoff(self) -> float | None:
+        """Cycles per pixel at which the signal sinks into the noise, if there is any signal."""
+        above = self.snr >= 1
+        if not above.any():
+            return None
+        last = int(above.argmax())
+        while above[last + 1 : last + 4].any():
+            last += 1
+        if last + 1 == above.size:
+            return float(self.rings.frequencies[last])
+        high, low = np.log(np.maximum(self.snr[last : last + 2], 0.05))
+        return float(np.interp(0, [low, high], self.rings.frequencies[[last + 1, last]]))

@@ -1,0 +1,167 @@
+"""A stack with its ePSFs, ready to solve, from a run or from users' images."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.calibration.saturation import SaturationFit, p_sat_from_stack
+from csa_scope.errors import CalibrationError, InputError
+from csa_scope.hardware.rig_file import Optics
+from csa_scope.optics.psf import Psf
+from csa_scope.optics.saturation import SaturationLaw
+from csa_scope.reconstruction import checks
+from csa_scope.reconstruction.imaging import Imaging, flag
+from csa_scope.reconstruction.psf_files import read_psf, read_psfs
+from csa_scope.storage.images import read_levels
+from csa_scope.storage.run import Run
+
+
+@dataclass(frozen=True)
+class Saturation:
+    """How a stack's ePSFs follow from its unsaturated PSF."""
+
+    law: SaturationLaw
+    psf: Array
+    psf_source: str
+    alphas: Array
+    powers_mw: Array | None = None
+    p_sat_mw: float | None = None
+    fit: SaturationFit | None = None
+
+    def epsfs(self) -> Array:
+        """The top level's sums to 1, which keeps the result in that frame's units."""
+        epsfs = self.law.epsfs(self.psf.astype(np.float32), self.alphas)
+        return np.asarray(epsfs / epsfs[self.top].sum())
+
+    @property
+    def top(self) -> int:
+        """The level with the highest power; the last one, if there are several."""
+        return len(self.alphas) - 1 - int(self.alphas[::-1].argmax())
+
+
+@dataclass(frozen=True)
+class Stack:
+    name: str
+    frames: Array
+    """Levels × y × x, with zero meaning no light."""
+    psfs: Array
+    clipped: Array
+    pixel_nm: float | None
+    saturation: Saturation | None
+    """None when the PSFs were given one by one."""
+    warnings: tuple[str, ...]
+
+
+def law_of(optics: Optics) -> SaturationLaw:
+    return SaturationLaw(**optics.model_dump(include={"model", "pulse_period_ns", "lifetime_ns"}))
+
+
+def ideal_psf(optics: Optics) -> Psf:
+    return Psf.ideal(optics.na, optics.wavelength_nm, law_of(optics).photons)
+
+
+def stack_from_run(run: Run, timepoint: int, imaging: Imaging) -> Stack:
+    if extra := imaging.given - {"p_sat_mw", "psf"}:
+        raise InputError(
+            f"A run knows how it was taken, so drop {', '.join(sorted(map(flag, extra)))}. "
+            "Only --p-sat-mw and --psf can replace its calibrations."
+        )
+    info, indices = run.info, run.indices(timepoint)
+    frames = run.stack(timepoint)
+    warnings = list(info.calibrations.warnings)
+    if imaging.psf:
+        psf, source = read_psf(imaging.psf, frames, info.pixel_nm, warnings), str(imaging.psf)
+    else:
+        beads = info.calibrations.psf
+        model = beads.value.psf if beads else ideal_psf(info.rig.optics)
+        psf = model.sample(info.pixel_nm, max(info.shape), info.rotation_deg)
+        source = f"{beads.value.beads} beads" if beads else "Airy model"
+    if frames.mean() < 0 and np.abs(frames.mean()) > frames.std() / 10:
+        raise InputError(
+            f"The frames of {run.path} are darker than the dark level. Check the detector's "
+            "polarity in the rig file."
+        )
+    law = law_of(info.rig.optics)
+    powers_mw = np.array([run.entries[index].power_mw for index in indices])
+    p_sat_mw = imaging.p_sat_mw or info.p_sat_mw or _self_calibrated(frames, powers_mw, law, psf)
+    record = info.calibrations.saturation
+    fit = record.value if record and record.value.p_sat_mw == p_sat_mw else None
+    alphas = law.alphas(powers_mw, p_sat_mw)
+    saturation = Saturation(law, psf, source, alphas, powers_mw, p_sat_mw, fit)
+    name = run.path.resolve().name
+    return Stack(
+        f"{name}, time point {timepoint}" if info.timepoints_planned > 1 else name,
+        frames,
+        saturation.epsfs(),
+        np.array([run.clipped(index)[0] for index in indices]),
+        info.pixel_nm,
+        saturation,
+        tuple(warnings),
+    )
+
+
+def stack_from_images(paths: Sequence[Path], imaging: Imaging) -> Stack:
+    image = read_levels(paths)
+    frames = checks.as_stack(image.pixels, f"images in {paths[0]}") - (imaging.dark_level or 0)
+    pixel_nm, warnings = imaging.pixel_nm or image.pixel_nm, []
+    if image.pixel_nm and not math.isclose(image.pixel_nm, pixel_nm or 0, rel_tol=0.01):
+        warnings.append(f"--pixel-nm {pixel_nm:g} overrides the file's {image.pixel_nm:g} nm.")
+    elif image.pixel_nm and not math.isclose(
+        image.pixel_nm, image.pixel_y_nm or image.pixel_nm, rel_tol=0.02
+    ):
+        raise InputError(
+            f"The pixels of {paths[0]} are not square ({image.pixel_nm:g} × "
+            f"{image.pixel_y_nm:g} nm). Resample the images."
+        )
+    if imaging.psfs:
+        saturation, psfs = None, read_psfs(imaging.psfs, frames, pixel_nm)
+    else:
+        saturation = _saturation(frames, pixel_nm, imaging, warnings)
+        psfs = saturation.epsfs()
+    clipped = checks.find_clipped(image.pixels)
+    return Stack(paths[0].name, frames, psfs, clipped, pixel_nm, saturation, tuple(warnings))
+
+
+def _saturation(
+    frames: Array, pixel_nm: float | None, imaging: Imaging, warnings: list[str]
+) -> Saturation:
+    levels = imaging.alphas or imaging.powers_mw
+    optics = imaging.na and imaging.wavelength_nm
+    needs = {
+        "--model (cw, two-photon or two-photon-pulsed)": imaging.model,
+        "--alphas or --powers-mw": levels,
+        "--psf, or --na and --wavelength-nm": imaging.psf or optics,
+        "--pixel-nm, since the file has no pixel size": imaging.psf or pixel_nm,
+    }
+    if missing := [need for need, value in needs.items() if not value]:
+        raise InputError(f"To reconstruct images, also give: {'; '.join(missing)}.")
+    assert levels is not None
+    if len(levels) != len(frames):
+        raise InputError(
+            f"The input has {len(frames)} frames, but "
+            f"{'--alphas' if imaging.alphas else '--powers-mw'} lists {len(levels)} levels. "
+            "Give one value for each frame."
+        )
+    law = SaturationLaw(**imaging.model_dump(include={"model", "pulse_period_ns", "lifetime_ns"}))
+    if imaging.psf:
+        psf, source = read_psf(imaging.psf, frames, pixel_nm, warnings), str(imaging.psf)
+    else:
+        assert imaging.na and imaging.wavelength_nm and pixel_nm  # noqa: PT018
+        model = Psf.ideal(imaging.na, imaging.wavelength_nm, law.photons)
+        psf, source = model.sample(pixel_nm, max(frames.shape[1:])), "Airy model"
+    if imaging.alphas:
+        return Saturation(law, psf, source, np.array(levels))
+    powers_mw = np.array(levels)
+    p_sat_mw = imaging.p_sat_mw or _self_calibrated(frames, powers_mw, law, psf)
+    return Saturation(law, psf, source, law.alphas(powers_mw, p_sat_mw), powers_mw, p_sat_mw)
+
+
+def _self_calibrated(frames: Array, powers_mw: Array, law: SaturationLaw, psf: Array) -> float:
+    try:
+        return p_sat_from_stack(frames, powers_mw, law, psf)
+    except CalibrationError as error:
+        raise CalibrationError(f"{error} Or give --p-sat-mw.") from None
