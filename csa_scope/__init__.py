@@ -1,0 +1,101 @@
+"""Control and reconstruction for computational saturated absorption (CSA) microscopy.
+
+The names listed here, and the device protocols in `csa_scope.hardware.protocols`, are the public
+API. They are imported on first use, so that each program loads only the libraries it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from csa_scope.demo import run_demo
+    from csa_scope.errors import (
+        CalibrationError,
+        Cancelled,
+        CsaError,
+        DeviceError,
+        InputError,
+        LimitError,
+        StorageError,
+        WorkerError,
+    )
+    from csa_scope.hardware.registry import load_rig
+    from csa_scope.jobs import reconstruct
+    from csa_scope.reconstruction.deconvolve import deconvolve
+    from csa_scope.reconstruction.imaging import Imaging
+    from csa_scope.scan.raster import Scan
+    from csa_scope.sequencer.dry_run import dry_run
+    from csa_scope.sequencer.events import FrameSaved, Notice, Preview, Progress, ResultSaved
+    from csa_scope.sequencer.microscope import Microscope
+    from csa_scope.sequencer.plan import Plan, load_plan
+    from csa_scope.storage.describe import describe
+    from csa_scope.storage.ome_tiff import export
+    from csa_scope.storage.run import open_run
+
+_MODULES = {
+    "demo": ["run_demo"],
+    "errors": [
+        "CalibrationError",
+        "Cancelled",
+        "CsaError",
+        "DeviceError",
+        "InputError",
+        "LimitError",
+        "StorageError",
+        "WorkerError",
+    ],
+    "hardware.registry": ["load_rig"],
+    "jobs": ["reconstruct"],
+    "reconstruction.deconvolve": ["deconvolve"],
+    "reconstruction.imaging": ["Imaging"],
+    "scan.raster": ["Scan"],
+    "sequencer.dry_run": ["dry_run"],
+    "sequencer.events": ["FrameSaved", "Notice", "Preview", "Progress", "ResultSaved"],
+    "sequencer.microscope": ["Microscope"],
+    "sequencer.plan": ["Plan", "load_plan"],
+    "storage.describe": ["describe"],
+    "storage.ome_tiff": ["export"],
+    "storage.run": ["open_run"],
+}
+
+__all__ = [
+    "CalibrationError",
+    "Cancelled",
+    "CsaError",
+    "DeviceError",
+    "FrameSaved",
+    "Imaging",
+    "InputError",
+    "LimitError",
+    "Microscope",
+    "Notice",
+    "Plan",
+    "Preview",
+    "Progress",
+    "ResultSaved",
+    "Scan",
+    "StorageError",
+    "WorkerError",
+    "deconvolve",
+    "describe",
+    "dry_run",
+    "export",
+    "load_plan",
+    "load_rig",
+    "open_run",
+    "reconstruct",
+    "run_demo",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("csa-scope")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"csa_scope.{module}"), name)
+    raise AttributeError(f"module 'csa_scope' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

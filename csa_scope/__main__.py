@@ -1,0 +1,3 @@
+from csa_scope.cli.main import main
+
+main()

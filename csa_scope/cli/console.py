@@ -1,0 +1,99 @@
+"""What the commands print. Results go to standard output; everything else to standard error."""
+
+import json
+import sys
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Self
+
+import typer
+from rich import progress
+from rich.console import Console
+
+import csa_scope
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+
+
+class Display:
+    """Progress bars and warnings. It is a listener for the API's events."""
+
+    def __init__(self) -> None:
+        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+        self._bars = progress.Progress(
+            progress.TextColumn("{task.description:24}"),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            console=self._console,
+            disable=not self._console.is_terminal,
+            redirect_stdout=False,
+        )
+        self._tasks: dict[str, progress.TaskID] = {}
+        self._logged: dict[str, int] = {}
+        self.warnings: list[str] = []
+
+    def __enter__(self) -> Self:
+        if not self._bars.disable:
+            self._bars.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if not self._bars.disable:
+            self._bars.stop()
+
+    def __call__(self, event: object) -> None:
+        if isinstance(event, csa_scope.Progress):
+            self.task(event.task)(event.done, event.total)
+        elif isinstance(event, csa_scope.Notice):
+            self.warn(event.text)
+
+    def task(self, name: str) -> Callable[[float, float], None]:
+        def advance(done: float, total: float) -> None:
+            if name not in self._tasks:
+                self._tasks[name] = self._bars.add_task(name)
+            self._bars.update(self._tasks[name], completed=done, total=total)
+            # A log file gets a line now and then in place of a bar.
+            step = int((10 if total > 20 else 1) * done / total)
+            if self._bars.disable and step > self._logged.get(name, 0):
+                self._logged[name] = step
+                self._console.print(f"{name}: {done / total:.0%}")
+
+        return advance
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self._console.print(f"Warning: {text}", style="yellow", soft_wrap=True)
+
+
+def show(values: Mapping[str, Any], as_json: bool, text: Mapping[str, Any] | None = None) -> None:
+    """Print `values` as JSON, or else `text`, which defaults to them, as a table."""
+    if as_json:
+        sys.stdout.write(json.dumps(values, allow_nan=False, default=str) + "\n")
+        return
+    rows = {key: value for key, value in (text or values).items() if value not in ("", [], ())}
+    width = max(map(len, rows))
+    for key, value in rows.items():
+        sys.stdout.write(f"{key:{width}}  {_plain(value)}\n")
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {_plain(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_plain, value))
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    return "unknown" if value is None else str(value)
+
+
+def numbers(text: str | None, flag: str) -> tuple[float, ...] | None:
+    """A comma-separated list from the command line."""
+    if text is None:
+        return None
+    try:
+        return tuple(float(item) for item in text.strip().removesuffix(",").split(","))
+    except ValueError:
+        raise csa_scope.InputError(
+            f"{flag} takes numbers separated by commas, such as 0.3,1.2,3, not '{text}'."
+        ) from None

@@ -1,0 +1,105 @@
+"""The commands that work on files."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+import csa_scope
+from csa_scope.cli.console import Display, JsonFlag, numbers, show
+
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
+Maybe = float | None
+
+
+def reconstruct(
+    inputs: Annotated[
+        list[Path], typer.Argument(help="A run, a stack, or one image file for each level.")
+    ],
+    out: Annotated[Path, typer.Option(help="The OME-TIFF to write.")],
+    model: Annotated[
+        Literal["cw", "two-photon", "two-photon-pulsed"] | None,
+        typer.Option(help="The saturation law."),
+    ] = None,
+    alphas: Annotated[
+        str | None, typer.Option(help="Peak saturation of each frame: a,b,...")
+    ] = None,
+    powers_mw: Annotated[str | None, typer.Option(help="Power of each frame: a,b,...")] = None,
+    p_sat_mw: Annotated[Maybe, typer.Option(help="Saturation power; else from the stack.")] = None,
+    pulse_period_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
+    lifetime_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
+    psf: Annotated[Path | None, typer.Option(help="An image of the unsaturated PSF.")] = None,
+    na: Annotated[Maybe, typer.Option(help="Numerical aperture, for a modelled PSF.")] = None,
+    wavelength_nm: Annotated[Maybe, typer.Option(help="Excitation wavelength, likewise.")] = None,
+    psfs: Annotated[
+        Path | None, typer.Option(help="One PSF for each frame, in place of a saturation model.")
+    ] = None,
+    pixel_nm: Annotated[Maybe, typer.Option(help="Pixel size, if the file has none.")] = None,
+    dark_level: Annotated[Maybe, typer.Option(help="The pixel value that means no light.")] = None,
+    strength: Annotated[float, typer.Option(help="Above 1 is smoother; below, sharper.")] = 1.0,
+    timepoint: Annotated[int | None, typer.Option(help="Only this time point, from 0.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Also write this HTML report.")] = None,
+    overwrite: Overwrite = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Deconvolve a run or a stack of images into one sharper image."""
+    imaging = csa_scope.Imaging(
+        model=model,
+        alphas=numbers(alphas, "--alphas"),
+        powers_mw=numbers(powers_mw, "--powers-mw"),
+        p_sat_mw=p_sat_mw,
+        pulse_period_ns=pulse_period_ns,
+        lifetime_ns=lifetime_ns,
+        psf=psf,
+        na=na,
+        wavelength_nm=wavelength_nm,
+        psfs=psfs,
+        pixel_nm=pixel_nm,
+        dark_level=dark_level,
+    )
+    with Display() as display:
+        advance = display.task("Reconstructing")
+        result = csa_scope.reconstruct(
+            inputs,
+            imaging,
+            out=out,
+            report=report,
+            timepoint=timepoint,
+            strength=strength,
+            overwrite=overwrite,
+            progress=advance,
+        )
+        for warning in result.warnings:
+            display.warn(warning)
+    summary = result.summary()
+    text = {"result": out, "report": report}
+    text |= {key: summary[key] for key in ("alphas", "p_sat_mw", "resolution_nm")}
+    show({"result": out, **summary}, as_json, {key: value for key, value in text.items() if value})
+
+
+def info(
+    path: Annotated[Path, typer.Argument(help="An image file or a run.")], as_json: JsonFlag = False
+) -> None:
+    """Describe an image file or a run, also while it grows."""
+    show(csa_scope.describe(path), as_json)
+
+
+def export(
+    run: Annotated[Path, typer.Argument(help="The run's folder.")],
+    out: Annotated[Path, typer.Option(help="The OME-TIFF to write.")],
+    overwrite: Overwrite = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write a run's raw frames as OME-TIFF, for Fiji."""
+    source = csa_scope.open_run(run)
+    with Display() as display:
+        csa_scope.export(source, out, overwrite=overwrite, progress=display.task("Exporting"))
+        if source.status != "complete":
+            display.warn(
+                f"The run is {source.status}, with {source.frames_done} of "
+                f"{source.frames_planned} frames."
+            )
+        if source.timepoints_done and source.frames_done % source.info.levels:
+            display.warn("The frames of its unfinished last stack are the file's second image.")
+    values = {"file": out, "frames": source.frames_done}
+    show({**values, "warnings": display.warnings}, as_json, values)

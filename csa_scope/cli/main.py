@@ -1,0 +1,55 @@
+"""The `csa-scope` command."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+import csa_scope
+from csa_scope.cli import file_commands, rig_commands
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    rig_commands.demo,
+    rig_commands.calibrate,
+    rig_commands.acquire,
+    file_commands.reconstruct,
+    file_commands.info,
+    file_commands.export,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"csa-scope {csa_scope.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Control and reconstruction for computational saturated absorption microscopy."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows code page has no α
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="csa-scope")
+    except (csa_scope.CsaError, OSError) as error:
+        sys.stderr.write(f"Error: {error}\n")
+        sys.exit(1)
+    except MemoryError:
+        sys.stderr.write("Error: Out of memory. Use a smaller image or fewer levels.\n")
+        sys.exit(1)

@@ -1,0 +1,126 @@
+"""The commands that use a rig."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+import csa_scope
+from csa_scope.cli.console import Display, JsonFlag, numbers, show
+
+RigOption = Annotated[
+    str, typer.Option("--rig", help="A rig file, or a bundled rig: simulated, simulated-cw.")
+]
+CalibrationsOption = Annotated[
+    Path | None, typer.Option(help="Folder for the rig's calibrations, instead of the usual one.")
+]
+
+
+def demo(
+    out: Annotated[Path, typer.Option(help="A new folder for the run and its results.")],
+    seed: Annotated[int | None, typer.Option(help="Seed of the sample and the noise.")] = None,
+    rig: RigOption = "simulated",
+    sample: Annotated[
+        str | None, typer.Option(help="fibres, pores, beads, sheet, target, or an image file.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run a whole CSA experiment on the simulated rig."""
+    with Display() as display:
+        done = csa_scope.run_demo(out, rig=rig, seed=seed, sample=sample, on_event=display)
+    files = {"result": done.run.result_path(), "report": out / "report.html"}
+    values = {"error": done.error, "raw_error": done.raw_error, "p_sat_mw": done.run.info.p_sat_mw}
+    text = {
+        "Error against the truth": f"{done.error:.3f} (best raw frame: {done.raw_error:.3f})",
+        "Measured P_sat": f"{done.run.info.p_sat_mw:.3g} mW",
+        "CSA image": files["result"],
+        "Report": files["report"],
+    }
+    show({"run": out, **files, **values, "warnings": display.warnings}, as_json, text)
+
+
+def calibrate(
+    kind: Annotated[Literal["power", "dark", "phase", "psf", "saturation"], typer.Argument()],
+    rig: RigOption,
+    geometry: Annotated[
+        Literal["point", "line", "sheet"] | None,
+        typer.Option(help="For saturation on the sample in view: what its brightest spot is like."),
+    ] = None,
+    calibrations: CalibrationsOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Measure and store one calibration."""
+    with (
+        Display() as display,
+        csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope,
+    ):
+        record = scope.calibrate(kind, geometry=geometry)
+    values = record.value.model_dump(exclude={"psf", "curve", "fitted"})
+    text = values
+    if kind == "power":
+        pairs = zip(values["volts"], values["powers_mw"], strict=True)
+        text = {f"{volts:.4f} V": f"{power:.4g} mW" for volts, power in pairs}
+    show({"kind": kind, **values, "warnings": display.warnings}, as_json, text)
+
+
+def acquire(
+    rig: RigOption,
+    plan_file: Annotated[
+        str | None, typer.Argument(metavar="[PLAN]", help="A TOML plan, or a bundled plan's name.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="A new folder for the run.")] = None,
+    powers_mw: Annotated[str | None, typer.Option(help="Levels at the sample: a,b,...")] = None,
+    alphas: Annotated[str | None, typer.Option(help="Levels as peak saturation: a,b,...")] = None,
+    size: Annotated[int | None, typer.Option(help="Pixels along each side.")] = None,
+    timepoints: Annotated[int | None, typer.Option(help="Number of stacks.")] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Rehearse on simulated devices; store nothing.")
+    ] = False,
+    calibrations: CalibrationsOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Record and reconstruct, after taking the calibrations that are missing."""
+    plan = csa_scope.load_plan(plan_file) if plan_file else csa_scope.Plan()
+    changes: dict[str, Any] = {}
+    if powers_mw is not None or alphas is not None:
+        changes["powers_mw"] = numbers(powers_mw, "--powers-mw")
+        changes["alphas"] = numbers(alphas, "--alphas")
+    if size is not None:
+        changes["scan"] = plan.scan.replace(size_px=size)
+    if timepoints is not None:
+        changes["timepoints"] = timepoints
+    plan = plan.replace(**changes)
+    if dry_run:
+        with Display() as display:
+            cost = csa_scope.dry_run(plan, rig, calibrations=calibrations, on_event=display)
+            for warning in cost.warnings:
+                display.warn(warning)
+        minutes, seconds = divmod(cost.duration_s, 60)
+        text = {
+            "Duration": (f"{minutes:.0f} min " if minutes else "") + f"{seconds:.1f} s",
+            "Light dose": f"{cost.dose_mj:.4g} mJ ({cost.dose_j_per_cm2:.3g} J/cm2)",
+            "Data size": f"{cost.data_bytes / 1e6:.2f} MB in {cost.frames} frames",
+            "Levels (mW)": [round(power, 4) for power in cost.powers_mw],
+            "Pixel (nm)": cost.pixel_nm,
+            "Calibrations first": cost.calibrations_needed,
+        }
+        show(asdict(cost), as_json, text)
+        return
+    if out is None:
+        raise csa_scope.InputError("Give --out, a new folder for the run, or --dry-run.")
+    with (
+        Display() as display,
+        csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope,
+    ):
+        run = scope.acquire(plan, out)
+    values = {
+        "run": run.path,
+        "status": run.status,
+        "frames_done": run.frames_done,
+        "powers_mw": run.info.measured_mw,
+        "p_sat_mw": run.info.p_sat_mw,
+    }
+    if (report := run.path / "report.html").exists():
+        values["report"] = report
+    show({**values, "warnings": display.warnings}, as_json, values)

@@ -1,0 +1,80 @@
+"""The whole job on a simulated rig, scored against the bench's truth."""
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.errors import InputError
+from csa_scope.hardware.registry import load_rig
+from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.reconstruction.quality import relative_error
+from csa_scope.sequencer.events import Listener
+from csa_scope.sequencer.microscope import Microscope
+from csa_scope.sequencer.plan import Plan, load_plan
+from csa_scope.storage.ome_tiff import Series, write_ome_tiff
+from csa_scope.storage.run import Run
+
+
+@dataclass(frozen=True)
+class Demo:
+    run: Run
+    error: float
+    """Relative L2 error of the CSA image."""
+    raw_error: float
+    """The same for the best raw frame."""
+
+
+def run_demo(
+    out: str | Path,
+    *,
+    rig: str | Path | RigConfig = "simulated",
+    plan: Plan | str | Path = "demo",
+    seed: int | None = None,
+    sample: str | Path | None = None,
+    on_event: Listener | None = None,
+) -> Demo:
+    """Calibrate from scratch, acquire, reconstruct, and only then ask the bench for the truth.
+
+    `seed` and `sample` replace those in the rig file's `[simulation]` table.
+    """
+    config = load_rig(rig)
+    if not config.is_simulated:
+        raise InputError(f"The demo needs a simulated rig, and '{config.name}' is a real one.")
+    simulation = dict(config.simulation)
+    if seed is not None:
+        simulation["seed"] = seed
+    if sample is not None:
+        simulation["sample"] = str(Path(sample).resolve() if Path(sample).is_file() else sample)
+    plan = plan if isinstance(plan, Plan) else load_plan(plan)
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        Microscope(
+            config.replace(simulation=simulation), calibrations=scratch, on_event=on_event
+        ) as scope,
+    ):
+        run = scope.acquire(plan, out)
+        truth = _truth(scope, plan, run)
+    sizes = dict(zip("YX", truth.shape, strict=True))
+    write_ome_tiff(run.path / "truth.ome.tif", Series([truth], sizes, run.info.pixel_nm, {}))
+    raw_error = min(relative_error(frame, truth) for frame in run.stack())
+    return Demo(run, relative_error(run.result(), truth), raw_error)
+
+
+def _truth(scope: Microscope, plan: Plan, run: Run) -> Array:
+    """The sample on the scan's nominal grid, as it lay in the middle of the top-power frame."""
+    info = run.info
+    pixel_um, angle = info.pixel_nm / 1e3, np.radians(info.rotation_deg)
+    y, x = np.meshgrid(
+        *((np.arange(n) - (n - 1) / 2) * pixel_um for n in info.shape), indexing="ij"
+    )
+    top = max(run.entries[: info.levels], key=lambda entry: entry.power_mw)
+    truth = scope._rig.shared["bench"].truth(
+        x * np.cos(angle) - y * np.sin(angle) + plan.scan.offset_um[0],
+        x * np.sin(angle) + y * np.cos(angle) + plan.scan.offset_um[1],
+        pixel_um,
+        info.clock_start_s + top.time_s,
+    )
+    return np.asarray(truth / truth.max())

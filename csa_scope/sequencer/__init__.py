@@ -1,0 +1,1 @@
+"""Plans, the routines that carry them out, and their events."""

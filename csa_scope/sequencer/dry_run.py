@@ -1,0 +1,113 @@
+"""Rehearsing a plan for any rig on simulated devices."""
+
+import tempfile
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from csa_scope.hardware.registry import load_rig
+from csa_scope.hardware.rig import Rig
+from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.sequencer import validity
+from csa_scope.sequencer.calibrator import Calibrator
+from csa_scope.sequencer.events import Dispatcher, Listener
+from csa_scope.sequencer.plan import Plan, load_plan
+from csa_scope.sequencer.schedule import check_plan, make_schedule
+from csa_scope.sequencer.stacks import POWER_CHECK_INTERVAL_S, StackScanner
+from csa_scope.storage.calibrations import CalibrationStore
+
+
+@dataclass(frozen=True)
+class DryRun:
+    """What a plan would cost, without the calibrations that come before it."""
+
+    duration_s: float
+    dose_mj: float
+    dose_j_per_cm2: float
+    """The dose spread over the scanned field."""
+    data_bytes: int
+    frames: int
+    powers_mw: tuple[float, ...]
+    pixel_nm: float
+    calibrations_needed: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def dry_run(
+    plan: Plan | str | Path,
+    rig: str | Path | RigConfig,
+    *,
+    calibrations: str | Path | None = None,
+    on_event: Listener | None = None,
+) -> DryRun:
+    """Run a plan's first stack on a simulated copy of the rig, and scale it to the whole plan.
+
+    No real device is opened and nothing is stored.
+    """
+    plan = plan if isinstance(plan, Plan) else load_plan(plan)
+    config = load_rig(rig)
+    stored = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
+    missing = [k for k in validity.needed_by(plan) if k != "dark" and not stored.get(k)]
+    warnings = [
+        f"The {kind} calibration needs a person: {chore}."
+        for kind in missing
+        if (chore := validity.needs_person(config, kind))
+    ]
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        closing(Rig(_simulated_copy(config))) as bench,
+        closing(Dispatcher(on_event, bench.stop)) as emit,
+    ):
+        check_plan(bench, plan, stored)
+        calibrator = Calibrator(bench, CalibrationStore(config, scratch), emit)
+        calibrator.ensure(["power", "dark"])
+        if "saturation" in missing and not plan.powers_mw:
+            stored = stored.replace(saturation=calibrator.take("saturation"))
+            if not config.is_simulated:
+                warnings.append(
+                    "P_sat has not been measured, so the powers and dose are the simulated dye's."
+                )
+        schedule = make_schedule(bench, plan, stored.replace(power=calibrator.valid.power))
+        if stored.power:
+            bench.aom.volts_for(schedule.powers_mw, stored.power.value)
+        before_s = bench.daq.now_s()
+        scanner = StackScanner(bench, schedule, emit)
+        scanner.scan(0, lambda frame, entry: None)
+        check_s, stack_s = scanner.start_s - before_s, bench.daq.now_s() - scanner.start_s
+    if 0 < plan.interval_s < stack_s:
+        warnings.append(f"A stack takes {stack_s:.3g} s, longer than the plan's interval.")
+    raster = schedule.raster
+    area_cm2 = raster.shape[0] * raster.shape[1] * (raster.pixel_um / 1e4) ** 2
+    return DryRun(
+        duration_s=_duration_s(plan, check_s, stack_s),
+        dose_mj=schedule.dose_mj,
+        dose_j_per_cm2=schedule.dose_mj / 1e3 / area_cm2,
+        data_bytes=schedule.data_bytes,
+        frames=plan.timepoints * len(schedule.powers_mw),
+        powers_mw=tuple(schedule.powers_mw.tolist()),
+        pixel_nm=raster.pixel_um * 1e3,
+        calibrations_needed=tuple(missing),
+        warnings=(*schedule.warnings, *warnings),
+    )
+
+
+def _duration_s(plan: Plan, check_s: float, stack_s: float) -> float:
+    clock_s = checked_s = 0.0
+    for timepoint in range(plan.timepoints):
+        clock_s = max(clock_s, timepoint * plan.interval_s)
+        if clock_s - checked_s > POWER_CHECK_INTERVAL_S:
+            clock_s = checked_s = clock_s + check_s
+        clock_s += stack_s
+    return check_s + clock_s
+
+
+def _simulated_copy(config: RigConfig) -> RigConfig:
+    """The same optics, scales and limits, with every driver replaced."""
+    values = config.model_dump()
+    for kind in ("daq", "meter", "shutter", "stage", "focus"):
+        values[kind] = (values[kind] or {}) | {"driver": "simulated", "options": {}}
+    for section in (values["aom"], values["galvos"], *values["detectors"]):
+        section |= {"driver": "analog", "options": {}}
+    values["calibration"]["dye_sheet_at_um"] = config.calibration.dye_sheet_at_um or (-1e6, 0)
+    values["simulation"]["realtime"] = False
+    return RigConfig.parse(values, f"Rig {config.name}")

@@ -1,0 +1,103 @@
+"""What a running operation reports, and how it reaches a listener without holding up the scan."""
+
+import itertools
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from pathlib import Path
+
+from csa_scope.arrays import Array
+
+
+@dataclass(frozen=True)
+class Progress:
+    task: str
+    done: float
+    total: float
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning for the user."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class FrameSaved:
+    """The frame is on disk, and would survive a crash."""
+
+    timepoint: int
+    level: int
+
+
+@dataclass(frozen=True)
+class Preview:
+    """An image for display: a raw frame in volts, or a reconstruction as it converges."""
+
+    kind: str
+    """"raw" or "csa"."""
+    timepoint: int
+    image: Array
+
+
+@dataclass(frozen=True)
+class ResultSaved:
+    timepoint: int
+    path: Path
+
+
+Event = Progress | Notice | FrameSaved | Preview | ResultSaved
+Listener = Callable[[Event], None]
+
+
+class Dispatcher:
+    """Calls a listener from a thread of its own.
+
+    A slow listener sees only the newest `Progress` of each task and `Preview` of each kind; it
+    misses no other event. If it raises, the operation is stopped and `close` raises that error.
+    """
+
+    def __init__(self, listener: Listener | None, stop: threading.Event) -> None:
+        self._listener = listener
+        self._stop = stop
+        self._waiting: dict[Hashable, Event] = {}
+        self._serial = itertools.count()
+        self._changed = threading.Condition()
+        self._closed = False
+        self._error: BaseException | None = None
+        self._thread = threading.Thread(target=self._deliver, name="csa-events", daemon=True)
+        self._thread.start()
+
+    def __call__(self, event: Event) -> None:
+        key: Hashable = next(self._serial)
+        if isinstance(event, Progress):
+            key = ("progress", event.task)
+        elif isinstance(event, Preview):
+            key = ("preview", event.kind)
+        with self._changed:
+            if self._listener:
+                self._waiting[key] = event
+                self._changed.notify()
+
+    def close(self) -> None:
+        """Deliver what is left."""
+        with self._changed:
+            self._closed = True
+            self._changed.notify()
+        self._thread.join()
+        if self._error:
+            raise self._error
+
+    def _deliver(self) -> None:
+        while listener := self._listener:
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting or self._closed)
+                if not self._waiting:
+                    return
+                event = self._waiting.pop(next(iter(self._waiting)))
+            try:
+                listener(event)
+            except BaseException as error:  # noqa: BLE001 - raised by close
+                self._error, self._listener = error, None
+                self._stop.set()

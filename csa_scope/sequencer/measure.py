@@ -1,0 +1,123 @@
+"""The three measurements that every routine is made of: frames, power and darkness."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.errors import CalibrationError, DeviceError, LimitError
+from csa_scope.hardware.rig import Rig
+from csa_scope.reconstruction.stack import ideal_psf
+from csa_scope.scan.motion import BLOCK_S, Piece
+from csa_scope.scan.pixels import Frame, FrameBuilder
+from csa_scope.scan.raster import Raster, Scan
+
+_PIXELS_PER_FWHM = 8
+
+
+def make_raster(rig: Rig, scan: Scan, lag_us: float | None, frames: int = 1) -> Raster:
+    """The scan on this rig, checked against every limit for that many frames in a row."""
+    fwhm_nm = ideal_psf(rig.config.optics).fwhm_nm
+    if not (scan.pixel_nm or scan.zoom):
+        scan = scan.replace(pixel_nm=float(f"{fwhm_nm / _PIXELS_PER_FWHM:.2g}"))
+    raster = rig.galvos.raster(scan, lag_us or rig.config.galvos.lag_us, rig.response_us)
+    # A slow scan of a small field is a parked beam by another name.
+    in_focus = np.minimum(raster.shape, max(1.0, fwhm_nm / 1e3 / raster.pixel_um))
+    repeats = frames if (in_focus == raster.shape).all() else 1
+    require_brief(rig, raster.dwell_us / 1e6 * float(in_focus.prod()) * repeats)
+    return raster
+
+
+def require_brief(rig: Rig, parked_s: float) -> None:
+    if parked_s > (limit := rig.config.limits.parked_s):
+        raise LimitError(
+            f"The lit beam would stay on one spot for {parked_s:.3g} s, above the limit of "
+            f"{limit:g} s (limits.parked_s). Use a shorter dwell, larger pixels or a larger field."
+        )
+
+
+def scan_frames(
+    rig: Rig,
+    raster: Raster,
+    drives_v: Sequence[float],
+    receive: Callable[[Frame, float], None],
+    progress: Callable[[float], None],
+) -> None:
+    """Scan one frame for each drive.
+
+    `receive` gets each frame and the rig's clock at its middle, and `progress` the frames done so
+    far. Both run while the beam is on, so they must not block.
+    """
+    config = rig.config
+    builder = FrameBuilder(raster, [detector.clipped for detector in rig.detectors])
+    clock_s = rig.daq.now_s() + config.shutter.opening_ms / 1e3
+
+    def take(piece: Piece, samples: Array) -> None:
+        nonlocal clock_s
+        clock_s += samples.shape[1] / raster.rate_hz
+        if frame := builder.add(piece, samples):
+            receive(frame, clock_s - raster.frame_s / 2)
+        if piece.frame is not None:
+            progress(piece.frame + piece.lines.stop / raster.shape[0])
+
+    program = raster.program(drives_v, config.aom.off_v, config.galvos.park_um)
+    rig.guard.play(program, raster.rate_hz, take)
+
+
+def zero_meter(rig: Rig) -> None:
+    _settled_mw(rig)
+    rig.daq.wait(rig.config.meter.settle_s, rig.stop)
+    rig.meter.zero()
+
+
+def read_power_mw(rig: Rig, drive_v: float) -> float:
+    """The power that this drive would send to the sample."""
+    with rig.guard.steady(drive_v):
+        return _settled_mw(rig)
+
+
+def _settled_mw(rig: Rig) -> float:
+    meter, floor_mw = rig.config.meter, 2e-4 * rig.config.limits.power_mw
+    rig.daq.wait(meter.settle_s, rig.stop)
+    previous = rig.meter.read_mw() * meter.ratio
+    for _ in range(30):
+        rig.daq.wait(meter.settle_s / 3, rig.stop)
+        power = rig.meter.read_mw() * meter.ratio
+        if abs(power - previous) <= 0.005 * abs(power) + floor_mw:
+            return power
+        previous = power
+    raise DeviceError(
+        f"The power meter did not settle in {11 * meter.settle_s:.3g} s. Check that the laser is "
+        "stable, or raise meter.settle_s."
+    )
+
+
+def checked_power_mw(rig: Rig, drive_v: float, expected_mw: float) -> float:
+    """As `read_power_mw`, but refuse to go on if the power table no longer holds."""
+    power_mw, limit_mw = read_power_mw(rig, drive_v), rig.config.limits.power_mw
+    if power_mw <= 0 or abs(power_mw - expected_mw) > 0.2 * expected_mw + 1e-3 * limit_mw:
+        raise CalibrationError(
+            f"The meter shows {power_mw:.3g} mW where the power table promises {expected_mw:.3g} "
+            "mW. Check the laser, then run `calibrate power` again."
+        )
+    if power_mw > limit_mw:
+        raise LimitError(
+            f"The meter shows {power_mw:.4g} mW for the {expected_mw:.4g} mW asked, above the "
+            f"limit of {limit_mw:g} mW (limits.power_mw). Ask for a little less."
+        )
+    return power_mw
+
+
+def record_dark(rig: Rig, blocks: int = 4) -> Array:
+    """Detector samples with the shutter closed."""
+    config = rig.config
+    rate_hz = rig.daq.nearest_rate_hz(config.daq.sample_rate_hz)
+    parked = np.repeat(np.array(config.galvos.park_um)[:, None], round(BLOCK_S * rate_hz), axis=1)
+    recorded: list[Array] = []
+    rig.guard.play(
+        [Piece.dark(parked, config.aom.off_v)] * blocks,
+        rate_hz,
+        lambda _, samples: recorded.append(samples),
+        open_shutter=False,
+    )
+    return np.hstack(recorded)

@@ -1,0 +1,42 @@
+"""Plans: what to record, as data."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from csa_scope.scan.raster import Scan
+from csa_scope.settings import Count, Frozen, NonNegative, Positive, find_file, read_toml
+
+PAPER_ALPHAS = (0.29, 0.8807, 1.81, 2.98)
+
+Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=64)]
+
+
+class Plan(Frozen):
+    """A series of multi-power stacks. With no levels given, it uses the CSA paper's four."""
+
+    alphas: Levels | None = None
+    """Peak saturation of each level, in the order of scanning."""
+    powers_mw: Levels | None = None
+    """Instead of `alphas`: power at the sample."""
+    scan: Scan = Scan()
+    timepoints: Annotated[Count, Field(le=100_000)] = 1
+    interval_s: Annotated[NonNegative, Field(le=1e6)] = 0.0
+    """From the start of one stack to the start of the next. A longer stack is not cut short."""
+    p_sat_mw: Positive | None = None
+    """A known saturation power, in place of the saturation calibration."""
+    psf: Literal["measured", "modelled"] = "measured"
+    reconstruct: bool = True
+    note: Annotated[str, Field(max_length=10_000)] = ""
+
+    @model_validator(mode="after")
+    def _one_kind_of_level(self) -> Self:
+        if self.alphas and self.powers_mw:
+            raise ValueError("give the levels as alphas or as powers_mw, not both")
+        return self
+
+
+def load_plan(plan: str | Path) -> Plan:
+    """Read a TOML plan, or a bundled plan by name."""
+    return Plan.parse(read_toml(find_file(plan, "plan")), f"Plan {plan}")

@@ -1,0 +1,55 @@
+"""Scanning the stacks of a schedule, wherever their frames may go."""
+
+from collections.abc import Callable
+
+from csa_scope.hardware.rig import Rig
+from csa_scope.scan.pixels import Frame
+from csa_scope.sequencer import measure
+from csa_scope.sequencer.events import Listener, Preview, Progress
+from csa_scope.sequencer.schedule import Schedule
+from csa_scope.storage.run import FrameEntry
+
+POWER_CHECK_INTERVAL_S = 120.0
+"""An AOM drifts by a few percent over minutes, so the levels are measured again this often."""
+
+
+class StackScanner:
+    """Measures the levels when it is made; `start_s` is the rig's clock just after that."""
+
+    def __init__(self, rig: Rig, schedule: Schedule, emit: Listener) -> None:
+        self._rig = rig
+        self._schedule = schedule
+        self._emit = emit
+        self._measure_levels()
+        self.start_s = self._measured_at_s
+
+    def _measure_levels(self) -> None:
+        rig, schedule = self._rig, self._schedule
+        measure.zero_meter(rig)
+        self.measured_mw = []
+        for drive_v, power_mw in zip(schedule.drives_v, schedule.powers_mw, strict=True):
+            self.measured_mw.append(measure.checked_power_mw(rig, drive_v, power_mw))
+            self._emit(Progress("Measuring power", len(self.measured_mw), len(schedule.drives_v)))
+        self._measured_at_s = rig.daq.now_s()
+
+    def scan(self, timepoint: int, receive: Callable[[Frame, FrameEntry], None]) -> None:
+        """Wait in the dark until the stack is due, then scan it."""
+        rig, schedule = self._rig, self._schedule
+        levels, plan = len(schedule.drives_v), schedule.plan
+        rig.daq.wait(max(0, self.start_s + timepoint * plan.interval_s - rig.daq.now_s()), rig.stop)
+        if rig.daq.now_s() - self._measured_at_s > POWER_CHECK_INTERVAL_S:
+            self._measure_levels()
+
+        def take(frame: Frame, clock_s: float) -> None:
+            entry = FrameEntry(
+                time_s=clock_s - self.start_s,
+                power_mw=self.measured_mw[frame.index],
+                clipped_px=int(frame.clipped.sum()),
+            )
+            receive(frame, entry)
+            self._emit(Preview("raw", timepoint, frame.volts))
+
+        def progress(done: float) -> None:
+            self._emit(Progress("Scanning", timepoint * levels + done, plan.timepoints * levels))
+
+        measure.scan_frames(rig, schedule.raster, schedule.drives_v.tolist(), take, progress)

@@ -1,0 +1,69 @@
+"""Which calibrations a plan needs, and whether the stored ones still hold."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from csa_scope.calibration.records import KINDS, MAX_AGE, Calibrations, Kind, Record
+from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.sequencer.plan import Plan
+
+_DEPENDS_ON: dict[Kind, tuple[str, ...]] = {
+    "power": ("optics.wavelength_nm", "optics.na", "aom.off_v", "meter.driver", "meter.ratio"),
+    "dark": ("detectors",),
+    "phase": ("galvos.lag_us", "aom.delay_us", "detectors"),
+    "psf": ("optics", "galvos.um_per_v", "calibration.bead_nm"),
+    "saturation": ("optics", "meter.ratio"),
+}
+
+
+def conditions(rig: RigConfig, kind: Kind) -> dict[str, Any]:
+    """The settings on which a calibration depends, by dotted key."""
+    values = rig.model_dump(mode="json")
+    found: dict[str, Any] = {"daq.driver": rig.daq.driver}
+    if rig.is_simulated:  # the bench's physics follows from these
+        physics = {k: v for k, v in values["simulation"].items() if k not in ("seed", "realtime")}
+        found |= {"simulation": physics, "limits": values["limits"]}
+    for dotted in _DEPENDS_ON[kind]:
+        table, _, key = dotted.partition(".")
+        found[dotted] = values[table][key] if key else values[table]
+    return found
+
+
+def why_stale(rig: RigConfig, kind: Kind, record: Record[Any]) -> str | None:
+    if changed := [k for k, v in conditions(rig, kind).items() if record.conditions.get(k) != v]:
+        return f"the rig file's {', '.join(changed)} has changed"
+    age = datetime.now(UTC) - record.taken_at
+    if age < -timedelta(minutes=1):
+        return "it is dated in the future"
+    if age > MAX_AGE[kind]:
+        return f"it is {age / timedelta(hours=1):.1f} hours old"
+    return None
+
+
+def still_valid(rig: RigConfig, stored: Calibrations) -> Calibrations:
+    records = {kind: stored.get(kind) for kind in KINDS}
+    return Calibrations(**{k: r for k, r in records.items() if r and not why_stale(rig, k, r)})
+
+
+def needed_by(plan: Plan) -> list[Kind]:
+    saturation = not plan.p_sat_mw and (plan.reconstruct or not plan.powers_mw)
+    needs = {
+        "phase": plan.scan.two_way,
+        "psf": plan.psf == "measured" and (plan.reconstruct or saturation),
+        "saturation": saturation,
+    }
+    return [kind for kind in KINDS if needs.get(kind, True)]
+
+
+def needs_person(rig: RigConfig, kind: Kind) -> str | None:
+    """What somebody must do for this calibration, if the rig cannot take it alone."""
+    if kind == "psf" and not rig.calibration.beads_at_um:
+        return (
+            'focus on beads and run `csa-scope calibrate psf`, or put psf = "modelled" in the plan'
+        )
+    if kind == "saturation" and not rig.calibration.dye_sheet_at_um:
+        return (
+            "focus on the sample and run `csa-scope calibrate saturation --geometry "
+            "point|line|sheet`, or put p_sat_mw in the plan"
+        )
+    return None

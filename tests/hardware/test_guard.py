@@ -1,0 +1,70 @@
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from csa_scope import DeviceError, LimitError, Scan
+from csa_scope.hardware.rig import Rig
+from csa_scope.scan.motion import Piece
+from support import rig_with
+
+
+@pytest.fixture
+def rig():
+    with closing(Rig(rig_with(simulation={"sample": "sheet"}))) as opened:
+        yield opened
+
+
+def scan(rig, receive):
+    raster = rig.galvos.raster(Scan(size_px=64, pixel_nm=60, offset_um=(90, 50)), 150, 4)
+    rig.guard.play(raster.program([0.3], 0, (0, 0)), raster.rate_hz, receive)
+
+
+def fail(*arguments):
+    raise DeviceError("unplugged")
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt, SystemExit])
+def test_any_exception_leaves_the_beam_dark_and_parked(rig, error):
+    bench = rig.shared["bench"]
+
+    def receive(piece, samples):
+        if piece.lines:
+            assert bench.shutter_open
+            raise error
+
+    with pytest.raises(error):
+        scan(rig, receive)
+    assert bench.is_dark
+    assert bench.held_v.tolist() == [0, 0, 0]
+    assert not bench.galvos_tripped
+
+
+def test_a_failing_step_does_not_skip_the_others(rig, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(rig.daq, "halt", fail)
+        patch.setattr(rig.aom, "blank", fail)
+        with pytest.raises(DeviceError, match=r"could not turn the AOM off.*shutter is closed"):
+            scan(rig, lambda *_: None)
+    assert rig.shared["bench"].is_dark
+
+
+def test_a_stuck_shutter_is_reported_loudly(rig, monkeypatch):
+    with monkeypatch.context() as patch:
+
+        def receive(piece, samples):
+            patch.setattr(rig.guard._shutter, "set_open", fail)
+            raise ValueError("the first fault")
+
+        with pytest.raises(DeviceError, match=r"(?s)the first fault.*BEAM MAY BE ON"):
+            scan(rig, receive)
+    assert rig.shared["bench"].held_v[2] == 0
+
+
+@pytest.mark.parametrize(("x_um", "aom_v"), [(50, 0.1), (np.nan, 0.1), (0, 1.5), (0, np.nan)])
+def test_a_faulty_program_is_stopped_before_it_plays(rig, x_um, aom_v):
+    piece = Piece(np.array([[x_um] * 100, [0.0] * 100]), np.full(100, aom_v))
+    with pytest.raises(LimitError):
+        rig.guard.play([piece], 500e3, fail)
+    assert rig.shared["bench"].dose_mj < 1e-3
+    assert rig.shared["bench"].is_dark

@@ -1,0 +1,32 @@
+import base64
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import csa_scope
+from csa_scope.report import figures
+from csa_scope.report.page import write_report
+
+
+def test_the_report_is_one_self_contained_page(demo):
+    page = (demo.run.path / "report.html").read_text(encoding="utf-8")
+    sources = re.findall(r'(?:src|href)="([^"]*)"', page)
+    assert len(sources) == 4
+    assert all(base64.b64decode(s.split("base64,")[1]).startswith(b"\x89PNG") for s in sources)
+    assert f"{demo.run.info.p_sat_mw:.4g} mW" in page
+
+
+def test_users_text_stays_text(demo):
+    result = csa_scope.reconstruct(demo.run)
+    stack = replace(result.stack, name="<script>alert(1)</script>")
+    write_report(replace(result, stack=stack, warnings=("a <b> & {{ 7*7 }}",)), Path("r.html"))
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert "<script>" not in page
+    assert "<li>a &lt;b&gt; &amp; {{ 7*7 }}</li>" in page
+
+
+def test_the_scale_bar_is_as_long_as_it_says(demo):
+    result = csa_scope.reconstruct(demo.run)
+    for axes in figures.comparison(result, figures.busiest_profile(result)).axes:
+        left, right = axes.lines[-1].get_xdata()
+        assert axes.texts[0].get_text() == f"{(right - left) * 256 * 0.06:.3g} µm"

@@ -1,0 +1,91 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from csa_scope import CalibrationError, DeviceError, InputError, Microscope, Notice, Plan
+from support import bench_of, quick_plan, rig_with
+
+NO_REFERENCES = {"beads_at_um": None, "dye_sheet_at_um": None}
+
+
+def stored(kind):
+    return sorted(Path("home/calibrations/simulated").glob(f"{kind}-*.json"))
+
+
+@pytest.mark.parametrize("laser_mw", [40, 96, 5000])
+def test_the_power_table_matches_the_bench(laser_mw):
+    with Microscope(rig_with(simulation={"laser_mw": laser_mw, "aom_drift": 0})) as scope:
+        table = scope.calibrate("power").value
+    volts = table.volts_for(np.array([5.0, 35.0]))
+    delivered = laser_mw * np.sin(np.pi / 2 * volts / 0.9) ** 2
+    assert delivered == pytest.approx([5, 35], rel=0.01)
+    assert len(table.volts) >= 10
+
+
+def test_a_slow_meter_is_waited_for_and_a_hopeless_one_reported():
+    with Microscope(rig_with(simulation={"meter_time_constant_s": 0.2})) as scope:
+        run = scope.acquire(quick_plan(), "run")
+        assert bench_of(scope).dose_mj == pytest.approx(40 * 32**2 * 20e-6, rel=0.03)
+        assert run.info.measured_mw == pytest.approx((10, 30), rel=0.03)
+    slow = Microscope(rig_with(simulation={"meter_time_constant_s": 3, "laser_mw": 500}))
+    with slow, pytest.raises(DeviceError, match="did not settle"):
+        slow.calibrate("power")
+
+
+def test_the_saturation_curve_has_ten_cycles_and_error_bars(scope):
+    fit = scope.calibrate("saturation").value
+    assert fit.curve.cycles == 10
+    residual = np.subtract(fit.curve.signal, fit.fitted) / fit.curve.spread * np.sqrt(10)
+    assert 0.5 < residual.std() < 2
+    assert fit.p_sat_mw == pytest.approx(20, rel=0.04)
+    assert scope._rig.stage.position_um() == (0, 0)
+
+
+def test_saturation_on_the_sample_needs_its_geometry():
+    rig = rig_with(calibration=NO_REFERENCES, simulation={"sample": "beads"})
+    with Microscope(rig) as scope:
+        with pytest.raises(InputError, match="--geometry"):
+            scope.calibrate("saturation")
+        fit = scope.calibrate("saturation", geometry="point").value
+    assert fit.p_sat_mw == pytest.approx(20, rel=0.1)
+
+
+def test_acquire_says_which_calibrations_need_a_person():
+    with Microscope(rig_with(calibration=NO_REFERENCES)) as scope:
+        with pytest.raises(CalibrationError, match=r"(?s)calibrate psf.*calibrate saturation"):
+            scope.acquire(Plan(), "run")
+        assert bench_of(scope).time_s == 0
+
+
+def test_calibrations_are_reused_until_they_are_stale_and_never_deleted():
+    def notices(rig, name):
+        events = []
+        with Microscope(rig, on_event=events.append) as scope:
+            scope.acquire(quick_plan(8), name)
+        return " ".join(event.text for event in events if isinstance(event, Notice))
+
+    assert notices("simulated", "a") == notices("simulated", "b") == ""
+    (path,) = stored("power")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"taken_at": "2020-01-01T00:00Z"}))
+    assert "hours old" in notices("simulated", "c")
+    assert "wavelength_nm has changed" in notices(rig_with(optics={"wavelength_nm": 920}), "d")
+    assert len(stored("power")) == 3
+
+
+def test_a_laser_that_changed_since_its_table_stops_the_run(scope):
+    scope.calibrate("power")
+    bench_of(scope)._modulator._laser_mw *= 1.5
+    with pytest.raises(CalibrationError, match="power table promises"):
+        scope.acquire(quick_plan(), "run")
+    assert bench_of(scope).dose_mj == 0
+
+
+def test_a_failed_calibration_brings_the_stage_back(scope):
+    scope.move_stage(5, 7)
+    scope.move_focus(30)
+    with pytest.raises(CalibrationError):
+        scope.calibrate("psf")
+    assert scope._rig.stage.position_um() == (5, 7)
+    assert stored("psf") == []

@@ -1,0 +1,111 @@
+"""Rigs and stacks that several test modules use."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import ndimage, signal, special
+
+import csa_scope
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data is not present")
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals or limits")
+
+ALPHAS = (0.29, 0.8807, 1.81, 2.98)
+OPTICS = ["--model", "two-photon", "--na", "0.8", "--wavelength-nm", "1035", "--pixel-nm", "60"]
+LEVELS = ["--alphas", ",".join(map(str, ALPHAS))]
+
+
+def rig_with(base="simulated", **tables):
+    """A bundled rig with some keys of some tables changed."""
+    values = csa_scope.load_rig(base).model_dump()
+    for table, changes in tables.items():
+        merge = isinstance(changes, dict) and isinstance(values[table], dict)
+        values[table] = values[table] | changes if merge else changes
+    return type(csa_scope.load_rig(base)).parse(values, "test rig")
+
+
+def quick_plan(size=32, **changes):
+    """A plan that needs only the power and dark calibrations, and no worker."""
+    values = {"powers_mw": (10, 30), "reconstruct": False, "scan": {"size_px": size}}
+    return csa_scope.Plan(**values | changes)
+
+
+def bench_of(scope):
+    return scope._rig.shared["bench"]
+
+
+def airy_squared(radius=24, pixel_nm=60.0):
+    y, x = np.mgrid[-radius : radius + 1, -radius : radius + 1]
+    v = 2 * np.pi * 0.8 * pixel_nm * np.hypot(y, x) / 1035 + 1e-9
+    return (2 * special.j1(v) / v) ** 4
+
+
+def two_photon_epsfs(alphas=ALPHAS):
+    decay = np.exp(-2 * np.multiply.outer(alphas, airy_squared()))
+    return (1 - decay) / (3 - decay)
+
+
+def fibre_object(size, seed=0):
+    random = np.random.default_rng(seed)
+    y, x = np.mgrid[:size, :size]
+    image = np.zeros((size, size))
+    for _ in range(size // 8):
+        angle, (cy, cx) = random.uniform(0, np.pi), random.uniform(0, size, 2)
+        distance = (y - cy) * np.cos(angle) - (x - cx) * np.sin(angle)
+        image += random.uniform(0.4, 1) * np.exp(-(distance**2) / (2 * 1.3**2))
+    return image
+
+
+def saturated_stack(size=96, photons=1000, shifts=None, psfs=None, seed=0):
+    """Noisy frames, their PSFs, and the truth, of an object that extends past the frame."""
+    psfs = two_photon_epsfs() if psfs is None else psfs
+    margin, whole = 32, fibre_object(size + 64, seed)
+    inside = np.s_[margin:-margin, margin:-margin]
+    frames = np.array([signal.fftconvolve(whole, psf, "same") for psf in psfs])
+    if shifts is not None:
+        frames = np.array([ndimage.shift(f, s) for f, s in zip(frames, shifts, strict=True)])
+    frames = frames[(slice(None), *inside)].clip(0)
+    scale = photons / frames[-1].mean()
+    noisy = np.random.default_rng(seed).poisson(frames * scale).astype(np.float32)
+    return noisy, psfs, whole[inside] * scale
+
+
+def start_cli(*arguments, **options):
+    command = [sys.executable, "-m", "csa_scope", *map(str, arguments)]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    )
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return value
+
+
+class Outcome:
+    def __init__(self, code, out, err):
+        self.code, self.out, self.err = code, out, err
+
+    @property
+    def json(self):
+        assert self.code == 0, self.err
+        return json.loads(self.out)
+
+    def refused(self, *phrases):
+        """One message, with these phrases in it, and nothing on standard output."""
+        assert self.code != 0
+        assert self.out == ""
+        assert self.err.count("Error") == 1, self.err
+        for phrase in phrases:
+            assert phrase in self.err
+        return True

@@ -1,0 +1,54 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import tifffile
+
+import csa_scope
+from csa_scope.reconstruction.quality import relative_error
+from csa_simulators.bench import Bench
+from support import SHARED, needs_shared, rig_with
+
+SMALL = csa_scope.load_plan("demo").replace(scan={"size_px": 128, "two_way": True})
+
+
+def test_the_demo_is_far_sharper_than_any_raw_frame(demo):
+    result, truth = (tifffile.imread(demo.run.path / f"{n}.ome.tif") for n in ("csa", "truth"))
+    assert result.shape == truth.shape == (256, 256)
+    assert result.dtype == np.float32
+    assert demo.error == relative_error(result, truth)
+    assert demo.error < 0.25
+    assert demo.raw_error > 0.55
+
+
+def test_the_demo_calibrates_what_the_bench_hides(demo):
+    info = demo.run.info
+    assert info.p_sat_mw == pytest.approx(20, rel=0.05)
+    assert info.calibrations.phase.value.lag_us == pytest.approx(165.6, abs=1)
+    assert info.calibrations.dark.value.offsets_v[0] == pytest.approx(0.012, abs=3e-4)
+    spot = Bench(info.rig).spot
+    true_fwhm_nm = 2e3 * spot.grid_um * np.sqrt(np.count_nonzero(spot.rate >= 0.5) / np.pi)
+    assert info.calibrations.psf.value.psf.fwhm_nm == pytest.approx(true_fwhm_nm, rel=0.02)
+
+
+def test_the_result_does_not_depend_on_the_simulation_table(demo, tmp_path):
+    copy = shutil.copytree(demo.run.path, tmp_path / "copy")
+    values = json.loads((copy / "run.json").read_text())
+    values["rig"]["simulation"] = {}
+    (copy / "run.json").write_text(json.dumps(values))
+    assert relative_error(csa_scope.reconstruct(copy).image, demo.run.result()) < 1e-3
+
+
+def test_another_dye_on_the_one_photon_rig_is_measured_not_assumed():
+    rig = rig_with("simulated-cw", simulation={"p_sat_mw": 0.2, "sample": "fibres"})
+    plan = SMALL.replace(scan=SMALL.scan.replace(rotation_deg=30, offset_um=(1, -2)))
+    done = csa_scope.run_demo("run", rig=rig, plan=plan)
+    assert done.run.info.p_sat_mw == pytest.approx(0.2, rel=0.1)
+    assert done.error < 0.5 * done.raw_error
+
+
+@needs_shared
+def test_a_real_sted_image_as_the_sample():
+    done = csa_scope.run_demo("run", plan=SMALL, sample=SHARED / "data/objects/sted_tubulin.tif")
+    assert done.error < 0.8 * done.raw_error
