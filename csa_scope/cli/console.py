@@ -1,7 +1,9 @@
 """What the commands print. Results go to standard output; everything else to standard error."""
 
 import json
+import math
 import sys
+import time
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self
 
@@ -29,7 +31,7 @@ class Display:
             redirect_stdout=False,
         )
         self._tasks: dict[str, progress.TaskID] = {}
-        self._logged: dict[str, int] = {}
+        self._logged: dict[str, float] = {}
         self.warnings: list[str] = []
 
     def __enter__(self) -> Self:
@@ -53,9 +55,9 @@ class Display:
                 self._tasks[name] = self._bars.add_task(name)
             self._bars.update(self._tasks[name], completed=done, total=total)
             # A log file gets a line now and then in place of a bar.
-            step = int((10 if total > 20 else 1) * done / total)
-            if self._bars.disable and step > self._logged.get(name, 0):
-                self._logged[name] = step
+            due = time.monotonic() > self._logged.setdefault(name, time.monotonic()) + 5
+            if self._bars.disable and (due or done == total) and self._logged[name] < math.inf:
+                self._logged[name] = math.inf if done == total else time.monotonic()
                 self._console.print(f"{name}: {done / total:.0%}")
 
         return advance

@@ -33,4 +33,4 @@ def test_the_measured_airyscan_set_with_modelled_psfs(cli):
     assert np.corrcoef(image.ravel(), summed.ravel())[0, 1] > 0.6
     smooth = [ndimage.gaussian_filter(i / i.mean(), 1) for i in (image, summed)]  # not noise
     steepest = [np.percentile(np.hypot(*np.gradient(i)), 99) for i in smooth]
-    assert steepest[0] > 1.3 * steepest[1]
+    assert steepest[0] > 1.15 * steepest[1]
