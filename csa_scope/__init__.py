@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from csa_scope.reconstruction.deconvolve import deconvolve
     from csa_scope.reconstruction.imaging import Imaging
     from csa_scope.scan.raster import Scan
+    from csa_scope.sequencer.doctor import doctor
     from csa_scope.sequencer.dry_run import dry_run
     from csa_scope.sequencer.events import FrameSaved, Notice, Preview, Progress, ResultSaved
     from csa_scope.sequencer.microscope import Microscope
@@ -49,6 +50,7 @@ _MODULES = {
     "reconstruction.deconvolve": ["deconvolve"],
     "reconstruction.imaging": ["Imaging"],
     "scan.raster": ["Scan"],
+    "sequencer.doctor": ["doctor"],
     "sequencer.dry_run": ["dry_run"],
     "sequencer.events": ["FrameSaved", "Notice", "Preview", "Progress", "ResultSaved"],
     "sequencer.microscope": ["Microscope"],
@@ -78,6 +80,7 @@ __all__ = [
     "WorkerError",
     "deconvolve",
     "describe",
+    "doctor",
     "dry_run",
     "export",
     "load_plan",

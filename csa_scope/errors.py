@@ -21,6 +21,10 @@ class DeviceError(CsaError):
     """An instrument failed or reported an unsafe condition."""
 
 
+class RigInUse(DeviceError):
+    """Another program has the rig."""
+
+
 class StorageError(CsaError):
     """Data could not be written."""
 

@@ -5,19 +5,15 @@ from csa_scope.settings import Frozen
 
 
 class DarkLevel(Frozen):
-    """One value for each detector."""
+    """One value for each detector: volts, or millions of counts per second."""
 
-    offsets_v: tuple[float, ...]
-    noise_v: tuple[float, ...]
+    offsets: tuple[float, ...]
+    noise: tuple[float, ...]
     """Standard deviation of single samples."""
 
     @classmethod
     def from_samples(cls, samples: Array) -> "DarkLevel":
         return cls(
-            offsets_v=samples.mean(axis=1, dtype=float).tolist(),
-            noise_v=samples.std(axis=1, dtype=float).tolist(),
+            offsets=samples.mean(axis=1, dtype=float).tolist(),
+            noise=samples.std(axis=1, dtype=float).tolist(),
         )
-
-    def light(self, volts: Array, polarity: str, detector: int = 0) -> Array:
-        """Raw volts as signal above the dark level. Noise below zero is kept."""
-        return (volts - self.offsets_v[detector]) * (1 if polarity == "positive" else -1)

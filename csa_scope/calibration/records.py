@@ -19,7 +19,7 @@ KINDS: tuple[Kind, ...] = get_args(Kind)
 MAX_AGE: dict[Kind, timedelta] = {
     "power": timedelta(days=7),
     "dark": timedelta(minutes=10),
-    "phase": timedelta(hours=12),
+    "phase": timedelta(hours=2),
     "psf": timedelta(days=30),
     "saturation": timedelta(hours=24),
 }

@@ -17,6 +17,7 @@ app = typer.Typer(
 )
 for command in (
     rig_commands.demo,
+    rig_commands.doctor,
     rig_commands.calibrate,
     rig_commands.acquire,
     file_commands.reconstruct,

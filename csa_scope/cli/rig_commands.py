@@ -40,6 +40,19 @@ def demo(
     show({"run": out, **files, **values, "warnings": display.warnings}, as_json, text)
 
 
+def doctor(
+    rig: RigOption, calibrations: CalibrationsOption = None, as_json: JsonFlag = False
+) -> None:
+    """Check a rig file and its devices, with the beam off."""
+    findings = csa_scope.doctor(rig, calibrations=calibrations)
+    problems = [f"{f.subject}: {f.text}" for f in findings if f.level == "problem"]
+    values = {"ok": not problems, "problems": problems, "findings": list(map(asdict, findings))}
+    show(values, as_json, {f"{f.level:8}{f.subject}": f.text for f in findings})
+    if problems:
+        typer.echo(f"Error: The rig has {len(problems)} problem(s).", err=True)
+        raise typer.Exit(1)
+
+
 def calibrate(
     kind: Annotated[Literal["power", "dark", "phase", "psf", "saturation"], typer.Argument()],
     rig: RigOption,
@@ -47,6 +60,9 @@ def calibrate(
         Literal["point", "line", "sheet"] | None,
         typer.Option(help="For saturation on the sample in view: what its brightest spot is like."),
     ] = None,
+    meter_in_place: Annotated[
+        bool, typer.Option("--meter-in-place", help="The meter's head is under the objective.")
+    ] = False,
     calibrations: CalibrationsOption = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -55,7 +71,7 @@ def calibrate(
         Display() as display,
         csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope,
     ):
-        record = scope.calibrate(kind, geometry=geometry)
+        record = scope.calibrate(kind, geometry=geometry, meter_in_place=meter_in_place)
     values = record.value.model_dump(exclude={"psf", "curve", "fitted"})
     text = values
     if kind == "power":
@@ -118,7 +134,7 @@ def acquire(
         "run": run.path,
         "status": run.status,
         "frames_done": run.frames_done,
-        "powers_mw": run.info.measured_mw,
+        "powers_mw": run.info.powers_mw,
         "p_sat_mw": run.info.p_sat_mw,
     }
     if (report := run.path / "report.html").exists():

@@ -1,5 +1,6 @@
 """The one owner of the beam."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,6 +13,9 @@ from csa_scope.errors import Cancelled, DeviceError
 from csa_scope.hardware.protocols import Aom, Daq, Detector, Galvos, Shutter
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.motion import Piece
+
+_LONGEST_BLOCK_S = 0.1
+"""However long a line is, overloads are looked for and the watchdog is fed this often."""
 
 
 class BeamGuard:
@@ -45,6 +49,7 @@ class BeamGuard:
     ) -> None:
         """Play a program, handing each piece to `receive` with the samples recorded during it."""
         playing: deque[Piece] = deque()
+        parts: list[Array] = []
         with self._ending_dark():
             if open_shutter:
                 self._open_shutter()
@@ -52,14 +57,27 @@ class BeamGuard:
             for samples in self._daq.stream(blocks, rate_hz, self._stop):
                 for detector, row in zip(self._detectors, samples, strict=True):
                     detector.check(row, rate_hz)
-                receive(playing.popleft(), samples)
+                self._shutter.keep_alive()
+                parts.append(samples)
+                if sum(part.shape[1] for part in parts) == playing[0].aom_v.size:
+                    receive(playing.popleft(), np.hstack(parts) if parts[1:] else samples)
+                    parts.clear()
 
     @contextmanager
-    def steady(self, volts: float) -> Iterator[None]:
-        """Hold the AOM at a steady drive behind the closed shutter, for the meter to read."""
+    def steady(self, volts: float, *, open_shutter: bool = False) -> Iterator[None]:
+        """Hold the AOM at a steady drive for the meter. Meanwhile, pass time only with `wait`."""
         with self._ending_dark():
+            if open_shutter:
+                self._open_shutter()
             self._aom.set_volts(volts)
             yield
+
+    def wait(self, seconds: float) -> None:
+        """Let time pass, keeping the shutter's watchdog fed."""
+        steps = max(1, math.ceil(seconds / _LONGEST_BLOCK_S))
+        for _ in range(steps):
+            self._daq.wait(seconds / steps, self._stop)
+            self._shutter.keep_alive()
 
     def ensure_dark(self) -> None:
         """Turn the AOM off, close the shutter and park the mirrors, whichever of these fails."""
@@ -101,7 +119,7 @@ class BeamGuard:
 
     def _open_shutter(self) -> None:
         self._shutter.set_open(True)
-        self._daq.wait(self._config.shutter.opening_ms / 1e3, self._stop)
+        self.wait(self._config.shutter.opening_ms / 1e3)
 
     def _checked_blocks(
         self, pieces: Iterable[Piece], rate_hz: float, playing: deque[Piece]
@@ -118,7 +136,9 @@ class BeamGuard:
             self._aom.check(block[2])
             recent = np.hstack([recent, block[:2, -2:]])[:, -2:]
             playing.append(piece)
-            yield block
+            yield from np.array_split(
+                block, math.ceil(block.shape[1] / rate_hz / _LONGEST_BLOCK_S), 1
+            )
 
 
 def _attempt(steps: dict[str, Callable[[], None]]) -> dict[str, BaseException]:

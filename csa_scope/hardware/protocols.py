@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 from csa_scope.arrays import Array
 from csa_scope.calibration.power import PowerTable
+from csa_scope.errors import DeviceError
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.motion import MotionLimits
 from csa_scope.scan.raster import Raster, Scan
@@ -22,7 +23,10 @@ class Device(Protocol):
 
 
 class Daq(Device, Protocol):
-    """The rig's one clock: X, Y and AOM volts out, and one row per detector in."""
+    """The rig's one clock: X, Y and AOM volts out, and one row per detector in.
+
+    Inputs are volts, or for a photon counter millions of counts per second.
+    """
 
     def nearest_rate_hz(self, rate_hz: float) -> float:
         """The rate at which the device would really run if asked for this one."""
@@ -108,6 +112,13 @@ class Shutter(Device, Protocol):
     def set_open(self, is_open: bool) -> None:
         """Give the command. The caller waits out the opening time."""
 
+    def keep_alive(self) -> None:
+        """Called about every 0.1 s while open, to feed a watchdog. Raise if that has bitten."""
+
+    @property
+    def closes_within_s(self) -> float | None:
+        """How soon after the last `keep_alive` it closes by itself, if it does."""
+
 
 class Stage(Device, Protocol):
     def position_um(self) -> tuple[float, float]: ...
@@ -123,6 +134,10 @@ class Focus(Device, Protocol):
         """Return once the drive has arrived."""
 
 
+class NoDaq(DeviceError):
+    """A device was not opened, because the DAQ that it is built on has failed."""
+
+
 @dataclass(frozen=True)
 class DeviceContext:
     """What a driver is given besides its options."""
@@ -136,5 +151,7 @@ class DeviceContext:
     @property
     def daq(self) -> Daq:
         """The DAQ, which is opened before every other device and closed after them."""
+        if "daq" not in self.shared:
+            raise NoDaq("The DAQ is not open.")
         daq: Daq = self.shared["daq"]
         return daq

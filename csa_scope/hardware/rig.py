@@ -4,8 +4,9 @@ from contextlib import ExitStack
 from threading import Event
 from typing import Any
 
-from csa_scope.errors import CsaError, DeviceError, InputError
+from csa_scope.errors import CsaError, DeviceError, InputError, RigInUse
 from csa_scope.hardware.guard import BeamGuard
+from csa_scope.hardware.lock import claim
 from csa_scope.hardware.protocols import (
     Aom,
     Daq,
@@ -13,6 +14,7 @@ from csa_scope.hardware.protocols import (
     DeviceContext,
     Focus,
     Galvos,
+    NoDaq,
     PowerMeter,
     Stage,
 )
@@ -20,57 +22,65 @@ from csa_scope.hardware.registry import device_sections, find_driver
 from csa_scope.hardware.rig_file import RigConfig
 
 
+class OpenDevices:
+    """Every device of a rig that would open, and why the others would not."""
+
+    def __init__(self, config: RigConfig, cleanup: ExitStack) -> None:
+        self.shared: dict[str, Any] = {}
+        self.devices: dict[tuple[str, int], Any] = {}
+        self.failures: dict[tuple[str, int], CsaError] = {}
+        if not config.is_simulated:  # each simulated rig has a bench of its own
+            cleanup.enter_context(claim(f"rig '{config.name}'"))
+        for kind, index, section in device_sections(config):
+            try:
+                driver, options = find_driver(kind, section)
+                device = driver(options, DeviceContext(config, index, self.shared))
+            except NoDaq:
+                continue
+            except (DeviceError, InputError) as error:
+                self.failures[kind, index] = error
+                if isinstance(error, RigInUse):
+                    return
+                continue
+            cleanup.callback(device.close)
+            self.devices[kind, index] = device
+            if kind == "daq":
+                self.shared["daq"] = device
+
+    def raise_failures(self) -> None:
+        if errors := list({str(error): error for error in self.failures.values()}.values()):
+            if len(errors) == 1:
+                raise errors[0]
+            raise DeviceError("The rig has several problems:\n  " + "\n  ".join(map(str, errors)))
+
+
 class Rig:
     """Opens every device, dark. The shutter is reachable only through `guard`."""
 
-    def __init__(self, config: RigConfig) -> None:
+    def __init__(self, config: RigConfig, opened: OpenDevices | None = None) -> None:
         self.config = config
-        self.shared: dict[str, Any] = {}
         self.stop = Event()
         """Set it, from any thread, to end whatever the rig is doing."""
-        with ExitStack() as opened:
-            devices = self._open_devices(opened)
+        with ExitStack() as cleanup:
+            opened = opened or OpenDevices(config, cleanup)
+            opened.raise_failures()
+            devices, self.shared = opened.devices, opened.shared
             self.daq: Daq = devices["daq", 0]
             self.aom: Aom = devices["aom", 0]
             self.galvos: Galvos = devices["galvos", 0]
-            self.meter: PowerMeter = devices["meter", 0]
+            self.meter: PowerMeter | None = devices.get(("meter", 0))
             self.stage: Stage | None = devices.get(("stage", 0))
             self.focus: Focus | None = devices.get(("focus", 0))
             self.detectors: list[Detector] = [
                 devices["detector", index] for index in range(len(config.detectors))
             ]
+            shutter = devices["shutter", 0]
             self.guard = BeamGuard(
-                config,
-                self.daq,
-                self.aom,
-                self.galvos,
-                self.detectors,
-                devices["shutter", 0],
-                self.stop,
+                config, self.daq, self.aom, self.galvos, self.detectors, shutter, self.stop
             )
             self.guard.ensure_dark()
-            opened.callback(self.guard.ensure_dark)
-            self._opened = opened.pop_all()
-
-    def _open_devices(self, opened: ExitStack) -> dict[tuple[str, int], Any]:
-        wanted = [(k, i, *find_driver(k, s)) for k, i, s in device_sections(self.config)]
-        devices = {}
-        failures: list[CsaError] = []
-        for kind, index, driver, options in wanted:
-            try:
-                device = driver(options, DeviceContext(self.config, index, self.shared))
-            except (DeviceError, InputError) as error:
-                if kind == "daq":  # the others may be built on it
-                    raise
-                failures.append(error)
-                continue
-            opened.callback(device.close)
-            devices[kind, index] = device
-            if kind == "daq":
-                self.shared["daq"] = device
-        if failures:
-            raise DeviceError("\n".join(map(str, failures))) from failures[0]
-        return devices
+            cleanup.callback(self.guard.ensure_dark)
+            self._cleanup = cleanup.pop_all()
 
     @property
     def response_us(self) -> float:
@@ -79,4 +89,4 @@ class Rig:
 
     def close(self) -> None:
         """Darken the beam and release the devices. May be repeated."""
-        self._opened.close()
+        self._cleanup.close()

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from csa_scope.arrays import Array
 from csa_scope.settings import Frozen, NonNegative, Number, Pair, Positive, find_file, read_toml
 
 
@@ -31,8 +32,10 @@ class Limits(Frozen):
     galvo_v: Positive
     galvo_v_per_s: Positive
     galvo_v_per_s2: Positive
-    pmt_v: Positive
-    """Highest detector signal, averaged over 10 ms."""
+    pmt_v: Positive | None = None
+    """Highest signal of an analog detector, averaged over 10 ms."""
+    pmt_mhz: Positive | None = None
+    """The same for a photon counter."""
 
 
 class DeviceSection(Frozen):
@@ -72,16 +75,57 @@ class GalvosSection(DeviceSection):
 class DetectorSection(DeviceSection):
     driver: str = "analog"
     name: Annotated[str, Field(min_length=1)] = "PMT"
-    polarity: Literal["positive", "negative"]
+    input: str = ""
+    terminal: str = ""
+    """The DAQ's names for the channel, and for how or where it is connected."""
+    polarity: Literal["positive", "negative"] = "positive"
     """Which way light moves the voltage."""
-    range_v: Positive
-    bandwidth_hz: Annotated[Positive, Field(ge=100)]
+    range_v: Positive = 10.0
+    bandwidth_hz: Annotated[Positive, Field(ge=100)] = 1e6
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.is_counter and self.polarity == "negative":
+            raise ValueError("is a counter, whose polarity cannot be negative")
+        missing = {"polarity", "range_v", "bandwidth_hz"} - self.model_fields_set
+        if missing and not self.is_counter:
+            raise ValueError(f"needs {' and '.join(sorted(missing))}")
+        return self
+
+    @property
+    def is_counter(self) -> bool:
+        return self.driver == "counter"
+
+    @property
+    def sample_unit(self) -> str:
+        return "MHz" if self.is_counter else "V"
+
+    def light(self, raw: Array, dark: float, dwell_us: float = 1.0) -> Array:
+        """Raw values as signal above the dark level. Noise below zero is kept."""
+        signal = raw - dark * (dwell_us if self.is_counter else 1)
+        return signal if self.polarity == "positive" else -signal
 
 
 class MeterSection(DeviceSection):
+    placement: Literal["pick-off", "sample"] = "pick-off"
+    """Fixed between the AOM and the shutter, or put under the objective by hand."""
     ratio: Positive = 1.0
     """Power at the sample for each unit of power on the meter."""
     settle_s: Annotated[Positive, Field(le=60)] = 0.3
+
+
+class PowerTableSection(Frozen):
+    """A table measured some other way, for a rig without a meter."""
+
+    wavelength_nm: Positive
+    volts: Annotated[tuple[Number, ...], Field(min_length=5)]
+    powers_mw: tuple[Number, ...]
+
+    @model_validator(mode="after")
+    def _paired(self) -> Self:
+        if len(self.volts) != len(self.powers_mw) or len(set(self.volts)) < len(self.volts):
+            raise ValueError("needs one power for each of its volts, and no drive twice")
+        return self
 
 
 class ShutterSection(DeviceSection):
@@ -111,7 +155,8 @@ class RigConfig(Frozen):
     galvos: GalvosSection
     detectors: Annotated[tuple[DetectorSection, ...], Field(min_length=1, max_length=8)]
     """All are recorded. The first is calibrated and reconstructed."""
-    meter: MeterSection
+    meter: MeterSection | None = None
+    power_table: PowerTableSection | None = None
     shutter: ShutterSection
     stage: DeviceSection | None = None
     focus: DeviceSection | None = None
@@ -126,11 +171,25 @@ class RigConfig(Frozen):
         if self.aom.off_v >= self.limits.aom_v:
             raise ValueError("aom.off_v must be below limits.aom_v")
         for detector in self.detectors:
-            if self.limits.pmt_v >= detector.range_v:
+            key = "pmt_mhz" if detector.is_counter else "pmt_v"
+            if (limit := getattr(self.limits, key)) is None:
+                raise ValueError(f"limits.{key} is missing, which detector '{detector.name}' needs")
+            if not detector.is_counter and limit >= detector.range_v:
                 raise ValueError(
                     f"limits.pmt_v must be below the range_v of detector '{detector.name}', "
                     "or an overload could never be seen"
                 )
+        if self.meter and self.power_table:
+            raise ValueError("give a [meter] or a [power_table], not both")
+        if self.power_table and self.power_table.wavelength_nm != self.optics.wavelength_nm:
+            raise ValueError(
+                f"the power_table is for {self.power_table.wavelength_nm:g} nm, but the optics "
+                f"for {self.optics.wavelength_nm:g} nm; an AOM's response differs between them"
+            )
+        if not self.is_simulated:
+            for key in ("meter", "shutter", "stage", "focus"):
+                if (section := getattr(self, key)) and section.driver == "simulated":
+                    raise ValueError(f"a real DAQ cannot be used with a simulated {key}")
         if len({detector.name for detector in self.detectors}) < len(self.detectors):
             raise ValueError("each of the detectors needs a name of its own")
         for key in ("low_power_mw", "ramp_top_mw"):
@@ -151,6 +210,11 @@ class RigConfig(Frozen):
     @property
     def ramp_top_mw(self) -> Number:
         return self.calibration.ramp_top_mw or self.limits.power_mw * 0.9
+
+    @property
+    def has_pick_off(self) -> bool:
+        """Whether the power can be measured without a person, and without light on the sample."""
+        return self.meter is not None and self.meter.placement == "pick-off"
 
     @property
     def is_simulated(self) -> bool:

@@ -109,7 +109,7 @@ def saturation_curve(stack: Stack, saturation: Saturation) -> Figure:
             () if saturation.powers_mw is None else saturation.powers_mw
         ):
             axes.axvline(power, color=_RAW, ls=":", lw=1, label=None if number else "Levels")
-        axes.set(xlabel="Power at the sample (mW)", ylabel="Signal (V)")
+        axes.set(xlabel="Power at the sample (mW)", ylabel="Detector signal")
     else:
         law, means = saturation.law, stack.frames.mean(axis=(1, 2))
         alphas = np.linspace(0, saturation.alphas.max(), 60)

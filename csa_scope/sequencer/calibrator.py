@@ -28,16 +28,16 @@ class Calibrator:
         config = self._rig.config
         # The dark level drifts, and costs neither light nor noticeable time: it is never reused.
         missing = [kind for kind in kinds if kind == "dark" or not self.valid.get(kind)]
-        reasons = {kind: self._why_missing(kind) for kind in missing}
+        reasons = {kind: validity.why_missing(config, kind, self._stored) for kind in missing}
         chores = [
-            f"{kind} ({reasons[kind] or 'never measured'}): {chore}"
+            f"{kind} ({reasons[kind]}): {chore}"
             for kind in missing
             if (chore := validity.needs_person(config, kind))
         ]
         if chores:
             raise CalibrationError("These calibrations need a person:\n  " + "\n  ".join(chores))
         for kind in missing:
-            if reasons[kind] and kind != "dark":
+            if self._stored.get(kind) and kind != "dark":
                 self._emit(Notice(f"Taking the {kind} calibration again: {reasons[kind]}."))
             self.take(kind)
         return self.valid
@@ -68,7 +68,3 @@ class Calibrator:
         for warning in record.warnings:
             self._emit(Notice(warning))
         return record
-
-    def _why_missing(self, kind: Kind) -> str | None:
-        record = self._stored.get(kind)
-        return validity.why_stale(self._rig.config, kind, record) if record else None

@@ -1,5 +1,6 @@
 """Rehearsing a plan for any rig on simulated devices."""
 
+import math
 import tempfile
 from contextlib import closing
 from dataclasses import dataclass
@@ -60,7 +61,8 @@ def dry_run(
     ):
         check_plan(bench, plan, stored)
         calibrator = Calibrator(bench, CalibrationStore(config, scratch), emit)
-        calibrator.ensure(["power", "dark"])
+        calibrator.take("power")
+        calibrator.take("dark")
         if "saturation" in missing and not plan.powers_mw:
             stored = stored.replace(saturation=calibrator.take("saturation"))
             if not config.is_simulated:
@@ -106,8 +108,16 @@ def _simulated_copy(config: RigConfig) -> RigConfig:
     values = config.model_dump()
     for kind in ("daq", "meter", "shutter", "stage", "focus"):
         values[kind] = (values[kind] or {}) | {"driver": "simulated", "options": {}}
+    if config.meter is None:  # the bench's own table is then measured as if by hand
+        values["meter"]["placement"], values["power_table"] = "sample", None
     for section in (values["aom"], values["galvos"], *values["detectors"]):
-        section |= {"driver": "analog", "options": {}}
+        section |= {"driver": "counter" if section["driver"] == "counter" else "analog"}
+        section |= {"options": {}}
     values["calibration"]["dye_sheet_at_um"] = config.calibration.dye_sheet_at_um or (-1e6, 0)
     values["simulation"]["realtime"] = False
+    if not config.is_simulated:  # a made-up sample must not trip the real detectors' limits
+        quiet_hz = min(9e7, 3e5 * (config.limits.pmt_mhz or math.inf))
+        quiet = {"brightness_hz": quiet_hz, "reference_hz": quiet_hz, "pmt_offset_v": 0}
+        quiet["pmt_v_per_mhz"] = (config.limits.pmt_v or 1) / 400
+        values["simulation"] = quiet | values["simulation"]
     return RigConfig.parse(values, f"Rig {config.name}")

@@ -6,7 +6,9 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import CalibrationError, DeviceError, LimitError
+from csa_scope.hardware.protocols import PowerMeter
 from csa_scope.hardware.rig import Rig
+from csa_scope.hardware.rig_file import MeterSection
 from csa_scope.reconstruction.stack import ideal_psf
 from csa_scope.scan.motion import BLOCK_S, Piece
 from csa_scope.scan.pixels import Frame, FrameBuilder
@@ -49,7 +51,8 @@ def scan_frames(
     far. Both run while the beam is on, so they must not block.
     """
     config = rig.config
-    builder = FrameBuilder(raster, [detector.clipped for detector in rig.detectors])
+    counters = [row for row, detector in enumerate(config.detectors) if detector.is_counter]
+    builder = FrameBuilder(raster, [detector.clipped for detector in rig.detectors], counters)
     clock_s = rig.daq.now_s() + config.shutter.opening_ms / 1e3
 
     def take(piece: Piece, samples: Array) -> None:
@@ -65,30 +68,37 @@ def scan_frames(
 
 
 def zero_meter(rig: Rig) -> None:
+    meter, section = _meter(rig)
     _settled_mw(rig)
-    rig.daq.wait(rig.config.meter.settle_s, rig.stop)
-    rig.meter.zero()
+    rig.guard.wait(section.settle_s)
+    meter.zero()
 
 
 def read_power_mw(rig: Rig, drive_v: float) -> float:
-    """The power that this drive would send to the sample."""
-    with rig.guard.steady(drive_v):
+    """The power that this drive sends to the sample. A pick-off needs no open shutter for it."""
+    with rig.guard.steady(drive_v, open_shutter=not rig.config.has_pick_off):
         return _settled_mw(rig)
 
 
+def _meter(rig: Rig) -> tuple[PowerMeter, MeterSection]:
+    assert rig.meter is not None
+    assert rig.config.meter is not None
+    return rig.meter, rig.config.meter
+
+
 def _settled_mw(rig: Rig) -> float:
-    meter, floor_mw = rig.config.meter, 2e-4 * rig.config.limits.power_mw
-    rig.daq.wait(meter.settle_s, rig.stop)
-    previous = rig.meter.read_mw() * meter.ratio
+    (meter, section), floor_mw = _meter(rig), 2e-4 * rig.config.limits.power_mw
+    rig.guard.wait(section.settle_s)
+    previous = meter.read_mw() * section.ratio
     for _ in range(30):
-        rig.daq.wait(meter.settle_s / 3, rig.stop)
-        power = rig.meter.read_mw() * meter.ratio
+        rig.guard.wait(section.settle_s / 3)
+        power = meter.read_mw() * section.ratio
         if abs(power - previous) <= 0.005 * abs(power) + floor_mw:
             return power
         previous = power
     raise DeviceError(
-        f"The power meter did not settle in {11 * meter.settle_s:.3g} s. Check that the laser is "
-        "stable, or raise meter.settle_s."
+        f"The power meter did not settle in {11 * section.settle_s:.3g} s. Check that the laser "
+        "is stable, or raise meter.settle_s."
     )
 
 

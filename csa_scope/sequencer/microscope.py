@@ -58,10 +58,13 @@ class Microscope:
         """The stored calibrations that still hold for this rig."""
         return validity.still_valid(self.config, self._store.latest())
 
-    def calibrate(self, kind: Kind, *, geometry: Geometry | None = None) -> Record[Any]:
+    def calibrate(
+        self, kind: Kind, *, geometry: Geometry | None = None, meter_in_place: bool = False
+    ) -> Record[Any]:
         """Measure and store one calibration, after any that it builds on.
 
         `geometry` is for "saturation" on the sample in view: what its brightest spot is like.
+        `meter_in_place` confirms, for "power", that a hand-held head has replaced the sample.
         """
         if kind not in KINDS:
             raise InputError(f"There is no '{kind}' calibration. Choose from: {', '.join(KINDS)}.")
@@ -72,6 +75,9 @@ class Microscope:
                 "The rig file names no dye sheet, so say what the beam will park on: "
                 "--geometry point, line or sheet."
             )
+        chore = validity.needs_person(self.config, "power")
+        if kind == "power" and chore and not (meter_in_place and self.config.meter):
+            raise InputError(f"To measure the power, {chore}.")
         with self._operation() as emit:
             calibrator = Calibrator(self._rig, self._store, emit)
             if kind not in ("power", "dark"):
@@ -131,6 +137,7 @@ class Microscope:
         stop.clear()
         with closing(Dispatcher(self._listener, stop)) as emit, signals_stop(stop):
             try:
+                self._rig.guard.ensure_dark()  # a device that was lost may be back, unparked
                 yield emit
             finally:
                 self._busy.release()

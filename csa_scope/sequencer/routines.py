@@ -14,7 +14,7 @@ from csa_scope.calibration.phase import LinePhase, line_offset_px
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import Calibrations
 from csa_scope.calibration.saturation import Geometry, SaturationCurve, SaturationFit, fit_curve
-from csa_scope.errors import CalibrationError
+from csa_scope.errors import CalibrationError, DeviceError
 from csa_scope.hardware.rig import Rig
 from csa_scope.reconstruction.stack import ideal_psf, law_of
 from csa_scope.scan.motion import Piece
@@ -44,13 +44,18 @@ class Routines:
         """Step the AOM up until the power passes the limit or turns over."""
         rig, limits = self._rig, self._config.limits
         measure.zero_meter(rig)
-        top_v = limits.aom_v
+        top_v, by_hand = limits.aom_v, not self._config.has_pick_off
         for _ in range(3):
             volts = np.linspace(self._config.aom.off_v, top_v, _SWEEP_POINTS)
             powers: list[float] = []
             for drive_v in volts:
                 powers.append(measure.read_power_mw(rig, drive_v))
                 self._progress(len(powers) / volts.size)
+                if len(powers) == 6 and max(powers) < 1e-3 * limits.power_mw and by_hand:
+                    raise CalibrationError(
+                        "The meter sees no light, so the sweep was stopped to spare the sample. "
+                        "Check that the laser is on and the head is under the objective."
+                    )
                 turned = max(powers) > 0.02 * limits.power_mw and powers[-1] < 0.9 * max(powers)
                 if turned or powers[-1] > limits.power_mw:
                     break
@@ -99,9 +104,9 @@ class Routines:
         rig, table = self._rig, self._table
         top_mw = min(self._config.ramp_top_mw, table.powers_mw[-1])
         powers_mw, steps_v = rig.aom.ramp(top_mw, _RAMP_STEPS, table)
-        # The table may be days old, so the meter sets the scale now.
-        measure.zero_meter(rig)
-        powers_mw = powers_mw * measure.checked_power_mw(rig, steps_v[-1], top_mw) / top_mw
+        if self._config.has_pick_off:  # the table may be days old, so the meter sets the scale
+            measure.zero_meter(rig)
+            powers_mw = powers_mw * measure.checked_power_mw(rig, steps_v[-1], top_mw) / top_mw
         place_um = None if geometry else self._config.calibration.dye_sheet_at_um
         geometry = geometry or "sheet"
         with self._stage_at(place_um):
@@ -122,9 +127,9 @@ class Routines:
         assert self._known.power is not None
         return self._known.power.value
 
-    def _light(self, volts: Array) -> Array:
+    def _light(self, raw: Array, dwell_us: float = 1.0) -> Array:
         assert self._known.dark is not None
-        return self._known.dark.value.light(volts, self._config.detectors[0].polarity)
+        return self._config.detectors[0].light(raw, self._known.dark.value.offsets[0], dwell_us)
 
     def _survey(
         self, size_px: int, lag_us: float | None, start: float, share: float, two_way: bool = False
@@ -147,7 +152,7 @@ class Routines:
             lambda frame, _: frames.append(frame),
             lambda done: self._progress(start + share * done),
         )
-        light = self._light(frames[0].volts[0])
+        light = self._light(frames[0].values[0], raster.dwell_us)
         if -light.min() > 3 * light.max():
             raise CalibrationError(
                 "Light moves the detector's voltage the other way than the rig file says. "
@@ -206,4 +211,10 @@ class Routines:
             stage.move_to_um(*position_um)
             yield
         finally:
-            stage.move_to_um(*home_um)
+            try:
+                stage.move_to_um(*home_um)
+            except DeviceError as error:
+                raise DeviceError(
+                    f"{error} The stage may still be on the reference sample; it came from "
+                    f"x = {home_um[0]:.1f}, y = {home_um[1]:.1f} µm."
+                ) from error

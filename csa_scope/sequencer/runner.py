@@ -99,7 +99,7 @@ class _Recording:
             dwell_us=raster.dwell_us,
             rotation_deg=raster.rotation_deg,
             requested_mw=schedule.powers_mw.tolist(),
-            measured_mw=tuple(scanner.measured_mw),
+            measured_mw=tuple(scanner.measured_mw) or None,
             p_sat_mw=schedule.p_sat_mw,
             warnings=tuple(self._warnings),
             plan=schedule.plan.model_dump(mode="json"),

@@ -53,7 +53,7 @@ class Saver:
         while (item := self._queue.get()) and not self._error:
             frame, entry = item
             try:
-                self._writer.append(frame.volts, frame.clipped, entry)
+                self._writer.append(frame.values, frame.clipped, entry)
                 self._saved(self._written)
             except BaseException as error:  # noqa: BLE001 - raised by wait_until
                 self._error = error

@@ -25,11 +25,14 @@ class StackScanner:
 
     def _measure_levels(self) -> None:
         rig, schedule = self._rig, self._schedule
-        measure.zero_meter(rig)
-        self.measured_mw = []
-        for drive_v, power_mw in zip(schedule.drives_v, schedule.powers_mw, strict=True):
-            self.measured_mw.append(measure.checked_power_mw(rig, drive_v, power_mw))
-            self._emit(Progress("Measuring power", len(self.measured_mw), len(schedule.drives_v)))
+        self.measured_mw: list[float] = []
+        if rig.config.has_pick_off:
+            measure.zero_meter(rig)
+            for drive_v, power_mw in zip(schedule.drives_v, schedule.powers_mw, strict=True):
+                self.measured_mw.append(measure.checked_power_mw(rig, drive_v, power_mw))
+                self._emit(
+                    Progress("Measuring power", len(self.measured_mw), len(schedule.drives_v))
+                )
         self._measured_at_s = rig.daq.now_s()
 
     def scan(self, timepoint: int, receive: Callable[[Frame, FrameEntry], None]) -> None:
@@ -43,11 +46,11 @@ class StackScanner:
         def take(frame: Frame, clock_s: float) -> None:
             entry = FrameEntry(
                 time_s=clock_s - self.start_s,
-                power_mw=self.measured_mw[frame.index],
+                power_mw=(self.measured_mw or schedule.powers_mw)[frame.index],
                 clipped_px=int(frame.clipped.sum()),
             )
             receive(frame, entry)
-            self._emit(Preview("raw", timepoint, frame.volts))
+            self._emit(Preview("raw", timepoint, frame.values))
 
         def progress(done: float) -> None:
             self._emit(Progress("Scanning", timepoint * levels + done, plan.timepoints * levels))

@@ -3,12 +3,14 @@
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
+from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import KINDS, MAX_AGE, Calibrations, Kind, Record
+from csa_scope.errors import CalibrationError, InputError
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.sequencer.plan import Plan
 
 _DEPENDS_ON: dict[Kind, tuple[str, ...]] = {
-    "power": ("optics.wavelength_nm", "optics.na", "aom.off_v", "meter.driver", "meter.ratio"),
+    "power": ("optics.wavelength_nm", "optics.na", "aom.off_v", "meter.ratio"),
     "dark": ("detectors",),
     "phase": ("galvos.lag_us", "aom.delay_us", "detectors"),
     "psf": ("optics", "galvos.um_per_v", "calibration.bead_nm"),
@@ -25,7 +27,9 @@ def conditions(rig: RigConfig, kind: Kind) -> dict[str, Any]:
         found |= {"simulation": physics, "limits": values["limits"]}
     for dotted in _DEPENDS_ON[kind]:
         table, _, key = dotted.partition(".")
-        found[dotted] = values[table][key] if key else values[table]
+        found[dotted] = (
+            (values[table] or {key: 1.0})[key] if key else values[table]
+        )  # no meter, no ratio
     return found
 
 
@@ -42,7 +46,20 @@ def why_stale(rig: RigConfig, kind: Kind, record: Record[Any]) -> str | None:
 
 def still_valid(rig: RigConfig, stored: Calibrations) -> Calibrations:
     records = {kind: stored.get(kind) for kind in KINDS}
-    return Calibrations(**{k: r for k, r in records.items() if r and not why_stale(rig, k, r)})
+    valid = Calibrations(**{k: r for k, r in records.items() if r and not why_stale(rig, k, r)})
+    if given := rig.power_table:
+        try:
+            table = PowerTable.from_sweep(given.volts, given.powers_mw)
+        except CalibrationError:
+            raise InputError("The rig file's power_table does not rise from dark.") from None
+        record = {"taken_at": datetime.now(UTC), "conditions": {"from": "rig file"}, "value": table}
+        return valid.replace(power=record)
+    return valid
+
+
+def why_missing(rig: RigConfig, kind: Kind, stored: Calibrations) -> str:
+    record = stored.get(kind)
+    return (why_stale(rig, kind, record) if record else None) or "never measured"
 
 
 def needed_by(plan: Plan) -> list[Kind]:
@@ -57,6 +74,13 @@ def needed_by(plan: Plan) -> list[Kind]:
 
 def needs_person(rig: RigConfig, kind: Kind) -> str | None:
     """What somebody must do for this calibration, if the rig cannot take it alone."""
+    if kind == "power" and not rig.has_pick_off:
+        if rig.meter is None:
+            return "add a [meter] or a [power_table] to the rig file"
+        return (
+            "put the meter's head under the objective and run `csa-scope calibrate power "
+            "--meter-in-place`"
+        )
     if kind == "psf" and not rig.calibration.beads_at_um:
         return (
             'focus on beads and run `csa-scope calibrate psf`, or put psf = "modelled" in the plan'

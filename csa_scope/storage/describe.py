@@ -42,7 +42,7 @@ def _describe_run(run: Run) -> dict[str, Any]:
         "message": info.message,
         "rig": info.rig.name,
         "started_at": info.started_at.isoformat(timespec="seconds"),
-        "powers_mw": list(info.measured_mw),
+        "powers_mw": list(info.powers_mw),
         "p_sat_mw": info.p_sat_mw,
         "warnings": list(info.warnings),
     }

@@ -57,7 +57,7 @@ def export(
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> None:
-    """Write a run's raw volts as one OME-TIFF, with a channel for each level and detector.
+    """Write a run's raw frames as one OME-TIFF, with a channel for each level and detector.
 
     The frames of an unfinished last stack become a second image in the same file.
     """
@@ -66,12 +66,15 @@ def export(
     require_free(Path(out), overwrite)
     if not source.frames_done:
         raise InputError(f"{source.path} has no frames to export.")
-    names = [f"{mw:.4g} mW {d.name}" for mw in info.measured_mw for d in info.rig.detectors]
-    parameters = info.model_dump(mode="json", include={"measured_mw", "p_sat_mw", "dwell_us"})
-    parameters |= {"status": source.status, "unit": "V"}
+    names = [f"{mw:.4g} mW {d.name}" for mw in info.powers_mw for d in info.rig.detectors]
+    parameters = info.model_dump(
+        mode="json", include={"requested_mw", "measured_mw", "p_sat_mw", "dwell_us"}
+    )
+    parameters |= {"status": source.status}
+    parameters["units"] = ["photons" if d.is_counter else "V" for d in info.rig.detectors]
     parameters["polarity"] = [detector.polarity for detector in info.rig.detectors]
     if dark := info.calibrations.dark:
-        parameters["dark_v"] = dark.value.offsets_v
+        parameters["dark"] = dark.value.offsets
 
     def planes(indices: range) -> Iterator[Array]:
         for index in indices:

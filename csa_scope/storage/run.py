@@ -44,8 +44,8 @@ class RunInfo(Frozen):
     dwell_us: float
     rotation_deg: float
     requested_mw: tuple[float, ...]
-    measured_mw: tuple[float, ...]
-    """Before the first stack. Later readings are in the journal."""
+    measured_mw: tuple[float, ...] | None
+    """Before the first stack; later readings are in the journal. None without a pick-off meter."""
     p_sat_mw: float | None
     warnings: tuple[str, ...] = ()
     plan: dict[str, Any]
@@ -55,6 +55,10 @@ class RunInfo(Frozen):
     @property
     def levels(self) -> int:
         return len(self.requested_mw)
+
+    @property
+    def powers_mw(self) -> tuple[float, ...]:
+        return self.measured_mw or self.requested_mw
 
     def slot(self, index: int) -> tuple[int, slice, int]:
         """Where frame number `index` lies in the t, c, z axes of the raw array."""
@@ -69,7 +73,7 @@ class FrameEntry(Frozen):
     time_s: float
     """Middle of the frame, from the start of the run."""
     power_mw: float
-    """The latest measurement of this level."""
+    """The level's latest measurement; without a pick-off meter, the table's value."""
     clipped_px: int
 
 
@@ -104,7 +108,7 @@ class Run:
         return self.frames_done // self.info.levels
 
     def frame(self, index: int) -> Array:
-        """Raw volts, detectors × y × x. Frames count through the levels, then through time."""
+        """Raw volts or counts, detectors × y × x. Frames count through levels, then time."""
         volts = self._read(RAW, index)
         if np.isnan(volts).any():
             raise InputError(f"Frame {index} is missing from {self.path / RAW}. Copy it again.")
@@ -114,11 +118,12 @@ class Run:
         return self._read(CLIPPED, index)
 
     def stack(self, timepoint: int = 0, detector: int = 0) -> Array:
-        """Levels × y × x, as volts of light above the dark level."""
+        """Levels × y × x, as light above the dark level."""
         volts = np.array([self.frame(index)[detector] for index in self.indices(timepoint)])
         dark = self.info.calibrations.dark
         assert dark is not None
-        return dark.value.light(volts, self.info.rig.detectors[detector].polarity, detector)
+        section = self.info.rig.detectors[detector]
+        return section.light(volts, dark.value.offsets[detector], self.info.dwell_us)
 
     def indices(self, timepoint: int) -> range:
         """The frames of one finished time point."""

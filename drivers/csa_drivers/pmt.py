@@ -1,4 +1,4 @@
-"""A photomultiplier with its preamplifier on an analog input."""
+"""Photomultipliers: through a preamplifier on an analog input, or counted pulse by pulse."""
 
 import math
 
@@ -12,18 +12,15 @@ from csa_scope.settings import Frozen
 _OVERLOAD_WINDOW_S = 0.01
 
 
-class AnalogPmt:
+class _Pmt:
     class Options(Frozen):
         pass
 
     def __init__(self, options: Options, context: DeviceContext) -> None:
         self._section = context.rig.detectors[context.index]
-        self._limit_v = context.rig.limits.pmt_v
+        self._key, self._unit = ("pmt_mhz", "MHz") if self._section.is_counter else ("pmt_v", "V")
+        self._limit: float = getattr(context.rig.limits, self._key)
         self._unchecked = np.empty(0, np.float32)
-        self.settling_us = 5e6 / (2 * math.pi * self._section.bandwidth_hz)
-
-    def clipped(self, samples: Array) -> Array:
-        return np.asarray(np.abs(samples) >= 0.999 * self._section.range_v)
 
     def check(self, samples: Array, rate_hz: float) -> None:
         # What harms a tube is sustained anode current, so brief peaks pass. Polarity is ignored:
@@ -32,14 +29,30 @@ class AnalogPmt:
         pending = np.concatenate([self._unchecked, samples])
         whole = pending.size // window * window
         self._unchecked = pending[whole:]
-        level_v = np.abs(pending[:whole].reshape(-1, window).mean(axis=1)).max(initial=0)
-        if not level_v <= self._limit_v:
+        level = np.abs(pending[:whole].reshape(-1, window).mean(axis=1)).max(initial=0)
+        if not level <= self._limit:
             self._unchecked = pending[:0]
             raise DeviceError(
-                f"Detector '{self._section.name}' is overloaded: {level_v:.3g} V for 10 ms, above "
-                f"the limit of {self._limit_v:g} V (limits.pmt_v). Lower the power or the PMT "
-                "gain, and check for stray light."
+                f"Detector '{self._section.name}' is overloaded: {level:.3g} {self._unit} for "
+                f"10 ms, above the limit of {self._limit:g} {self._unit} (limits.{self._key}). "
+                "Lower the power or the PMT gain, and check for stray light."
             )
 
     def close(self) -> None:
         """Nothing to release: the DAQ owns the input."""
+
+
+class AnalogPmt(_Pmt):
+    @property
+    def settling_us(self) -> float:
+        return 5e6 / (2 * math.pi * self._section.bandwidth_hz)
+
+    def clipped(self, samples: Array) -> Array:
+        return np.asarray(np.abs(samples) >= 0.999 * self._section.range_v)
+
+
+class CountingPmt(_Pmt):
+    settling_us = 0.0
+
+    def clipped(self, samples: Array) -> Array:
+        return np.zeros(samples.shape, bool)

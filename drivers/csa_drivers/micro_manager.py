@@ -1,0 +1,157 @@
+"""Stage, focus and shutter from a Micro-Manager configuration, through `pymmcore-plus`."""
+
+import logging
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ClassVar
+
+from csa_scope.errors import DeviceError
+from csa_scope.hardware.protocols import DeviceContext
+from csa_scope.settings import Frozen, Positive
+
+
+def import_library() -> Any:
+    """Import pymmcore-plus, and undo what it does to the program's logging."""
+    first_time, level = "pymmcore_plus" not in sys.modules, logging.root.level
+    import pymmcore_plus
+
+    if first_time:
+        logging.root.setLevel(level)
+        logger = logging.getLogger("pymmcore-plus")
+        for handler in list(logger.handlers):
+            logger.removeHandler(handler)
+            handler.close()
+    return pymmcore_plus
+
+
+@contextmanager
+def _explained(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, OSError, ValueError) as error:
+        raise DeviceError(f"Micro-Manager could not {doing}: {error}") from error
+
+
+class _Core:
+    """One loaded configuration, shared by the devices that name it."""
+
+    def __init__(self, config: Path, adapters: Path | None) -> None:
+        if not config.is_file():
+            raise DeviceError(f"There is no Micro-Manager configuration {config}.")
+        self.mmc = import_library().CMMCorePlus(mm_path=str(adapters) if adapters else None)
+        self.users = 0
+        try:
+            self.mmc.loadSystemConfiguration(str(config))
+            self.mmc.setAutoShutter(False)
+        except (RuntimeError, OSError, ValueError) as error:
+            raise DeviceError(
+                f"Micro-Manager could not load {config}: {' '.join(str(error).split())} Close "
+                "Micro-Manager itself, and set options.adapters to an installation with "
+                f"{self.mmc.getAPIVersionInfo()}; `mmcore install` fetches one."
+            ) from error
+
+
+class _Device:
+    class Options(Frozen):
+        config: Path
+        adapters: Path | None = None
+        """Micro-Manager's folder, if pymmcore-plus does not find it."""
+        device: str = ""
+        """The device's label; by default the configuration's own choice."""
+        tolerance_um: Positive = 2.0
+        timeout_s: Positive = 30.0
+
+    role: ClassVar[str]
+
+    def __init__(self, options: Options, context: DeviceContext) -> None:
+        self._options = options
+        config = (context.rig.folder / options.config).resolve()
+        key = f"micro-manager {config}"
+        if key not in context.shared:
+            adapters = options.adapters and context.rig.folder / options.adapters
+            context.shared[key] = _Core(config, adapters)
+        self._core: _Core = context.shared[key]
+        self._mmc = mmc = self._core.mmc
+        with _explained(f"find the {self.role}"):
+            self._label = options.device or getattr(mmc, f"get{self.role}Device")()
+            kind = "Stage" if self.role == "Focus" else self.role
+            labels = mmc.getLoadedDevicesOfType(getattr(import_library().DeviceType, kind))
+            mmc.setTimeoutMs(round(1e3 * options.timeout_s))
+        if self._label not in labels:
+            raise DeviceError(
+                f"{config} has no {self.role} device '{self._label}'. Set options.device to one "
+                f"of: {', '.join(labels) or 'none is loaded'}."
+            )
+        self._core.users += 1
+        self._closed = False
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._core.users -= 1
+            if not self._core.users:
+                with _explained("release its devices"):
+                    self._mmc.unloadAllDevices()
+
+    def _require_arrival(self, miss_um: float) -> None:
+        if not miss_um <= self._options.tolerance_um:
+            raise DeviceError(
+                f"'{self._label}' stopped {miss_um:.3g} µm from its target. Is it at the end of "
+                "its travel?"
+            )
+
+
+class MicroManagerStage(_Device):
+    role = "XYStage"
+
+    def position_um(self) -> tuple[float, float]:
+        with _explained("read the stage"):
+            x_um, y_um = self._mmc.getXYPosition(self._label)
+        return float(x_um), float(y_um)
+
+    def move_to_um(self, x_um: float, y_um: float) -> None:
+        with _explained("move the stage"):
+            self._mmc.waitForDevice(self._label)
+            self._mmc.setXYPosition(self._label, float(x_um), float(y_um))
+            self._mmc.waitForDevice(self._label)
+        self._require_arrival(math.dist(self.position_um(), (x_um, y_um)))
+
+
+class MicroManagerFocus(_Device):
+    role = "Focus"
+
+    def position_um(self) -> float:
+        with _explained("read the focus"):
+            return float(self._mmc.getPosition(self._label))
+
+    def move_to_um(self, z_um: float) -> None:
+        with _explained("move the focus"):
+            self._mmc.setPosition(self._label, float(z_um))
+            self._mmc.waitForDevice(self._label)
+        self._require_arrival(abs(self.position_um() - z_um))
+
+
+class MicroManagerShutter(_Device):
+    role = "Shutter"
+    closes_within_s: float | None = None
+
+    def __init__(self, options: _Device.Options, context: DeviceContext) -> None:
+        super().__init__(options, context)
+        try:
+            self.set_open(False)  # a configuration may start with it open
+        except DeviceError:
+            self.close()
+            raise
+
+    def set_open(self, is_open: bool) -> None:
+        with _explained("move the shutter"):
+            self._mmc.setShutterOpen(self._label, is_open)
+            self._mmc.waitForDevice(self._label)
+            if self._mmc.getShutterOpen(self._label) != is_open:
+                raise DeviceError(f"'{self._label}' did not {'open' if is_open else 'close'}.")
+
+    def keep_alive(self) -> None:
+        """Micro-Manager has no watchdog."""

@@ -1,0 +1,1 @@
+"""NI-DAQmx cards, through the `nidaqmx` package."""

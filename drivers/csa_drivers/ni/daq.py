@@ -1,0 +1,201 @@
+"""An NI card, or two, as the rig's clock."""
+
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
+from threading import Event
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from csa_drivers.ni.errors import explained
+from csa_drivers.ni.wiring import Wiring, card_of, check_detector
+from csa_scope.arrays import Array
+from csa_scope.errors import Cancelled
+from csa_scope.hardware.lock import claim
+from csa_scope.hardware.protocols import DeviceContext
+
+if TYPE_CHECKING:
+    from csa_drivers.ni.tasks import Tasks
+
+OUTPUT_BUFFER_S = 0.6
+"""How far the output is written ahead, and so the longest pause that a scan survives."""
+_READ_S = 0.05
+_POLL_S = 0.005
+_SILENCE_S = 2.0
+_NO_SUCH_CHANNEL = -200170
+_OUTPUT_UNDERFLOWS = (-200290, -200621, -200018, -200016)
+
+
+class NiDaq:
+    Options = Wiring
+
+    def __init__(self, options: Wiring, context: DeviceContext) -> None:
+        self._wiring = options
+        self._rig = rig = context.rig
+        for detector in rig.detectors:
+            check_detector(detector)
+        self._tasks: Tasks | None = None
+        self._written: deque[tuple[int, Array]] = deque()
+        self._rates_hz: dict[float, float] = {}
+        # A card powers up at zero, but an earlier program may have left it anywhere.
+        self._held_v = np.zeros(3)
+        self._held_is_exact = False
+        with ExitStack() as claims:
+            for card in sorted({card_of(options.x).lower(), card_of(options.aom).lower()}):
+                claims.enter_context(claim(f"NI card {card}"))
+            self.hold_aom(rig.aom.off_v)
+            self.nearest_rate_hz(rig.daq.sample_rate_hz)  # tries every channel
+            self._claims = claims.pop_all()
+
+    def nearest_rate_hz(self, rate_hz: float) -> float:
+        from csa_drivers.ni.tasks import Tasks
+
+        if rate_hz not in self._rates_hz:
+            with explained(), closing(Tasks(self._wiring, self._rig)) as tasks:
+                self._rates_hz[rate_hz] = tasks.configure(rate_hz, 1024, finite=False)
+        return self._rates_hz[rate_hz]
+
+    def stream(self, blocks: Iterable[Array], rate_hz: float, stop: Event) -> Iterator[Array]:
+        from csa_drivers.ni.tasks import Tasks
+
+        program, buffer = _Program(blocks), round(OUTPUT_BUFFER_S * rate_hz)
+        first = program.take(buffer)
+        if not first.size:
+            return
+        # An input is sampled on the same clock edge as an output changes, so it shows the output
+        # before. One more sample is played, and the first one read is dropped.
+        if finite := first.shape[1] < buffer:
+            first = np.hstack([first, first[:, -1:]])
+        with explained():
+            self._tasks = tasks = Tasks(self._wiring, self._rig)
+            tasks.configure(rate_hz, first.shape[1], finite)
+            self._written = deque([(0, first)])
+            tasks.write(first)
+            self._held_is_exact = False
+            tasks.start()
+            written, read, heard_s = first.shape[1], 0, time.monotonic()
+            unsent = np.empty((len(self._rig.detectors), 0), np.float32)
+            while program.sizes or not program.ended:
+                if stop.is_set():
+                    raise Cancelled("Cancelled.")
+                if not finite and (space := tasks.space()) >= _READ_S * rate_hz:
+                    block = program.take(space, pad=True)  # rests at the end until it is halted
+                    self._written.append((written, block))
+                    tasks.write(block)
+                    written += space
+                due = program.total + 1 - read if program.ended else np.inf
+                count = int(min(tasks.available(), due))
+                if count < min(_READ_S * rate_hz, due):
+                    tasks.raise_output_errors()
+                    if time.monotonic() - heard_s < _SILENCE_S:
+                        stop.wait(_POLL_S)
+                        continue
+                    count += 1  # let DAQmx say why nothing comes
+                unsent = np.hstack([unsent, tasks.read(count)[:, 0 if read else 1 :]])
+                read += count
+                while len(self._written) > 1 and self._written[1][0] < read:
+                    self._written.popleft()
+                while program.sizes and unsent.shape[1] >= program.sizes[0]:
+                    block, unsent = np.hsplit(unsent, [program.sizes.popleft()])
+                    yield block
+                heard_s = time.monotonic()
+        self._held_v, self._held_is_exact = program.last[:, 0].copy(), True
+
+    def halt(self) -> None:
+        from nidaqmx.errors import DaqError
+
+        tasks, self._tasks = self._tasks, None
+        if tasks is None:
+            return
+        with explained():
+            try:
+                with closing(tasks):
+                    if not self._held_is_exact:
+                        self._note_position(tasks.generated())
+            except DaqError as error:
+                if error.error_code not in _OUTPUT_UNDERFLOWS:  # that only says it had stopped
+                    raise
+
+    def _note_position(self, generated: int) -> None:
+        for start, block in self._written:
+            if start < generated:
+                self._held_v = block[:, min(generated - start, block.shape[1]) - 1].copy()
+
+    def held_v(self) -> tuple[float, float, float]:
+        if not self._held_is_exact:
+            self._read_back()
+        x, y, aom = map(float, self._held_v)
+        return x, y, aom
+
+    def _read_back(self) -> None:
+        """Measure where the galvo outputs stopped. The sample count says it only roughly."""
+        import nidaqmx
+        from nidaqmx.stream_readers import AnalogMultiChannelReader
+
+        limit_v, volts = self._rig.limits.galvo_v, np.empty(1)
+        with explained():
+            try:
+                for row, channel in enumerate((self._wiring.x, self._wiring.y)):
+                    with nidaqmx.Task() as task:
+                        inside = channel.replace("/", "/_") + "_vs_aognd"
+                        task.ai_channels.add_ai_voltage_chan(inside, min_val=-10, max_val=10)
+                        AnalogMultiChannelReader(task.in_stream).read_one_sample(volts)
+                    # Noise must not put the start of the way home past the limit.
+                    self._held_v[row] = np.clip(volts[0], -limit_v, limit_v)
+            except nidaqmx.DaqError as error:
+                if error.error_code != _NO_SUCH_CHANNEL:
+                    raise
+        self._held_is_exact = True
+
+    def hold_aom(self, volts: float) -> None:
+        import nidaqmx
+        from nidaqmx.stream_writers import AnalogMultiChannelWriter
+
+        from csa_drivers.ni.tasks import add_output
+
+        with explained(), nidaqmx.Task() as task:
+            add_output(task, self._wiring.aom, self._rig.limits.aom_v)
+            AnalogMultiChannelWriter(task.out_stream).write_one_sample(np.array([volts], float))
+        self._held_v[2] = volts
+
+    def wait(self, seconds: float, stop: Event) -> None:
+        if stop.wait(seconds):
+            raise Cancelled("Cancelled.")
+
+    def now_s(self) -> float:
+        return time.monotonic()
+
+    def close(self) -> None:
+        with self._claims:
+            self.halt()
+
+
+class _Program:
+    """Output blocks cut to whatever size the card has room for."""
+
+    def __init__(self, blocks: Iterable[Array]) -> None:
+        self._blocks = iter(blocks)
+        self._rest: Array = np.empty((3, 0))
+        self.last: Array = self._rest
+        self.sizes: deque[int] = deque()
+        """Of the blocks whose input is still owed."""
+        self.total = 0
+        self.ended = False
+
+    def take(self, count: int, pad: bool = False) -> Array:
+        parts, have = [self._rest], self._rest.shape[1]
+        while have < count and not self.ended:
+            if (block := next(self._blocks, None)) is None:
+                self.ended = True
+                break
+            parts.append(block)
+            self.sizes.append(block.shape[1])
+            self.last = block[:, -1:]
+            have += block.shape[1]
+            self.total += block.shape[1]
+        if pad and have < count:
+            parts.append(np.repeat(self.last, count - have, axis=1))
+        taken, self._rest = np.hsplit(np.hstack(parts), [count])
+        return taken

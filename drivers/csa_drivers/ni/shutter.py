@@ -1,0 +1,75 @@
+"""A shutter on a digital line, which the card's watchdog closes if the program stops."""
+
+import time
+from contextlib import ExitStack
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from csa_drivers.ni.errors import explained
+from csa_drivers.ni.wiring import card_of
+from csa_scope.hardware.protocols import DeviceContext
+from csa_scope.settings import Frozen, Positive
+
+
+class NiShutter:
+    class Options(Frozen):
+        line: Annotated[str, Field(pattern=r"^[\w-]+/port\d+/line\d+$")]
+        open_level: Literal["high", "low"] = "high"
+        watchdog: bool = True
+        watchdog_s: Annotated[Positive, Field(ge=0.3, le=30)] = 1.0
+
+    def __init__(self, options: Options, context: DeviceContext) -> None:
+        import nidaqmx
+        from nidaqmx.constants import Level
+        from nidaqmx.stream_writers import DigitalSingleChannelWriter
+        from nidaqmx.system.watchdog import DOExpirationState, WatchdogTask
+
+        _ = context.daq  # holding the DAQ is what proves that no other program has the rig
+        self._open_is_high = options.open_level == "high"
+        self.closes_within_s = options.watchdog_s if options.watchdog else None
+        self._watchdog: Any = None
+        self._armed = False
+        with explained(), ExitStack() as cleanup:
+            if options.watchdog:
+                watchdog = WatchdogTask(card_of(options.line), timeout=options.watchdog_s)
+                self._watchdog = cleanup.enter_context(watchdog)
+                closed = Level.LOW if self._open_is_high else Level.HIGH
+                watchdog.cfg_watchdog_do_expir_states([DOExpirationState(options.line, closed)])
+                watchdog.clear_expiration()  # left by a crash, it would block every write
+            task = cleanup.enter_context(nidaqmx.Task())
+            task.do_channels.add_do_chan(options.line)
+            self._line = DigitalSingleChannelWriter(task.out_stream)
+            self._write(False)
+            self._cleanup = cleanup.pop_all()
+
+    def set_open(self, is_open: bool) -> None:
+        with explained():
+            if is_open:
+                if self._watchdog and not self._armed:
+                    self._armed = True
+                    self._watchdog.start()
+                self._write(True)
+                return
+            if self._armed and self._watchdog.expired:
+                self._watchdog.stop()
+                self._watchdog.clear_expiration()
+            self._write(False)
+            if self._armed:  # only now: had the write failed, the watchdog must still bite
+                self._watchdog.stop()
+                self._armed = False
+
+    def keep_alive(self) -> None:
+        if self._armed:
+            with explained():
+                self._watchdog.reset_timer()
+
+    def close(self) -> None:
+        if self._armed:  # the shutter could not be closed, so let the watchdog do it first
+            time.sleep(1.1 * (self.closes_within_s or 0))
+            self._armed = False
+        with explained():
+            self._cleanup.close()
+
+    def _write(self, is_open: bool) -> None:
+        self._line.write_one_sample_one_line(is_open == self._open_is_high)

@@ -1,0 +1,64 @@
+"""Newport 1918, 1936 and 2936 meters, on RS-232. Their USB port does not speak VISA."""
+
+import math
+import time
+from typing import Literal
+
+from csa_drivers.visa.meter import MeterOptions, VisaMeter
+from csa_scope.errors import DeviceError
+from csa_scope.hardware.protocols import DeviceContext
+from csa_scope.settings import Count
+
+_OVER_RANGE, _RANGING, _HEAD_PRESENT = 0b11, 0b100, 0b1000
+_WATTS = 2
+
+
+class NewportMeter(VisaMeter):
+    class Options(MeterOptions):
+        channel: Literal[1, 2] = 1
+        baud_rate: Count = 38400
+
+    identity = r"newport.*(19|29)\d\d"
+    advice = "Check its serial cable, the resource name and the baud rate. USB does not work."
+    line_end = "\r\n"
+
+    def __init__(self, options: Options, context: DeviceContext) -> None:
+        self._channel = options.channel
+        self._baud_rate = options.baud_rate
+        super().__init__(options, context)
+
+    def _prepare(self) -> None:
+        if hasattr(type(self._session), "baud_rate"):
+            self._session.baud_rate = self._baud_rate
+        self._session.write("ECHO 0")
+
+    def _configure(self, identity: str) -> None:
+        session = self._session
+        session.query("ERRSTR?")  # drops errors from before
+        if "2936" in identity:
+            session.write(f"PM:CHAN {self._channel}")
+        elif self._channel != 1:
+            raise DeviceError(f"'{identity}' has one channel. Set meter.options.channel = 1.")
+        session.write(f"PM:Lambda {self._rig.optics.wavelength_nm:.0f}")
+        self._require_wavelength(session.query("PM:Lambda?"))
+        for setting in ("MODE 0", f"UNITS {_WATTS}", "AUTO 1", "FILT 2"):
+            session.write(f"PM:{setting}")
+        session.write(f"PM:DIGITALFILTER {self._options.averages}")
+        self._require_no_error(session.query("ERRSTR?"))
+
+    def _zero(self) -> None:
+        self._session.write("PM:ZEROSTOre")
+        self._require_no_error(self._session.query("ERRSTR?"))
+
+    def _read_w(self) -> float:
+        for _ in range(50):
+            fields = self._session.query("PM:PWS?").replace(",", " ").split()
+            value, status = fields[2 * self._channel - 2], int(fields[2 * self._channel - 1], 16)
+            if not status & _HEAD_PRESENT:
+                raise DeviceError("The power meter has no head. Plug one in.")
+            if status >> 7 & 0b111 != _WATTS:
+                raise DeviceError("The power meter's unit was changed from watts. Try again.")
+            if not status & _RANGING:
+                return math.inf if status & _OVER_RANGE else float(value)
+            time.sleep(0.02)
+        raise DeviceError("The power meter keeps changing range. Is the laser stable?")
