@@ -5,7 +5,8 @@ from hypothesis import settings
 
 import csa_scope
 from csa_scope.cli.main import main
-from support import Outcome, wait_for
+from csa_simulators.emulators.rig import emulate
+from support import Outcome, ni_rig, wait_for
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -15,6 +16,7 @@ settings.load_profile("quick")
 def isolated(tmp_path, monkeypatch):
     """Each test has its own folder and calibrations, and must leave no thread behind."""
     monkeypatch.setenv("CSA_SCOPE_HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("CSA_SCOPE_LOCKS", str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
     yield
     wait_for(lambda: not [t for t in threading.enumerate() if t.name.startswith("csa-")], 10)
@@ -34,6 +36,18 @@ def cli(capsys):
 @pytest.fixture
 def scope():
     with csa_scope.Microscope("simulated") as opened:
+        yield opened
+
+
+@pytest.fixture
+def emulated():
+    with emulate(ni_rig()) as rig:
+        yield rig
+
+
+@pytest.fixture
+def ni_scope(emulated):
+    with csa_scope.Microscope(emulated.config) as opened:
         yield opened
 
 

@@ -31,6 +31,62 @@ def rig_with(base="simulated", **tables):
     return type(csa_scope.load_rig(base)).parse(values, "test rig")
 
 
+MICRO_MANAGER = {"driver": "micro-manager", "options": {"config": "rig.cfg"}}
+STEADY = {"drift_nm_per_s": (0, 0), "stage_repeatability_um": 0, "aom_drift": 0}
+
+
+def ni_rig(**tables):
+    """The simulated rig's microscope with real drivers, and short waits."""
+    real = csa_scope.load_rig("ni-one-card").model_dump()
+    detector = real["detectors"][0] | {"bandwidth_hz": 250e3}
+    drivers = {
+        "daq": real["daq"] | {"sample_rate_hz": 500e3},
+        "shutter": real["shutter"] | {"opening_ms": 2},
+        "meter": real["meter"] | {"settle_s": 0.006},
+        "detectors": [detector],
+        "stage": None,
+        "focus": None,
+        "calibration": {"beads_at_um": None, "dye_sheet_at_um": None},
+        "simulation": STEADY,
+    }
+    for table, changes in tables.items():
+        merge = isinstance(changes, dict) and isinstance(drivers.get(table), dict)
+        drivers[table] = drivers[table] | changes if merge else changes
+    return rig_with(**drivers)
+
+
+def whole_ni_rig(**tables):
+    """With a stage and reference samples, so that it calibrates itself."""
+    places = {"beads_at_um": (250, 0), "dye_sheet_at_um": (-250, 0)}
+    return ni_rig(stage=MICRO_MANAGER, focus=MICRO_MANAGER, calibration=places, **tables)
+
+
+def after_blocks(bench, count, action):
+    """Do something once the bench has played this many blocks with the shutter open."""
+    run, played = bench.run, []
+
+    def counting(outputs_v, rate_hz):
+        if bench.shutter_open:
+            played.append(outputs_v.shape)
+            if len(played) == count:
+                action()
+        return run(outputs_v, rate_hz)
+
+    bench.run = counting
+
+
+def record_outputs(bench):
+    """A list that fills with every block of X, Y and AOM volts that reaches the bench."""
+    run, played = bench.run, []
+
+    def recording(outputs_v, rate_hz):
+        played.append(outputs_v.copy())
+        return run(outputs_v, rate_hz)
+
+    bench.run = recording
+    return played
+
+
 def quick_plan(size=32, **changes):
     """A plan that needs only the power and dark calibrations, and no worker."""
     values = {"powers_mw": (10, 30), "reconstruct": False, "scan": {"size_px": size}}

@@ -26,7 +26,7 @@ def test_the_demo_calibrates_what_the_bench_hides(demo):
     info = demo.run.info
     assert info.p_sat_mw == pytest.approx(20, rel=0.05)
     assert info.calibrations.phase.value.lag_us == pytest.approx(165.6, abs=1)
-    assert info.calibrations.dark.value.offsets_v[0] == pytest.approx(0.012, abs=3e-4)
+    assert info.calibrations.dark.value.offsets[0] == pytest.approx(0.012, abs=3e-4)
     spot = Bench(info.rig).spot
     true_fwhm_nm = 2e3 * spot.grid_um * np.sqrt(np.count_nonzero(spot.rate >= 0.5) / np.pi)
     assert info.calibrations.psf.value.psf.fwhm_nm == pytest.approx(true_fwhm_nm, rel=0.02)

@@ -6,7 +6,7 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.hardware.rig_file import MeterSection, RigConfig
 from csa_simulators import samples
 from csa_simulators.focus import FocalSpot
 from csa_simulators.parameters import Simulation
@@ -41,7 +41,10 @@ class Bench:
         self._mirrors = [Mirror(lag_us / 1e6, sim.galvo_trip_v, v) for v in self.held_v[:2]]
         self._modulator = Modulator(rig, sim)
         self._tubes = [Photomultiplier(section, sim, self._random) for section in rig.detectors]
-        self._meter = LowPass(sim.meter_time_constant_s or rig.meter.settle_s / 6)
+        self._head = rig.meter or MeterSection(driver="simulated")
+        self._meter = LowPass(sim.meter_time_constant_s or self._head.settle_s / 6)
+        self.head_in_place = True
+        """Whether a hand-held meter takes the sample's place while the outputs are steady."""
         self._specimens: dict[str, Specimen] = {}
         self._opens_at_s = math.inf
         self._stage_um = np.zeros(2)
@@ -63,7 +66,9 @@ class Bench:
     def idle(self, seconds: float) -> None:
         """Let time pass with the outputs held."""
         if seconds > 0:
-            self._shine(np.repeat(self.held_v[:, None], _IDLE_SAMPLES, 1), seconds / _IDLE_SAMPLES)
+            self._shine(
+                np.repeat(self.held_v[:, None], _IDLE_SAMPLES, 1), seconds / _IDLE_SAMPLES, True
+            )
 
     def set_shutter(self, is_open: bool) -> None:
         if not is_open:
@@ -77,7 +82,7 @@ class Bench:
 
     def meter_mw(self) -> float:
         """Light on the meter's head as it shows it, with a small offset until it is zeroed."""
-        full_mw = self._rig.limits.power_mw / self._rig.meter.ratio
+        full_mw = self._rig.limits.power_mw / self._head.ratio
         gain, floor = self._random.normal(0, self.simulation.meter_noise, 2)
         return float(self._meter.value * (1 + gain) + full_mw * (1e-3 + floor / 100))
 
@@ -102,11 +107,15 @@ class Bench:
         shifts = [np.array([dy, dx])[:, None, None] for dy in offsets for dx in offsets]
         return np.asarray(np.mean([specimen.density_at(centres + s) for s in shifts], axis=0))
 
-    def _shine(self, outputs_v: Array, dt_s: float) -> Array:
+    def _shine(self, outputs_v: Array, dt_s: float, idle: bool = False) -> Array:
         count = outputs_v.shape[1]
         power_mw, faint = self._modulator(outputs_v[2], self.time_s, dt_s)
-        self._meter(power_mw / self._rig.meter.ratio, dt_s)
+        metered_mw = power_mw
         power_mw = power_mw * (self.time_s + dt_s * np.arange(count) >= self._opens_at_s)
+        if self._head.placement == "sample":
+            metered_mw = power_mw * (idle and self.head_in_place)
+            power_mw = power_mw - metered_mw
+        self._meter(metered_mw / self._head.ratio, dt_s)
         xy_um = np.array([m(v, dt_s) for m, v in zip(self._mirrors, outputs_v[:2], strict=True)])
         photons_hz = np.zeros(count)
         if power_mw.any():
@@ -142,7 +151,7 @@ class Bench:
         if name == "beads":  # nanodiamonds: bright at low power, and they do not bleach
             specimen = Specimen(samples.beads(spot, random, self._rig.calibration.bead_nm), spot, 0)
             low_alpha = (self._rig.low_power_mw / self.p_sat_mw) ** spot.order
-            specimen.scale_to(3e7, low_alpha, 99.8)
+            specimen.scale_to(sim.reference_hz / 3, low_alpha, 99.8)
             return specimen
         kind = "sheet" if name == "sheet" else sim.sample
         if kind in samples.BUILT_IN:
@@ -158,5 +167,5 @@ class Bench:
         if bleaching_per_s is None:  # about a tenth of the dye in a default four-level stack
             bleaching_per_s = 50.0 if spot.order == 2 else 10.0
         specimen = Specimen(density, spot, bleaching_per_s)
-        specimen.scale_to(9e7 if name == "sheet" else sim.brightness_hz, 3, 99.8)
+        specimen.scale_to(sim.reference_hz if name == "sheet" else sim.brightness_hz, 3, 99.8)
         return specimen

@@ -76,6 +76,11 @@ class SimulatedMeter(_OnBench):
 
 
 class SimulatedShutter(_OnBench):
+    closes_within_s = None
+
+    def keep_alive(self) -> None:
+        """The bench ends with the program, so there is nothing for a watchdog to do."""
+
     def set_open(self, is_open: bool) -> None:
         self._bench.set_shutter(is_open)
 

@@ -18,6 +18,8 @@ class Simulation(Frozen):
     sample_pixel_nm: Positive | None = None
     brightness_hz: NonNegative = 9e7
     """Detected photons per second on the sample's bright parts at α = 3."""
+    reference_hz: Positive = 9e7
+    """The same for the dye sheet. The beads give a third of it at the rig's low power."""
     p_sat_mw: Positive | None = None
     bleaching_per_s: NonNegative | None = None
     """Rate at which a fully excited fluorophore is lost."""

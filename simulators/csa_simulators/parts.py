@@ -69,7 +69,7 @@ class Mirror:
 
 
 class Photomultiplier:
-    """Photon rate to digitised volts."""
+    """Photon rate to digitised volts, or for a counter to millions of counts per second."""
 
     def __init__(
         self, section: DetectorSection, simulation: Simulation, random: np.random.Generator
@@ -83,6 +83,8 @@ class Photomultiplier:
     def __call__(self, photons_hz: Array, time_s: float, dt_s: float) -> Array:
         simulation, random = self._simulation, self._random
         charge = random.poisson((photons_hz + simulation.pmt_dark_hz) * dt_s).astype(float)
+        if self._section.is_counter:
+            return np.asarray(charge / dt_s / 1e6, np.float32)
         if spread := simulation.pmt_gain_spread:
             charge = random.gamma(charge / spread**2, spread**2)
         sign = 1 if self._section.polarity == "positive" else -1

@@ -58,8 +58,8 @@ def test_pixels_come_from_where_they_should(galvos, scan):
     (frame,) = [f for f in map(builder.add, pieces, blocks) if f]
     y, x = np.meshgrid(*(np.arange(n) - (n - 1) / 2 for n in scan.size_px), indexing="ij")
     grid = (x + 1j * y) * scan.pixel_nm / 1e3 * np.exp(1j * np.radians(scan.rotation_deg))
-    assert frame.volts == pytest.approx(np.array([grid.real + 3, grid.imag - 2]), abs=1e-4)
-    assert not frame.volts.flags.writeable
+    assert frame.values == pytest.approx(np.array([grid.real + 3, grid.imag - 2]), abs=1e-4)
+    assert not frame.values.flags.writeable
 
 
 @pytest.mark.parametrize("two_way", [False, True])

@@ -19,24 +19,9 @@ from csa_scope import (
     WorkerError,
     open_run,
 )
-from support import bench_of, quick_plan, rig_with, wait_for
+from support import after_blocks, bench_of, quick_plan, rig_with, wait_for
 
 SOLVED = {"reconstruct": True, "p_sat_mw": 20, "psf": "modelled"}
-
-
-def after_blocks(scope, count, action):
-    """Do something on the bench once it has played this many blocks with the shutter open."""
-    bench, played = bench_of(scope), []
-    run = bench.run
-
-    def counting(outputs_v, rate_hz):
-        if bench.shutter_open:
-            played.append(outputs_v.shape)
-            if len(played) == count:
-                action()
-        return run(outputs_v, rate_hz)
-
-    bench.run = counting
 
 
 def test_each_level_gets_its_power_and_the_meter_confirms_it(scope):
@@ -56,7 +41,7 @@ def test_stacks_are_reconstructed_while_later_ones_are_scanned():
     events = []
     with Microscope("simulated", on_event=events.append) as scope:
         # The last stack is held back until the first result exists: only overlap lets it go on.
-        after_blocks(scope, 12, lambda: wait_for(Path("run/csa/t00000.ome.tif").exists))
+        after_blocks(bench_of(scope), 12, lambda: wait_for(Path("run/csa/t00000.ome.tif").exists))
         run = scope.acquire(quick_plan(timepoints=3, **SOLVED), "run")
     saved = [e for e in events if isinstance(e, FrameSaved)]
     assert saved == [FrameSaved(t, level) for t in range(3) for level in range(2)]
@@ -75,7 +60,7 @@ def test_the_interval_is_kept_in_the_dark(scope):
 
 
 def test_cancel_stops_at_once_and_the_rig_runs_again(scope):
-    after_blocks(scope, 6, scope.cancel)
+    after_blocks(bench_of(scope), 6, scope.cancel)
     with pytest.raises(Cancelled):
         scope.acquire(quick_plan(64, timepoints=100), "run")
     run = open_run("run")
@@ -85,7 +70,7 @@ def test_cancel_stops_at_once_and_the_rig_runs_again(scope):
 
 
 def test_an_overload_ends_the_run_dark(scope):
-    after_blocks(scope, 4, lambda: setattr(bench_of(scope), "stray_light_hz", 1e9))
+    after_blocks(bench_of(scope), 4, lambda: setattr(bench_of(scope), "stray_light_hz", 1e9))
     with pytest.raises(DeviceError, match="overloaded"):
         scope.acquire(quick_plan(64), "run")
     assert open_run("run").status == "failed"
@@ -122,7 +107,7 @@ def test_a_listeners_error_stops_the_run_and_is_raised():
 
 
 def test_a_failed_reconstruction_costs_no_frame(scope):
-    after_blocks(scope, 1, lambda: Path("run/csa").write_text("in the way"))
+    after_blocks(bench_of(scope), 1, lambda: Path("run/csa").write_text("in the way"))
     with pytest.raises(WorkerError, match="All frames are saved"):
         scope.acquire(quick_plan(timepoints=2, **SOLVED), "run")
     assert open_run("run").status == "complete"
@@ -130,7 +115,7 @@ def test_a_failed_reconstruction_costs_no_frame(scope):
 
 def test_closing_from_another_thread_stops_the_run(scope):
     closer = threading.Thread(target=scope.close)
-    after_blocks(scope, 3, closer.start)
+    after_blocks(bench_of(scope), 3, closer.start)
     with pytest.raises(Cancelled):
         scope.acquire(quick_plan(timepoints=5000), "run")
     closer.join()
@@ -191,6 +176,8 @@ def test_a_dry_run_needs_none_of_a_real_rigs_drivers():
     rig = rig_with(
         daq=real,
         meter=real,
+        shutter=real,
+        focus=None,
         stage=None,
         calibration={"beads_at_um": None, "dye_sheet_at_um": None},
         simulation={},

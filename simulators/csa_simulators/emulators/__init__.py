@@ -1,0 +1,1 @@
+"""Instruments emulated beneath the real vendor libraries, and wired to the virtual bench."""

@@ -1,0 +1,185 @@
+"""Power meters on a loopback socket, which the real `pyvisa` can open."""
+
+import socket
+import socketserver
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+
+from csa_simulators.emulators.faults import Faults
+
+
+class Console(ABC):
+    """A meter's state and command set. It starts as somebody else might have left it."""
+
+    line_end = "\n"
+
+    def __init__(self, light_mw: Callable[[], float]) -> None:
+        self._light_mw = light_mw
+        self.wavelength_nm = 633.0
+        self.range_nm = (400, 1100)
+        self.full_scale_mw = 500.0
+        self.head = "photodiode"
+        """Or "thermal", or "" for none."""
+        self.averages = 1
+        self.in_watts = False
+        self.echoes = False
+        self._zero_mw = 0.0
+        self._errors: list[str] = []
+
+    @abstractmethod
+    def handle(self, command: str, value: str) -> str | None: ...
+
+    def _set_wavelength(self, value: str) -> None:
+        if self.range_nm[0] <= float(value) <= self.range_nm[1]:
+            self.wavelength_nm = float(value)
+
+    def _zero(self) -> None:
+        self._zero_mw = sum(self._light_mw() for _ in range(16)) / 16
+
+    def _reading(self) -> tuple[float, bool]:
+        """The value in the present unit, and whether it is over range."""
+        power_mw = self._light_mw() - self._zero_mw
+        return power_mw / 1e3 * (1 if self.in_watts else 0.4), power_mw > self.full_scale_mw
+
+
+class ThorlabsConsole(Console):
+    over_range_reply = "9.9E37"
+    _zeroing = 0
+
+    def handle(self, command: str, value: str) -> str | None:
+        match command:
+            case "*IDN?":
+                return "Thorlabs,PM100D,P0000000,2.8.0"
+            case "*CLS":
+                self._errors.clear()
+            case "SYST:ERR?":
+                return self._errors.pop(0) if self._errors else '+0,"No error"'
+            case "SYST:SENS:IDN?":
+                return (
+                    f"S121C,0,01-Jan-2026,{['', 'photodiode', 'thermal'].index(self.head)},18,289"
+                )
+            case "SENS:CORR:WAV":
+                self._set_wavelength(value)
+            case "SENS:CORR:WAV?":
+                return f"{self.wavelength_nm:.6E}"
+            case "SENS:POW:UNIT":
+                self.in_watts = value == "W"
+            case "SENS:POW:RANG:AUTO":
+                pass
+            case "SENS:AVER:COUN":
+                self.averages = int(value)
+            case "SENS:CORR:COLL:ZERO":
+                self._zeroing = 2
+            case "SENS:CORR:COLL:ZERO:STAT?":
+                self._zeroing = max(self._zeroing - 1, 0)
+                if not self._zeroing:
+                    self._zero()
+                return str(self._zeroing)
+            case "MEAS:POW?":
+                reading, over = self._reading()
+                return self.over_range_reply if over else f"{reading:.8E}"
+            case _:
+                self._errors.append('-113,"Undefined header"')
+        return None
+
+
+class NewportConsole(Console):
+    line_end = "\r\n"
+
+    def __init__(self, light_mw: Callable[[], float]) -> None:
+        super().__init__(light_mw)
+        self.echoes = True
+        self.channel = 1
+        """The channel that has the head."""
+        self.ranging = 0
+        """How many more readings are taken while it changes range."""
+
+    def handle(self, command: str, value: str) -> str | None:
+        match command:
+            case "*IDN?":
+                return "NEWPORT 2936-R v1.2.3 01/01/26 SN0000"
+            case "ECHO":
+                self.echoes = value != "0"
+            case "ERRSTR?":
+                errors, self._errors = self._errors, []
+                return ",".join(errors) or '0,"NO ERROR DETECTED"'
+            case "PM:LAMBDA":
+                self._set_wavelength(value)
+            case "PM:LAMBDA?":
+                return f"{self.wavelength_nm:.0f}"
+            case "PM:UNITS":
+                self.in_watts = value == "2"
+            case "PM:CHAN" | "PM:MODE" | "PM:AUTO" | "PM:FILT":
+                pass
+            case "PM:DIGITALFILTER":
+                self.averages = int(value)
+            case "PM:ZEROSTORE":
+                self._zero()
+            case "PM:PWS?":
+                reading, over = self._reading()
+                ranging, self.ranging = self.ranging > 0, max(self.ranging - 1, 0)
+                status = 0x100 * self.in_watts | 8 * bool(self.head) | 4 * ranging | 3 * over
+                shown = min(reading * (0.1 if ranging else 1), self.full_scale_mw / 1e3)
+                channels = [f"{shown:.6E}, {status:X}", "0.000000E+000, 170"]
+                return ", ".join(channels if self.channel == 1 else channels[::-1])
+            case _:
+                self._errors.append('116,"SYNTAX ERROR"')
+        return None
+
+
+class MeterServer:
+    """Serves a console on a free loopback port."""
+
+    def __init__(self, console: Console, faults: Faults) -> None:
+        self.console = console
+        self.late_replies = 0
+        """This many replies come only once the next one is due, as after a timeout."""
+        self._faults = faults
+        self._owed: list[str] = []
+        self._connections: set[socket.socket] = set()
+        self._lock = threading.Lock()
+        self._server = socketserver.ThreadingTCPServer(
+            ("127.0.0.1", 0),
+            lambda connection, *_: self._serve(connection),  # type: ignore[arg-type]
+        )
+        self.resource = f"TCPIP0::127.0.0.1::{self._server.server_address[1]}::SOCKET"
+        self._thread = threading.Thread(
+            target=self._server.serve_forever, args=(0.01,), name="meter-emulator", daemon=True
+        )
+        self._thread.start()
+
+    def close(self) -> None:
+        self._server.shutdown()
+        for connection in list(self._connections):
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+        self._server.server_close()
+        self._thread.join()
+
+    def _serve(self, connection: socket.socket) -> None:
+        self._connections.add(connection)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with suppress(OSError), connection.makefile("rb") as lines:
+            for raw in lines:
+                if hasattr(socket, "TCP_QUICKACK"):  # or each unanswered command costs 40 ms
+                    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+                with self._lock:
+                    replies = self._answer(raw.decode().strip())
+                connection.sendall("".join(r + self.console.line_end for r in replies).encode())
+        self._connections.discard(connection)
+
+    def _answer(self, line: str) -> list[str]:
+        command, _, value = line.upper().partition(" ")
+        if command.endswith("?") and self._faults.strikes("meter", command):
+            return ["\x15garbled"] * 8
+        replies = [line] if self.console.echoes else []
+        if (reply := self.console.handle(command, value)) is None:
+            return replies
+        self._owed.append(reply)
+        if self.late_replies:
+            self.late_replies -= 1
+            return replies
+        replies, self._owed = replies + self._owed, []
+        return replies

@@ -1,0 +1,218 @@
+"""NI X-series cards: their clock, buffers and watchdog. `ni_driver` adds DAQmx's rules."""
+
+import math
+import threading
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.hardware.rig_file import RigConfig
+from csa_simulators.bench import Bench
+
+TIMEBASE_HZ = 100e6
+INPUT_RANGES_V = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
+OUTPUT_UNDERFLOW, INPUT_OVERWRITTEN = -200290, -200279
+
+
+@dataclass(frozen=True)
+class Model:
+    output_rates_hz: tuple[float, ...]
+    """The fastest update with one, two, ... outputs in use."""
+    single_input_hz: float
+    shared_input_hz: float
+
+
+MODELS = {
+    "6363": Model((2.86e6, 2e6, 1.54e6, 1.25e6), 2e6, 1e6),
+    "6321": Model((900e3, 840e3), 250e3, 250e3),
+}
+
+
+class Fifo:
+    def __init__(self) -> None:
+        self._blocks: list[Array] = []
+        self.size = 0
+
+    def put(self, block: Array) -> None:
+        self._blocks.append(block)
+        self.size += block.shape[1]
+
+    def take(self, count: int) -> Array:
+        parts = []
+        self.size -= count
+        while count:
+            block = self._blocks.pop(0)
+            parts.append(block[:, :count])
+            if block.shape[1] > count:
+                self._blocks.insert(0, block[:, count:])
+            count -= parts[-1].shape[1]
+        return np.hstack(parts)
+
+
+@dataclass(eq=False)
+class Task:
+    name: str
+    kind: str = ""
+    """ao, ai, ctr, do or watchdog."""
+    channels: list[str] = field(default_factory=list)
+    ranges_v: list[float] = field(default_factory=list)
+    rate_hz: float | None = None
+    source: str = ""
+    exported_to: str = ""
+    finite: bool = False
+    buffer: int = 0
+    regenerates: bool = True
+    reserved: bool = False
+    running: bool = False
+    error: int | None = None
+    fifo: Fifo = field(default_factory=Fifo)
+    done: int = 0
+    """Samples generated so far."""
+    terminal: str = ""
+
+    @property
+    def card(self) -> str:
+        return self.channels[0].split("/")[0]
+
+
+@dataclass
+class Watchdog:
+    timeout_s: float
+    states: dict[str, bool] = field(default_factory=dict)
+    due_s: float = math.inf
+    expired: bool = False
+
+
+class Cards:
+    """The cards of a rig, wired to a bench as the rig file says.
+
+    With `realtime` they run on the wall clock. Otherwise a running scan advances by a fixed step
+    each time it is polled, which makes tests quick and repeatable; `advance` then stands for
+    a pause.
+    """
+
+    def __init__(
+        self, rig: RigConfig, bench: Bench, models: dict[str, str], realtime: bool
+    ) -> None:
+        self.bench = bench
+        self.models = {name: MODELS[model] for name, model in models.items()}
+        self.tasks: list[Task] = []
+        self.watchdogs: dict[str, Watchdog] = {}
+        self.lock = threading.RLock()
+        wiring = rig.daq.options
+        self.outputs = [wiring["x"], wiring["y"], wiring["aom"]]
+        self.wires: dict[str, str] = {}
+        if "clock_in" in wiring:
+            self.wires[wiring["clock_in"]] = wiring["clock_out"]
+        self.rtsi = "clock_in" not in wiring
+        self.can_read_back = True
+        self.counts = {d.input: 2**32 - 1000 for d in rig.detectors}  # about to roll over
+        self._rig = rig
+        self._realtime = realtime
+        self._wall_s = time.monotonic()
+        self._previous = np.zeros((len(rig.detectors), 1), np.float32)
+
+    def catch_up(self, polled: bool = False) -> None:
+        with self.lock:
+            elapsed_s = time.monotonic() - self._wall_s
+            if self._realtime:
+                if elapsed_s > 0.002:
+                    self._wall_s += elapsed_s
+                    self.advance(elapsed_s)
+                return
+            if self._clock():
+                self.advance(0.05 * polled)
+            elif elapsed_s < 0.001:
+                return
+            else:  # a busy test machine must not look like a hung program
+                self.advance(min(elapsed_s, 0.1))
+            self._wall_s = time.monotonic()
+
+    def advance(self, seconds: float) -> None:
+        """Let this much time pass, whatever the program does or fails to do."""
+        with self.lock:
+            end_s = self.bench.time_s + seconds
+            while (left_s := end_s - self.bench.time_s) > 1e-9:
+                due_s = min((dog.due_s for dog in self.watchdogs.values()), default=math.inf)
+                step_s = max(min(left_s, due_s - self.bench.time_s), 1e-6)
+                if clock := self._clock():
+                    self._tick(
+                        clock, math.ceil(min(step_s, 0.1) * (clock.rate_hz or 0) - 1e-3) or 1
+                    )
+                else:
+                    self.bench.idle(step_s)
+                for dog in self.watchdogs.values():
+                    if self.bench.time_s >= dog.due_s:
+                        dog.due_s, dog.expired = math.inf, True
+                        for line, level in dog.states.items():
+                            self.set_line(line, level)
+
+    def set_line(self, line: str, level: bool) -> None:
+        options = self._rig.shutter.options
+        if line == options.get("line"):
+            self.bench.set_shutter(level == (options.get("open_level", "high") == "high"))
+
+    def program_dies(self) -> None:
+        """The tasks vanish; outputs keep their values, and the watchdog keeps counting."""
+        with self.lock:
+            self.tasks.clear()
+
+    def _clock(self) -> Task | None:
+        running = (t for t in self.tasks if t.running and t.kind == "ao" and t.rate_hz)
+        return next((t for t in running if not t.source and not _stopped(t)), None)
+
+    def _tick(self, clock: Task, count: int) -> None:
+        assert clock.rate_hz is not None
+        terminals = {f"/{clock.card}/ao/SampleClock"}
+        terminals |= {end for end, start in self.wires.items() if start == clock.exported_to}
+        followers = [t for t in self.tasks if t.running and t.source in terminals and not t.error]
+        if clock.finite:
+            count = min(count, clock.buffer - clock.done)
+        outputs = np.repeat(self.bench.held_v[:, None], count, axis=1)
+        for task in (clock, *(t for t in followers if t.kind == "ao" and not _stopped(t))):
+            played = self._generate(task, outputs.shape[1])
+            if task is clock:
+                outputs = outputs[:, : played.shape[1]]
+            for channel, row in zip(task.channels, played, strict=True):
+                if channel in self.outputs and row.size:
+                    wire = outputs[self.outputs.index(channel)]
+                    wire[: row.size], wire[row.size :] = row, row[-1]
+        if not outputs.size:
+            return
+        # Inputs are sampled on the edge that changes the outputs, so they show the sample before.
+        seen = np.hstack([self._previous, self.bench.run(outputs, clock.rate_hz)])
+        seen, self._previous = seen[:, :-1], seen[:, -1:]
+        for task in followers:
+            if task.kind != "ao":
+                task.fifo.put(np.array([self._input(task, c, seen, clock) for c in task.channels]))
+                if task.fifo.size > task.buffer:
+                    task.error = INPUT_OVERWRITTEN
+
+    def _generate(self, task: Task, count: int) -> Array:
+        parts = [np.empty((len(task.channels), 0))]
+        while count and task.fifo.size:
+            parts.append(task.fifo.take(min(count, task.fifo.size)))
+            count -= parts[-1].shape[1]
+            task.done += parts[-1].shape[1]
+            if task.regenerates:
+                task.fifo.put(parts[-1])
+        if count and not _stopped(task):
+            task.error = OUTPUT_UNDERFLOW
+        return np.hstack(parts)
+
+    def _input(self, task: Task, channel: str, seen: Array, clock: Task) -> Array:
+        for row, detector in enumerate(self._rig.detectors):
+            if detector.input == channel and task.kind == "ai":
+                return np.asarray(seen[row])
+            if detector.input == channel and detector.terminal == task.terminal:
+                counts = np.rint(seen[row] * 1e6 / (clock.rate_hz or 1)).astype(np.int64)
+                totals = (self.counts[channel] + np.cumsum(counts)) % 2**32
+                self.counts[channel] = int(totals[-1])
+                return np.asarray(totals)
+        return np.zeros(seen.shape[1])
+
+
+def _stopped(task: Task) -> bool:
+    return bool(task.error) or (task.finite and task.done >= task.buffer)

@@ -1,0 +1,109 @@
+"""A real rig file on emulated instruments, so that the real drivers run with no hardware."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+from unittest import mock
+
+from csa_scope.hardware.rig_file import RigConfig
+from csa_simulators.bench import Bench
+from csa_simulators.emulators.faults import Faults
+from csa_simulators.emulators.meters import MeterServer, NewportConsole, ThorlabsConsole
+from csa_simulators.emulators.ni_cards import Cards
+from csa_simulators.emulators.ni_driver import Interpreter
+
+
+@dataclass(frozen=True)
+class Emulated:
+    config: RigConfig
+    """The rig, with its meter and Micro-Manager pointed at the emulators."""
+    bench: Bench
+    cards: Cards
+    meter: MeterServer | None
+    faults: Faults
+
+
+@contextmanager
+def emulate(rig: RigConfig, model: str = "6363", realtime: bool = False) -> Iterator[Emulated]:
+    """Put the instruments of an NI rig file beneath `nidaqmx`, `pyvisa` and `pymmcore-plus`.
+
+    Needs the package's `test` extra. `model` is that of the cards: "6363" or "6321".
+    """
+    values, bench, faults = rig.model_dump(), Bench(rig), Faults()
+    names = {rig.daq.options[key].split("/")[0] for key in ("x", "aom")}
+    cards = Cards(rig, bench, dict.fromkeys(names, model), realtime)
+    interpreter = Interpreter(cards, faults)
+
+    def light_mw() -> float:
+        with cards.lock:
+            cards.catch_up()
+            return bench.meter_mw()
+
+    with ExitStack() as cleanup:
+        cleanup.enter_context(
+            mock.patch("nidaqmx.utils._select_interpreter", lambda *_: interpreter)  # noqa: PT008 - a mock would keep every call
+        )
+        server = None
+        if rig.meter:
+            console = {"thorlabs": ThorlabsConsole, "newport": NewportConsole}[rig.meter.driver]
+            server = cleanup.enter_context(closing(MeterServer(console(light_mw), faults)))
+            values["meter"]["options"] |= {"resource": server.resource, "library": "@py"}
+        managed = [
+            k for k in ("stage", "focus", "shutter") if (values[k] or {}).get("driver") == _MM
+        ]
+        if managed:
+            folder = resources.files("mm_test_adapters") / "libs"
+            for kind in managed:
+                values[kind]["options"] |= {
+                    "config": str(folder / "MMConfig_demo.cfg"),
+                    "adapters": str(folder),
+                }
+            cleanup.enter_context(_micro_manager(cards, faults, "shutter" in managed))
+        yield Emulated(RigConfig.parse(values, rig.name), bench, cards, server, faults)
+
+
+_MM = "micro-manager"
+
+
+@contextmanager
+def _micro_manager(cards: Cards, faults: Faults, has_shutter: bool) -> Iterator[None]:
+    """Make the bench follow Micro-Manager's demo stage, focus and shutter."""
+    level = logging.root.level
+    with mock.patch.dict(os.environ, PYTEST_RUNNING="1"):  # its switch for opening no log file
+        from pymmcore_plus import CMMCorePlus
+    logging.root.setLevel(level)
+    bench = cards.bench
+
+    def follow_shutter(core: Any, *_: Any) -> None:
+        if has_shutter:
+            bench.set_shutter(real["getShutterOpen"](core))
+
+    effects: dict[str, Callable[..., None] | None] = {
+        "loadSystemConfiguration": follow_shutter,
+        "setShutterOpen": follow_shutter,
+        "setXYPosition": lambda _, label, x_um, y_um: bench.move_stage(x_um, y_um),
+        "setPosition": lambda _, label, z_um: bench.spot.defocus(z_um),
+        **dict.fromkeys(("getXYPosition", "getPosition", "getShutterOpen", "waitForDevice")),
+    }
+    real = {name: getattr(CMMCorePlus, name) for name in effects}
+
+    def wired(name: str) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            if faults.strikes(_MM, name):
+                raise RuntimeError("Serial command failed. Is the device connected?")
+            result = real[name](*arguments)
+            if effect := effects[name]:
+                with cards.lock:
+                    cards.catch_up()
+                    effect(*arguments)
+            return result
+
+        return call
+
+    followed = type("FollowedCore", (CMMCorePlus,), {name: wired(name) for name in effects})
+    with mock.patch("pymmcore_plus.CMMCorePlus", followed):
+        yield

@@ -1,0 +1,155 @@
+"""One suite for each kind of device, run on the simulated device and on each real driver."""
+
+from contextlib import ExitStack, closing
+from threading import Event
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from csa_scope import Cancelled
+from csa_scope.hardware.rig import OpenDevices
+from csa_simulators.emulators.rig import emulate
+from support import MICRO_MANAGER, STEADY, ni_rig, record_outputs, rig_with
+
+SHEET = {"sample": "sheet", "bleaching_per_s": 0, "aom_delay_us": 0}
+WIRING = {"x": "Dev1/ao0", "y": "Dev1/ao1", "aom": "Dev2/ao0"}
+RIGS = {
+    "simulated": lambda: rig_with(simulation=STEADY | SHEET),
+    "ni": lambda: ni_rig(simulation=SHEET),
+    "ni-rtsi": lambda: ni_rig(simulation=SHEET, daq={"options": WIRING}),
+    "ni-wire": lambda: ni_rig(
+        simulation=SHEET,
+        daq={"options": WIRING | {"clock_out": "/Dev1/PFI5", "clock_in": "/Dev2/PFI0"}},
+    ),
+    "ni-active-low": lambda: ni_rig(
+        shutter={"options": {"line": "Dev1/port0/line3", "open_level": "low"}}
+    ),
+    "thorlabs": ni_rig,
+    "newport": lambda: ni_rig(meter={"driver": "newport"}),
+    "micro-manager": lambda: ni_rig(
+        stage=MICRO_MANAGER, focus=MICRO_MANAGER, shutter=MICRO_MANAGER
+    ),
+}
+
+
+@pytest.fixture
+def rig(request):
+    config = RIGS[request.param]()
+    with ExitStack() as cleanup:
+        emulated = None if config.is_simulated else cleanup.enter_context(emulate(config))
+        opened = OpenDevices(emulated.config if emulated else config, cleanup)
+        opened.raise_failures()
+        yield SimpleNamespace(
+            bench=emulated.bench if emulated else opened.shared["bench"],
+            **{kind: device for (kind, _), device in opened.devices.items()},
+        )
+
+
+def on(*names):
+    return pytest.mark.parametrize("rig", ["simulated", *names], indirect=True)
+
+
+def sweep(count, aom_v=0.0):
+    x_v = np.linspace(0, 0.1, count)
+    return np.array([x_v, -x_v / 2, np.full(count, aom_v)])
+
+
+@on("ni", "ni-rtsi", "ni-wire")
+class TestDaq:
+    def test_a_rate_is_coerced_once_and_for_all(self, rig):
+        rate_hz = rig.daq.nearest_rate_hz(333_000)
+        assert rate_hz == pytest.approx(100e6 / 300)
+        assert rig.daq.nearest_rate_hz(rate_hz) == rate_hz
+
+    @pytest.mark.parametrize("sizes", [[1], [7, 1, 300], [40_000, 3, 90_000, 11]])
+    def test_blocks_play_without_a_gap_and_come_back_in_the_same_sizes(self, rig, sizes):
+        played, program = record_outputs(rig.bench), sweep(sum(sizes))
+        blocks = np.split(program, np.cumsum(sizes)[:-1], axis=1)
+        shapes = [block.shape for block in rig.daq.stream(blocks, 100e3, Event())]
+        rig.daq.halt()
+        assert shapes == [(1, size) for size in sizes]
+        assert np.array_equal(np.hstack(played)[:, : sum(sizes)], program)
+        assert rig.daq.held_v() == tuple(program[:, -1]) == tuple(rig.bench.held_v)
+
+    def test_input_stays_on_the_outputs_sample(self, rig):
+        rig.bench.set_shutter(True)
+        rig.bench.idle(0.1)
+        program, flashes = sweep(150_000), [5, 70_001, 149_990]
+        program[2, flashes] = 0.5
+        rate_hz = rig.daq.nearest_rate_hz(77_777)
+        (light,) = np.hstack(list(rig.daq.stream(np.split(program, 30, 1), rate_hz, Event())))
+        assert np.flatnonzero(light < -0.2).tolist() == flashes
+
+    def test_an_endless_program_is_drawn_only_a_little_ahead_and_can_be_stopped(self, rig):
+        drawn, stop = [], Event()
+
+        def endless():
+            while True:
+                drawn.append(1)
+                yield np.full((3, 5000), 1e-4 * len(drawn))
+
+        with closing(rig.daq.stream(endless(), 100e3, stop)) as stream:
+            for count in range(1, 41):
+                next(stream)
+                assert len(drawn) <= count + 15
+            stop.set()
+            with pytest.raises(Cancelled):
+                list(stream)
+        rig.daq.halt()
+        rig.daq.halt()
+        assert rig.daq.held_v() == pytest.approx(rig.bench.held_v, abs=2e-4)
+
+    def test_the_aom_is_set_without_moving_the_mirrors(self, rig):
+        list(rig.daq.stream([sweep(500)], 100e3, Event()))
+        rig.daq.halt()
+        rig.daq.hold_aom(0.25)
+        assert rig.daq.held_v() == (0.1, -0.05, 0.25) == tuple(rig.bench.held_v)
+
+    def test_waiting_passes_time_and_can_be_stopped(self, rig):
+        start_s, stop = rig.daq.now_s(), Event()
+        rig.daq.wait(0.05, stop)
+        assert rig.daq.now_s() - start_s > 0.03
+        stop.set()
+        with pytest.raises(Cancelled):
+            rig.daq.wait(1000, stop)
+
+
+@on("thorlabs", "newport")
+class TestMeter:
+    def test_it_reads_milliwatts_above_its_zero(self, rig):
+        rig.bench.idle(1)
+        assert rig.meter.read_mw() > 4e-3
+        rig.meter.zero()
+        assert rig.meter.read_mw() == pytest.approx(0, abs=3e-4)
+        rig.daq.hold_aom(0.45)
+        rig.bench.idle(1)
+        assert rig.meter.read_mw() == pytest.approx(48 / 12.5, rel=0.005)
+
+    def test_it_can_be_closed_twice(self, rig):
+        assert rig.meter.close() is rig.meter.close() is None
+
+
+@on("ni", "ni-active-low", "micro-manager")
+class TestShutter:
+    def test_it_starts_closed_and_follows_repeated_commands(self, rig):
+        assert not rig.bench.shutter_open
+        for wanted in (False, True, True, False, False, True, False):
+            rig.shutter.set_open(wanted)
+            rig.shutter.keep_alive()
+            assert rig.bench.shutter_open == wanted
+
+
+@on("micro-manager")
+class TestPositioners:
+    def test_the_stage_moves_the_sample(self, rig):
+        y, x = np.mgrid[:20, :20] * 0.1
+        before = rig.bench.truth(x + 3, y - 1.5, 0.1, 0)
+        rig.stage.move_to_um(3, -1.5)
+        assert rig.stage.position_um() == pytest.approx((3, -1.5), abs=0.02)
+        assert rig.bench.truth(x, y, 0.1, 0) == pytest.approx(before, rel=1e-3, abs=1e-3)
+
+    def test_the_focus_defocuses(self, rig):
+        rig.focus.move_to_um(1.5)
+        assert rig.focus.position_um() == 1.5
+        assert rig.bench.spot.rate.max() < 0.5
