@@ -18,6 +18,7 @@ import numpy as np
 import psutil
 
 import csa_scope
+from csa_scope.sequencer.measure import make_raster
 from csa_simulators.bench import Bench
 from csa_simulators.emulators.rig import emulate
 
@@ -70,7 +71,6 @@ def endurance(folder: Path, minutes: float) -> None:
     wiring = rig.daq.options | {"aom": "Dev2/ao0"}  # one 6363 reaches 2 MS/s on two outputs only
     rig = rig.replace(daq=rig.daq.replace(sample_rate_hz=RATE_HZ, options=wiring))
     plan = csa_scope.Plan(powers_mw=POWERS_MW, scan=SCAN, p_sat_mw=20, psf="modelled")
-    timepoints = int(np.ceil(minutes * 60 * RATE_HZ / (4 * 512 * (512 * 8 + 1600))))
     memory, done = [], threading.Event()
 
     def watch() -> None:
@@ -90,6 +90,7 @@ def endurance(folder: Path, minutes: float) -> None:
     ):
         scope.calibrate("power")
         emulated.bench.run = replay = Replay(emulated.bench)
+        timepoints = int(np.ceil(minutes * 60 / 4 / make_raster(scope._rig, SCAN, None).frame_s))
         threading.Thread(target=watch, daemon=True).start()
         run = scope.acquire(plan.replace(timepoints=timepoints), folder / "run")
         done.set()
@@ -102,9 +103,9 @@ def endurance(folder: Path, minutes: float) -> None:
         f"{replay.samples / RATE_HZ / 60:.1f} min of samples at 2 MS/s: {run.frames_done} of "
         f"{run.frames_planned} frames, status {run.status}; frames moved by at most "
         f"{moved / step:.2f} samples\n"
-        f"peak memory, first and second half: {early[0] / 2**20:.0f} and {late[0] / 2**20:.0f} MiB; "
+        f"peak memory in each half: {early[0] / 2**20:.0f} and {late[0] / 2**20:.0f} MiB; "
         f"worker {early[1] / 2**20:.0f} and {late[1] / 2**20:.0f} MiB\n"
-        f"the worker made {len(list((run.path / 'csa').iterdir()))} results in {late[2]:.0f} s of CPU"
+        f"{len(list((run.path / 'csa').iterdir()))} results took the worker {late[2]:.0f} s of CPU"
     )
 
 

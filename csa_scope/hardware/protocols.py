@@ -1,8 +1,9 @@
 """What csa-scope asks of each kind of device.
 
-A driver is a class registered under the entry-point group `csa_scope.<kind>`. It has an `Options`
-model for its `options` table and is built as `Driver(options, context)`. Building it must not let
-light through. Any method may raise `DeviceError`; `close` may be called more than once.
+A driver is a class registered under the entry-point group `csa_scope.<kind>`. Its nested
+`Options`, a subclass of `DriverOptions`, describes its `options` table, and it is built as
+`Driver(options, context)`. Building it must not let light through.
+Any method may raise `DeviceError`; `close` may be called more than once.
 """
 
 from collections.abc import Iterable, Iterator
@@ -16,6 +17,11 @@ from csa_scope.errors import DeviceError
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.motion import MotionLimits
 from csa_scope.scan.raster import Raster, Scan
+from csa_scope.settings import Frozen
+
+
+class DriverOptions(Frozen):
+    """A pydantic model that is frozen and refuses unknown keys."""
 
 
 class Device(Protocol):

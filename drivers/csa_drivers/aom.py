@@ -8,12 +8,11 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.calibration.power import PowerTable
 from csa_scope.errors import LimitError
-from csa_scope.hardware.protocols import DeviceContext
-from csa_scope.settings import Frozen
+from csa_scope.hardware.protocols import DeviceContext, DriverOptions
 
 
 class AnalogAom:
-    class Options(Frozen):
+    class Options(DriverOptions):
         pass
 
     def __init__(self, options: Options, context: DeviceContext) -> None:

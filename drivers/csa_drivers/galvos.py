@@ -7,17 +7,16 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import LimitError
-from csa_scope.hardware.protocols import DeviceContext
+from csa_scope.hardware.protocols import DeviceContext, DriverOptions
 from csa_scope.scan.motion import MAX_PIECE_SAMPLES, MotionLimits, Pose, glide_to_rest
 from csa_scope.scan.raster import Raster, Scan
-from csa_scope.settings import Frozen
 
 _SETTLING_LAGS = 4
 """After this many lags, a critically damped servo is within about 0.1 % of its command."""
 
 
 class AnalogGalvos:
-    class Options(Frozen):
+    class Options(DriverOptions):
         pass
 
     def __init__(self, options: Options, context: DeviceContext) -> None:

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from csa_scope.errors import DeviceError
-from csa_scope.hardware.protocols import DeviceContext
-from csa_scope.settings import Frozen, Positive
+from csa_scope.hardware.protocols import DeviceContext, DriverOptions
+from csa_scope.settings import Positive
 
 
 def import_library() -> Any:
@@ -55,7 +55,7 @@ class _Core:
 
 
 class _Device:
-    class Options(Frozen):
+    class Options(DriverOptions):
         config: Path
         adapters: Path | None = None
         """Micro-Manager's folder, if pymmcore-plus does not find it."""

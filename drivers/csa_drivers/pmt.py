@@ -6,14 +6,13 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import DeviceError
-from csa_scope.hardware.protocols import DeviceContext
-from csa_scope.settings import Frozen
+from csa_scope.hardware.protocols import DeviceContext, DriverOptions
 
 _OVERLOAD_WINDOW_S = 0.01
 
 
 class _Pmt:
-    class Options(Frozen):
+    class Options(DriverOptions):
         pass
 
     def __init__(self, options: Options, context: DeviceContext) -> None:

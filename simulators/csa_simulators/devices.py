@@ -6,15 +6,14 @@ from threading import Event
 
 from csa_scope.arrays import Array
 from csa_scope.errors import Cancelled, DeviceError
-from csa_scope.hardware.protocols import DeviceContext
-from csa_scope.settings import Frozen
+from csa_scope.hardware.protocols import DeviceContext, DriverOptions
 from csa_simulators.bench import Bench
 
 _TIMEBASE_HZ = 100e6
 
 
 class _OnBench:
-    class Options(Frozen):
+    class Options(DriverOptions):
         pass
 
     def __init__(self, options: Options, context: DeviceContext) -> None:

@@ -8,12 +8,12 @@ from pydantic import Field
 
 from csa_drivers.ni.errors import explained
 from csa_drivers.ni.wiring import card_of
-from csa_scope.hardware.protocols import DeviceContext
-from csa_scope.settings import Frozen, Positive
+from csa_scope.hardware.protocols import DeviceContext, DriverOptions
+from csa_scope.settings import Positive
 
 
 class NiShutter:
-    class Options(Frozen):
+    class Options(DriverOptions):
         line: Annotated[str, Field(pattern=r"^[\w-]+/port\d+/line\d+$")]
         open_level: Literal["high", "low"] = "high"
         watchdog: bool = True

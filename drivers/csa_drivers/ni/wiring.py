@@ -6,8 +6,8 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from csa_scope.errors import InputError
+from csa_scope.hardware.protocols import DriverOptions
 from csa_scope.hardware.rig_file import DetectorSection
-from csa_scope.settings import Frozen
 
 # One channel each: DAQmx would read a comma or a colon as a list or a range.
 Output = Annotated[str, Field(pattern=r"^[\w-]+/ao\d+$")]
@@ -19,7 +19,7 @@ def card_of(channel: str) -> str:
     return channel.strip("/").split("/")[0]
 
 
-class Wiring(Frozen):
+class Wiring(DriverOptions):
     x: Output
     y: Output
     aom: Output

@@ -10,8 +10,8 @@ from typing import Annotated, Any, ClassVar, TypeVar
 from pydantic import Field
 
 from csa_scope.errors import DeviceError
-from csa_scope.hardware.protocols import DeviceContext
-from csa_scope.settings import Count, Frozen, Positive
+from csa_scope.hardware.protocols import DeviceContext, DriverOptions
+from csa_scope.settings import Count, Positive
 
 Value = TypeVar("Value")
 
@@ -21,7 +21,7 @@ _INSTALL = (
 )
 
 
-class MeterOptions(Frozen):
+class MeterOptions(DriverOptions):
     resource: Annotated[str, Field(min_length=1)]
     """Only this resource is opened; no bus or network is ever searched."""
     library: str = ""
