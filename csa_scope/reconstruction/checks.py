@@ -77,7 +77,7 @@ def clipping_warnings(clipped: Array) -> list[str]:
     levels = ", ".join(str(level + 1) for level in np.flatnonzero(counts))
     return [
         f"{counts.sum()} pixels are clipped at the top of the detector's range (frame {levels}). "
-        "Clipping looks like saturation and distorts the result there: lower the gain."
+        "The csa and deconv methods leave them out, and lose detail there: lower the gain."
     ]
 
 

@@ -3,21 +3,27 @@
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.reconstruction.operator import Blur
+from csa_scope.reconstruction.blur import Blur
 
 _KEPT_INFORMATION = 0.995
 
 
-def mixing_matrix(blur: Blur, penalty: Array) -> Array:
+def mixing_matrix(blur: Blur, penalty: Array, apart: Array) -> Array:
     """Orthonormal combinations of the frames that keep nearly all they say about the object.
 
     Being orthonormal, they leave white noise white; being the same at every pixel, they commute
     with cropping. Each frequency counts by its share in the solution, so the faint high
-    frequencies that carry the resolution weigh as much as the bright low ones.
+    frequencies that carry the resolution weigh as much as the bright low ones. Frames marked
+    `apart` are left unmixed, and come last.
     """
-    useful = (blur.power > 1e-3 * penalty) & (blur.power > 0)
-    whitened = blur.otfs[:, useful] / np.sqrt(blur.power[useful] + penalty[useful])
-    gram = (whitened @ whitened.conj().T).real
-    shares, vectors = np.linalg.eigh(gram.astype(float))
+    rows = np.eye(len(apart), dtype=np.float32)
+    if apart.all():
+        return rows
+    useful = np.flatnonzero((blur.power > 1e-3 * penalty) & (blur.power > 0))
+    useful = useful[:: 1 + useful.size // 20_000]
+    whitened = blur.otfs.reshape(len(apart), -1)[np.ix_(~apart, useful)]
+    whitened /= np.sqrt((blur.power + penalty).ravel()[useful])
+    shares, vectors = np.linalg.eigh((whitened @ whitened.conj().T).real.astype(float))
     count = 1 + np.searchsorted(np.cumsum(shares[::-1]), _KEPT_INFORMATION * shares.sum())
-    return np.asarray(vectors[:, ::-1][:, :count].T, np.float32)
+    mixed = vectors[:, ::-1][:, :count].T.astype(np.float32) @ rows[~apart]
+    return np.vstack([mixed, rows[apart]])

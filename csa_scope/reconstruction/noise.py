@@ -1,39 +1,52 @@
 """Noise, estimated from the frames themselves."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage
 
 from csa_scope.arrays import Array
 
 
-def roughness(frames: Array) -> Array:
-    """Second differences along y and x, with unit gain for white noise.
+@dataclass(frozen=True)
+class Noise:
+    """Variance = gain · (value − offset) + read_noise², in the units of the reference frame."""
 
-    Optics pass next to nothing at the highest frequencies, so this is almost pure noise.
+    gain: float
+    offset: float
+    read_noise: float
+
+
+def _roughness(frame: Array, clipped: Array | None) -> tuple[Array, Array | None]:
+    """Second differences along y and x, and which of them touch no clipped pixel.
+
+    Optics pass next to nothing at the highest frequencies, so they are almost pure noise, six
+    times as large as the frame's.
     """
-    return np.asarray(np.diff(np.diff(frames, 2, axis=-1), 2, axis=-2) / 6)
+    rough = np.diff(np.diff(frame, 2, axis=-2), 2, axis=-1)
+    if clipped is None or not clipped.any():
+        return rough, None
+    usable = ~ndimage.maximum_filter(clipped, 3, axes=(-2, -1))[..., 1:-1, 1:-1]
+    return rough, usable if usable.any() else None
 
 
-def noise_levels(frames: Array) -> Array:
-    """Root-mean-square noise of each frame."""
-    rough = roughness(frames).reshape(len(frames), -1)
-    sigma = np.sqrt(np.einsum("ij,ij->i", rough, rough) / rough.shape[1])
-    # Noise-free data still have rounding errors, and a blank frame must not get infinite weight.
-    peaks = np.abs(frames).reshape(len(frames), -1).max(axis=1)
-    return np.asarray(np.where(peaks > 0, np.maximum(sigma, 1e-4 * peaks), peaks.max()))
+def noise_level(frame: Array, clipped: Array | None = None) -> float:
+    """Root-mean-square noise."""
+    rough, usable = _roughness(frame, clipped)
+    values = rough.ravel() if usable is None else rough[usable]
+    return float(np.sqrt(values @ values / values.size)) / 6
 
 
-def pixel_weights(image: Array) -> Array:
-    """Inverse variances for an image whose mean variance is 1, from a shot plus read noise fit."""
-    level = np.maximum(ndimage.uniform_filter(image, 5), 0)
-    variance = roughness(image).ravel() ** 2
+def shot_share(frame: Array, clipped: Array | None = None) -> float:
+    """The share of the frame's mean variance that is shot noise, and so follows the signal."""
+    rough, usable = _roughness(frame, clipped)
+    level = np.maximum(ndimage.uniform_filter(frame, 5, axes=(-2, -1))[..., 1:-1, 1:-1], 0)
+    variance, level = (a.ravel() if usable is None else a[usable] for a in (rough**2, level))
     if not level.any() or not variance.any():
-        return np.ones_like(image)
-    level /= level.mean()
-    variance /= variance.mean()
-    at = level[..., 1:-1, 1:-1].ravel()
-    shot = 0.5
-    for _ in range(3):  # the share of the variance that follows the signal
-        trust = (at - 1) / (shot * at + 1.1 - shot) ** 2
-        shot = float(np.clip(trust @ (variance - 1) / max(trust @ (at - 1), 1e-9), 0, 0.95))
-    return np.asarray(1 / (shot * level + 1 - shot))
+        return 0.0
+    variance, level = variance / variance.mean() - 1, level / level.mean() - 1
+    share = 0.5
+    for _ in range(3):  # a variance is known the less well the larger it is
+        trust = level / (share * level + 1.1) ** 2
+        share = float(np.clip(trust @ variance / max(trust @ level, 1e-9), 0, 1))
+    return share

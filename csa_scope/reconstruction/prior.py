@@ -1,21 +1,35 @@
-"""How strongly to smooth, chosen from the data."""
+"""A first measure of how strongly to smooth, from the data's spectrum."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.spectrum import Band
 
-
-def smoothness_weight(band: Band) -> float:
-    """The λ of ½λ‖∇²c‖² whose filter passes as many frequencies as the data really measure."""
-    counts = band.rings.counts
-    measured = max(float(counts @ (band.snr / (1 + band.snr))), float(counts[:2].sum()))
-    penalty = band.rings.mean(band.rings.grid.laplacian**2)
-    trials = np.geomspace(1e-12, 1e6, 181) * band.transfer.max()
-    passed = (band.transfer / (band.transfer + np.outer(trials, penalty) + 1e-30)) @ counts
-    return float(np.exp(np.interp(measured, passed[::-1], np.log(trials[::-1]))))
+_LEAST_TRANSFER = 5e-6
+"""Where Σ|Ψ|² is below this share of its peak, no PSF is known well enough to go by."""
 
 
-def contrast(image: Array) -> float:
-    """Variance over squared mean, of an image whose noise has variance 1."""
-    return max(float(image.var()) - 1, 0) / max(float(image.mean()) ** 2, 1e-12)
+@dataclass(frozen=True)
+class Smoothness:
+    """Values of λ in the penalty ½λ·curvature²."""
+
+    matched: float
+    """With it, a linear filter passes as many frequencies as the data really measure."""
+    least: float
+    crossover: float
+    """Σ|Ψ|² where that filter cuts off, which is the scale on which ADMM works best."""
+
+    @classmethod
+    def measure(cls, band: Band, curvature: Array) -> "Smoothness":
+        counts, transfer = band.rings.counts, band.transfer
+        trials = np.geomspace(1e-12, 1e6, 181) * transfer.max()
+        penalties = np.outer(trials, band.rings.mean(curvature)) + 1e-30
+        filters = transfer / (transfer + penalties)
+        balance = counts * filters * (1 - filters) + 1e-300
+        crossovers = np.exp((balance * np.log(penalties)).sum(axis=1) / balance.sum(axis=1))
+        least = trials[np.argmax(crossovers >= _LEAST_TRANSFER * transfer.max())]
+        measured = max(float(counts @ (band.snr / (1 + band.snr))), float(counts[:2].sum()))
+        matched = max(np.interp(measured, (filters @ counts)[::-1], trials[::-1]), least)
+        return cls(float(matched), float(least), float(np.interp(matched, trials, crossovers)))

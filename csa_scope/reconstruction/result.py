@@ -1,13 +1,14 @@
 """A reconstructed stack, with what went into it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from typing import Any
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction import checks
-from csa_scope.reconstruction.deconvolve import Deconvolution, deconvolve
+from csa_scope.reconstruction.deconvolve import Deconvolution
+from csa_scope.reconstruction.methods import Method, apply
 from csa_scope.reconstruction.stack import Stack
 
 
@@ -15,7 +16,7 @@ from csa_scope.reconstruction.stack import Stack
 class Result:
     stack: Stack
     solution: Deconvolution
-    strength: float
+    method: Method
     warnings: tuple[str, ...]
 
     @property
@@ -34,16 +35,21 @@ class Result:
         powers_mw = saturation.powers_mw if saturation else None
         return {
             "software": f"csa-scope {version('csa-scope')}",
-            "method": "csa" if saturation else "sdi",
+            "method": self.method.name,
+            "options": self.method.options,
             "model": saturation.law.model if saturation else None,
             "psf": saturation.psf_source if saturation else "one for each image",
             "alphas": saturation.alphas.tolist() if saturation else None,
+            "harmonics": saturation.harmonics if saturation else None,
             "powers_mw": None if powers_mw is None else powers_mw.tolist(),
             "p_sat_mw": saturation.p_sat_mw if saturation else None,
             "pixel_nm": self.stack.pixel_nm,
             "shifts_px": self.solution.shifts_px.round(3).tolist(),
             "gains": self.solution.gains.round(4).tolist(),
-            "strength": self.strength,
+            "noise": asdict(self.solution.noise),
+            "unit": "that of the reference frame, whose mean it keeps"
+            if saturation
+            else "such that the PSFs, as given, turn it into the images",
             "iterations": self.solution.iterations,
             "resolution_nm": self.resolution_nm,
             "warnings": list(self.warnings),
@@ -51,20 +57,15 @@ class Result:
 
 
 def solve_stack(
-    stack: Stack, strength: float = 1.0, progress: Callable[[int, Array], None] | None = None
+    stack: Stack, method: Method | None = None, progress: Callable[[int, Array], None] | None = None
 ) -> Result:
-    solution = deconvolve(
-        stack.frames,
-        stack.psfs,
-        strength=strength,
-        reference=stack.saturation.top if stack.saturation else None,
-        progress=progress,
-    )
+    solution, method = apply(stack, method or Method(), progress)
+    levels = bool(stack.saturation and not stack.saturation.harmonics)
     warnings = [
         *stack.warnings,
         *checks.clipping_warnings(stack.clipped),
         *checks.sampling_warnings(stack.psfs, stack.pixel_nm, bool(stack.saturation)),
-        *(checks.brightness_warnings(solution.gains) if stack.saturation else ()),
+        *(checks.brightness_warnings(solution.gains) if levels else ()),
         *solution.warnings,
     ]
-    return Result(stack, solution, strength, tuple(warnings))
+    return Result(stack, solution, method, tuple(warnings))

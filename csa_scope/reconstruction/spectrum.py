@@ -1,32 +1,35 @@
 """What the frames' spectra say about the object and the noise."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.reconstruction.operator import Blur, Grid
+from csa_scope.reconstruction.blur import Blur, Grid, squared
 
 
-def window(shape: Sequence[int], shift_px: Sequence[float] | Array | None = None) -> list[Array]:
-    """One taper per axis, flat over the middle half, moved along with a shifted frame."""
-    tapers = []
-    for axis, side in enumerate(shape):
-        at = np.arange(side) + 0.5 - (0 if shift_px is None else shift_px[axis])
-        edge = np.clip(np.minimum(at, side - at) / (0.25 * side), 0, 1)
-        tapers.append((np.sin(np.pi / 2 * edge) ** 2).astype(np.float32))
-    return tapers
+@lru_cache(maxsize=2)
+def _taper(shape: tuple[int, ...]) -> tuple[Array, float]:
+    """A window that is flat over the middle half and has unit energy, and its sum."""
+    taper = np.ones((), np.float32)
+    for side in shape:
+        at = np.arange(side, dtype=np.float32) + 0.5
+        factor = np.sin(np.pi / 2 * np.minimum(4 * np.minimum(at, side - at) / side, 1)) ** 2
+        taper = np.multiply.outer(taper, factor / np.linalg.norm(factor))
+    return taper, float(taper.sum())
+
+
+def windowed_means(frames: Array, grid: Grid) -> Array:
+    taper, total = _taper(grid.frame)
+    return np.asarray((frames * taper).sum(axis=grid.axes) / total, float)
 
 
 def windowed_spectra(frames: Array, grid: Grid) -> Array:
     """Spectra without edge effects, scaled so that noise of variance 1 has power 1."""
-    taper = np.ones((), np.float32)
-    for factor in np.ix_(*window(grid.frame)):
-        taper = taper * factor
-    means = np.tensordot(frames, taper / taper.sum(), taper.ndim)
-    centred = frames - np.expand_dims(means, grid.axes)
-    centred *= taper / np.sqrt((taper**2).sum())
+    taper, total = _taper(grid.frame)
+    centred = frames * taper
+    centred -= taper * (centred.sum(axis=grid.axes, keepdims=True) / total)
     return grid.transform(centred)
 
 
@@ -64,12 +67,12 @@ class Band:
 
     @classmethod
     def measure(cls, rings: Rings, spectra: Array, blur: Blur) -> "Band":
-        combined = np.abs((blur.otfs.conj() * spectra).sum(axis=0)) ** 2
+        combined = squared((blur.otfs.conj() * spectra).sum(axis=0)[None])
         explained = rings.mean(combined / np.maximum(blur.power, 1e-30))
         floor = np.ones_like(explained)
         if len(spectra) > 1:
             # What no object could explain is noise, even if it is not white or is a model error.
-            total = rings.mean((spectra.real**2 + spectra.imag**2).sum(axis=0))
+            total = rings.mean(squared(spectra))
             floor = np.maximum((total - explained) / (len(spectra) - 1), 1)
         transfer = rings.mean(blur.power)
         snr = rings.excess(explained, floor) / floor

@@ -13,6 +13,7 @@ from csa_scope.errors import CalibrationError, InputError
 from csa_scope.hardware.rig_file import Optics
 from csa_scope.optics.psf import Psf
 from csa_scope.optics.saturation import SaturationLaw
+from csa_scope.optics.sax import harmonic_psfs
 from csa_scope.reconstruction import checks
 from csa_scope.reconstruction.imaging import Imaging, flag
 from csa_scope.reconstruction.psf_files import read_psf, read_psfs
@@ -31,15 +32,22 @@ class Saturation:
     powers_mw: Array | None = None
     p_sat_mw: float | None = None
     fit: SaturationFit | None = None
+    harmonics: tuple[int, ...] | None = None
+    """For SAX, where every α is the modulation's peak."""
 
     def epsfs(self) -> Array:
         """The top level's sums to 1, which keeps the result in that frame's units."""
-        epsfs = self.law.epsfs(self.psf.astype(np.float32), self.alphas)
-        return np.asarray(epsfs / epsfs[self.top].sum())
+        if self.harmonics:
+            epsfs = harmonic_psfs(self.law, self.psf, self.alphas[0], self.harmonics)
+        else:
+            epsfs = self.law.epsfs(self.psf.astype(np.float32), self.alphas)
+        return np.asarray(epsfs / epsfs[self.top].sum(), np.float32)
 
     @property
     def top(self) -> int:
         """The level with the highest power; the last one, if there are several."""
+        if self.harmonics:
+            return 0
         return len(self.alphas) - 1 - int(self.alphas[::-1].argmax())
 
 
@@ -53,6 +61,7 @@ class Stack:
     pixel_nm: float | None
     saturation: Saturation | None
     """None when the PSFs were given one by one."""
+    dark_is_known: bool
     warnings: tuple[str, ...]
 
 
@@ -91,15 +100,18 @@ def stack_from_run(run: Run, timepoint: int, imaging: Imaging) -> Stack:
     record = info.calibrations.saturation
     fit = record.value if record and record.value.p_sat_mw == p_sat_mw else None
     alphas = law.alphas(powers_mw, p_sat_mw)
-    saturation = Saturation(law, psf, source, alphas, powers_mw, p_sat_mw, fit)
+    saturation = Saturation(law, psf, source, alphas, powers_mw, p_sat_mw, fit, info.harmonics)
+    psfs = saturation.epsfs()
+    signs = np.sign(psfs.sum(axis=(1, 2), keepdims=True))  # harmonics alternate in sign
     name = run.path.resolve().name
     return Stack(
         f"{name}, time point {timepoint}" if info.timepoints_planned > 1 else name,
-        frames,
-        saturation.epsfs(),
+        frames * signs,
+        psfs * signs,
         np.array([run.clipped(index)[0] for index in indices]),
         info.pixel_nm,
         saturation,
+        True,
         tuple(warnings),
     )
 
@@ -123,7 +135,8 @@ def stack_from_images(paths: Sequence[Path], imaging: Imaging) -> Stack:
         saturation = _saturation(frames, pixel_nm, imaging, warnings)
         psfs = saturation.epsfs()
     clipped = checks.find_clipped(image.pixels)
-    return Stack(paths[0].name, frames, psfs, clipped, pixel_nm, saturation, tuple(warnings))
+    known = imaging.dark_level is not None
+    return Stack(paths[0].name, frames, psfs, clipped, pixel_nm, saturation, known, tuple(warnings))
 
 
 def _saturation(

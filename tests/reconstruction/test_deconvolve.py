@@ -4,6 +4,7 @@ from scipy import ndimage
 
 from csa_scope import InputError, deconvolve
 from csa_scope.reconstruction.checks import find_clipped
+from csa_scope.reconstruction.problem import prepare
 from csa_scope.reconstruction.quality import relative_error
 from support import saturated_stack, two_photon_epsfs
 
@@ -116,3 +117,78 @@ def test_clipping_is_told_from_a_few_bright_pixels(stack):
     assert not find_clipped(frames).any()
     assert not find_clipped(np.random.default_rng(0).poisson(0.5, (4, 64, 64))).any()
     assert np.array_equal(find_clipped(frames.clip(0, 2047)), frames >= 2047)
+
+
+@pytest.mark.parametrize("offset", [100, 32768])
+def test_gain_offset_and_read_noise_are_found_from_the_data(offset):
+    photons, psfs, truth = saturated_stack(160, photons=300)
+    frames = 4 * photons + offset + np.random.default_rng(1).normal(0, 25, photons.shape)
+    result = deconvolve(frames, psfs)
+    assert result.noise.offset == pytest.approx(offset, abs=10)
+    assert (result.noise.gain, result.noise.read_noise) == pytest.approx((4, 25), rel=0.1)
+    assert "no light explains" in result.warnings[0]
+    known = deconvolve(frames, psfs, dark_level=offset)
+    assert known.warnings == ()
+    assert relative_error(result.image, truth) < 1.05 * relative_error(known.image, truth)
+
+
+def test_a_fluorescent_haze_is_not_mistaken_for_an_offset(stack):
+    frames, psfs, _ = stack
+    haze = np.random.default_rng(0).poisson(20 * psfs.sum(axis=(1, 2)), (96, 96, 4))
+    assert deconvolve(frames + np.moveaxis(haze, -1, 0), psfs).noise.offset == 0
+
+
+def test_clipped_pixels_are_left_out(stack):
+    frames, psfs, truth = stack
+    ceiling = np.percentile(frames[-1], 90)
+    errors = [
+        relative_error(deconvolve(*arguments, **options).image, truth)
+        for arguments, options in [
+            ((frames, psfs), {}),
+            ((frames.clip(0, ceiling), psfs), {"clipped": frames > ceiling}),
+            ((frames.clip(0, ceiling), psfs), {}),
+        ]
+    ]
+    assert errors[1] < 1.15 * errors[0]
+    assert errors[2] > 1.5 * errors[1]
+
+
+def test_dim_data_keep_their_photons_and_gain_from_the_poisson_weights(monkeypatch):
+    frames, psfs, truth = saturated_stack(160, photons=3)
+    image = deconvolve(frames, psfs).image
+    assert image.sum() == pytest.approx(truth.sum(), rel=0.03)
+    monkeypatch.setattr("csa_scope.reconstruction.problem.shot_share", lambda *_: 0.0)
+    assert relative_error(image, truth) < relative_error(deconvolve(frames, psfs).image, truth)
+
+
+@pytest.mark.parametrize("shape", [(95, 96), (67, 91), (64, 20)])
+def test_odd_and_oblong_frames(stack, shape):
+    frames, psfs, truth = stack
+    rows, columns = map(slice, shape)
+    image = deconvolve(frames[:, rows, columns], psfs).image
+    assert relative_error(image, truth[rows, columns], 4) < 0.5 * relative_error(
+        frames[0, rows, columns], truth[rows, columns], 4
+    )
+
+
+def test_many_levels_become_a_few_virtual_frames():
+    counts = []
+    for levels in (5, 40):
+        frames, psfs, _ = saturated_stack(psfs=two_photon_epsfs(np.linspace(0.3, 3, levels)))
+        counts.append(len(prepare(frames, psfs.astype(np.float32)).frames))
+    assert counts[1] <= counts[0] <= 4
+
+
+def test_cleaner_data_never_give_a_worse_image():
+    errors = []
+    for photons in (1e2, 1e4, 1e6, 1e10):
+        frames, psfs, truth = saturated_stack(photons=photons)
+        errors.append(relative_error(deconvolve(frames, psfs).image, truth))
+    assert errors[0] > errors[1] > max(errors[2:])
+
+
+def test_a_large_image_in_strips_matches_the_whole(stack, monkeypatch):
+    frames, psfs, _ = stack
+    whole = deconvolve(frames, psfs).image
+    monkeypatch.setattr("csa_scope.reconstruction.strips._STRIP_PIXELS", 1500)
+    assert relative_error(deconvolve(frames, psfs).image, whole, 0) < 1e-4

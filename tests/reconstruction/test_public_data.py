@@ -13,13 +13,27 @@ pytestmark = needs_shared
 
 
 @pytest.mark.parametrize("case", sorted(SHARED.glob("cases/*/")), ids=lambda path: path.name)
-def test_cases_come_near_their_reference_error(cli, case):
+def test_cases_beat_their_reference_error_and_the_simpler_methods(cli, case):
     facts = json.loads((case / "case.json").read_text())
     arguments = facts["arguments"].split()
     found = cli("reconstruct", case / "stack.tif", "--out", "o.tif", "--json", *arguments).json
     error = relative_error(tifffile.imread("o.tif"), tifffile.imread(case / "truth.tif"))
-    assert error < 1.1 * facts["reference_error"]
+    assert error < facts["reference_error"]
     assert found["warnings"] == []
+    for method in ("deconv", "dsax"):
+        cli(
+            "reconstruct",
+            case / "stack.tif",
+            "--out",
+            f"{method}.tif",
+            "--method",
+            method,
+            *arguments,
+        )
+        other = relative_error(
+            tifffile.imread(f"{method}.tif"), tifffile.imread(case / "truth.tif")
+        )
+        assert error < 0.9 * other
 
 
 def test_the_measured_airyscan_set_with_modelled_psfs(cli):

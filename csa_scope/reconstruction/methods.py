@@ -1,0 +1,148 @@
+"""The ways to make one image from a stack."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy import ndimage
+
+from csa_scope.arrays import Array
+from csa_scope.errors import InputError
+from csa_scope.reconstruction import paper
+from csa_scope.reconstruction.deconvolve import Deconvolution, deconvolve
+from csa_scope.reconstruction.dsax import dsax_weights
+from csa_scope.reconstruction.noise import noise_level
+from csa_scope.reconstruction.stack import Stack
+from csa_scope.settings import Count, Frozen, NonNegative, Positive
+
+Name = Literal["csa", "deconv", "dsax", "sax", "paper", "pinv"]
+
+_OPTIONS: dict[Name, set[str]] = {
+    "csa": {"strength"},
+    "deconv": {"strength", "frame"},
+    "dsax": {"order"},
+    "sax": {"order"},
+    "paper": {"lam", "iterations", "prox", "l1", "normalisation"},
+    "pinv": {"lam", "normalisation"},
+}
+_USABLE_SNR = 10.0
+
+
+class Method(Frozen):
+    """A method and its options. Each field is the `reconstruct` flag of the same name."""
+
+    name: Name = "csa"
+    strength: Annotated[Positive, Field(ge=1e-3, le=1e3)] = 1.0
+    """Multiplies the smoothing chosen from the data."""
+    frame: Count | None = None
+    """Which frame `deconv` uses, from 1; by default the lowest-power usable one."""
+    order: Annotated[Count, Field(le=3)] = 3
+    lam: Annotated[NonNegative, Field(le=1e3)] = 0.003
+    """The paper's λ, for an operator of norm 1."""
+    iterations: Annotated[Count, Field(le=100_000)] = 300
+    prox: Literal["positive", "l1"] = "positive"
+    l1: Annotated[Positive, Field(lt=1)] = 1e-3
+    """The L1 weight, as a fraction of the one that would give an empty image."""
+    normalisation: paper.Normalisation = "saturation"
+
+    @model_validator(mode="after")
+    def _options_apply(self) -> Self:
+        changed = {k for k, v in self if k != "name" and v != type(self).model_fields[k].default}
+        if extra := changed - _OPTIONS[self.name]:
+            flags = ", ".join("--lambda" if k == "lam" else f"--{k}" for k in sorted(extra))
+            raise ValueError(f"{flags} would have no effect on --method {self.name}")
+        if "l1" in changed and self.prox != "l1":
+            raise ValueError("--l1 needs --prox l1")
+        if self.name == "dsax" and self.order < 2:
+            raise ValueError("dSAX is of order 2 or 3")
+        return self
+
+    @property
+    def options(self) -> dict[str, object]:
+        return self.model_dump(
+            include=_OPTIONS[self.name] - ({"l1"} if self.prox != "l1" else set())
+        )
+
+
+def apply(
+    stack: Stack, method: Method, progress: Callable[[int, Array], None] | None = None
+) -> tuple[Deconvolution, Method]:
+    """The image, and the method with any choice that was left open filled in."""
+    saturation = stack.saturation
+    is_sax = bool(saturation and saturation.harmonics)
+    if method.name == "sax" and not is_sax:
+        raise InputError('--method sax needs a run that was recorded with mode = "sax".')
+    if method.name == "dsax" and (is_sax or not saturation):
+        raise InputError("--method dsax needs a stack of saturation levels.")
+    # Every method uses the shifts, gains and dark level that the joint analysis finds.
+    joint = deconvolve(
+        stack.frames,
+        stack.psfs,
+        strength=method.strength,
+        dark_level=0.0 if stack.dark_is_known else None,
+        clipped=stack.clipped,
+        reference=saturation.top if saturation else None,
+        register=not is_sax,
+        progress=progress if method.name == "csa" else None,
+    )
+    if method.name == "csa":
+        return joint, method
+    frames, gains = stack.frames - np.float32(joint.noise.offset), joint.gains[:, None, None]
+    if method.name in ("dsax", "sax"):
+        weights = np.eye(len(frames))[min(method.order, len(frames) - 1)]
+        if saturation and method.name == "dsax":
+            sigmas = np.array([noise_level(frame) for frame in frames]) / joint.gains
+            sigmas = np.maximum(sigmas, 1e-6 * np.abs(frames).max())
+            weights = dsax_weights(saturation.alphas, sigmas, method.order)
+        weights /= weights @ stack.psfs.sum(axis=(1, 2))
+        image = np.tensordot(weights, _moved(frames / gains, -joint.shifts_px, "nearest"), 1)
+        return _instead(joint, image, 0), method
+
+    room = int(np.ceil(np.abs(joint.shifts_px).max()))
+    padded = np.pad(stack.psfs * gains, ((0, 0), (room, room), (room, room)))
+    psfs = _moved(padded, joint.shifts_px, "constant")
+    if method.name == "deconv":
+        index = _lowest_usable(stack, frames) if method.frame is None else method.frame - 1
+        if index >= len(frames):
+            raise InputError(f"There is no frame {index + 1}; the stack has {len(frames)}.")
+        one = slice(index, index + 1)
+        single = deconvolve(
+            frames[one],
+            psfs[one],
+            strength=method.strength,
+            dark_level=0.0,
+            clipped=stack.clipped[one],
+            progress=progress,
+        )
+        found = _instead(joint, single.image, single.iterations)
+        return replace(found, resolution_px=single.resolution_px), method.replace(frame=index + 1)
+    factors = paper.level_weights(psfs, method.normalisation)
+    if method.name == "pinv":
+        image = paper.pseudoinverse(frames * factors, psfs * factors, method.lam)
+        return _instead(joint, image, 0), method
+    l1 = method.l1 if method.prox == "l1" else 0.0
+    image = paper.fista(
+        frames * factors, psfs * factors, method.lam, method.iterations, l1, progress
+    )
+    return _instead(joint, image, method.iterations), method
+
+
+def _instead(joint: Deconvolution, image: Array, iterations: int) -> Deconvolution:
+    return replace(joint, image=image.astype(np.float32), iterations=iterations, resolution_px=None)
+
+
+def _moved(images: Array, shifts_px: Array, edges: str) -> Array:
+    pairs = zip(images, shifts_px, strict=True)
+    moved = [ndimage.shift(image, s, mode=edges) if s.any() else image for image, s in pairs]
+    return np.array(moved, np.float32)
+
+
+def _lowest_usable(stack: Stack, frames: Array) -> int:
+    """The lowest power whose bright parts stand ten times above the noise, or else the clearest."""
+    bright = [np.percentile(ndimage.uniform_filter(frame, 5), 99) for frame in frames]
+    snr = np.array(bright) / np.maximum([noise_level(frame) for frame in frames], 1e-30)
+    if stack.saturation and (snr >= _USABLE_SNR).any():
+        return int(np.where(snr >= _USABLE_SNR, stack.saturation.alphas, np.inf).argmin())
+    return int(snr.argmax())

@@ -1,0 +1,104 @@
+"""The course of a solve: find the smoothing that the data call for, then adapt it to the image.
+
+The constants here and in `curvature` were fitted on simulated stacks; docs/method.md says how.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from csa_scope.arrays import Array
+from csa_scope.reconstruction.admm import Admm
+from csa_scope.reconstruction.curvature import LocalCovariance, curvature_spectra
+from csa_scope.reconstruction.problem import Problem
+
+_ROUND = 6
+"""Iterations between two looks at the estimate."""
+_FIRST_SMOOTHNESS, _LEAST_SMOOTHNESS = 3.8, 6.4
+_EVIDENCE, _EVIDENCE_ROUNDS = 2.0, 4
+_ADAPTED_SMOOTHNESS, _ADAPTATIONS = 0.3, 3
+_POSITIVE_STIFFNESS, _CURVED_STIFFNESS = 1.5, 0.2
+_TOLERANCE, _MAX_ITERATIONS = 4e-3, 120
+"""Relative change of the image per iteration at which to stop."""
+_MAX_SHOT_SHARE = 0.95
+"""Even a pixel predicted to be dark must not get an infinite weight."""
+
+
+def solve(
+    problem: Problem, strength: float = 1.0, progress: Callable[[int, Array], None] | None = None
+) -> tuple[Array, int]:
+    """The image, in the problem's units, and the number of iterations."""
+    blur, grid = problem.blur, problem.blur.sampling.grid
+    in_plane, axial = curvature_spectra(grid)
+    curvature = in_plane + axial
+
+    def advance(iterations: int) -> Array:
+        solver.run(iterations)
+        image = grid.crop(solver.estimate)
+        if progress:
+            progress(solver.iterations, image)
+        return image
+
+    smoothness = _FIRST_SMOOTHNESS * problem.smoothness.matched
+    weights = _weights(problem, ndimage.uniform_filter(problem.frames, 3, axes=(-2, -1)))
+    stiffness = _POSITIVE_STIFFNESS * problem.smoothness.crossover
+    solver = Admm(blur, problem.frames, weights, smoothness * curvature, stiffness)
+    for _ in range(_EVIDENCE_ROUNDS):
+        change = _evidence(problem, advance(_ROUND), solver, weights, smoothness, curvature)
+        change = max(change, _LEAST_SMOOTHNESS * problem.smoothness.least / smoothness)
+        smoothness *= change
+        if 0.7 < change < 1.5:
+            break
+        solver.set_penalty(smoothness * curvature)
+    smoothness *= strength
+    if not 0.5 < strength < 2:
+        solver.set_penalty(smoothness * curvature)
+        advance(2 * _ROUND)
+
+    # Weights from the predicted light, not the counted, make this a fit to the Poisson likelihood.
+    solver.set_weights(_weights(problem, blur.forward(solver.estimate)))
+    covariance = LocalCovariance(grid, problem.cutoff or 0.05, solver.estimate)
+    stiffness = _CURVED_STIFFNESS * smoothness
+    smoothness *= _ADAPTED_SMOOTHNESS / min(max(covariance.sparsity, 1), 20)
+    for _ in range(_ADAPTATIONS):
+        shrinkage = covariance.shrinkage(solver.curvature, solver.estimate, stiffness / smoothness)
+        solver.vary_penalty(shrinkage, stiffness, stiffness * in_plane + smoothness * axial)
+        image = advance(_ROUND)
+    while solver.iterations < _MAX_ITERATIONS:
+        previous, image = image, advance(_ROUND // 2)
+        if np.linalg.norm(image - previous) <= _TOLERANCE * _ROUND / 2 * np.linalg.norm(image):
+            break
+    return image, solver.iterations
+
+
+def _weights(problem: Problem, frames: Array) -> Array:
+    """Inverse variances of the pixels, if the virtual frames show this light."""
+    throughput = problem.blur.otfs.reshape(len(frames), -1)[:, 0].real
+    light = np.maximum(np.tensordot(throughput, frames, 1), 0)
+    shot = min(problem.shot_share, _MAX_SHOT_SHARE)
+    weights = 1 / (shot * light / float(light.mean()) + 1 - shot) if light.any() else light + 1
+    return np.asarray(weights if problem.usable is None else weights * problem.usable)
+
+
+def _evidence(
+    problem: Problem,
+    image: Array,
+    solver: Admm,
+    weights: Array,
+    smoothness: float,
+    curvature: Array,
+) -> float:
+    """The factor by which to change the smoothness.
+
+    At the most probable smoothness, the penalty paid is proportional to the number of parameters
+    that the data determine. Detail that only positivity reveals raises the first, and so lowers it.
+    """
+    blur, step = problem.blur, problem.blur.sampling.step
+    counted = weights[(image[..., ::step, ::step] > 0) & (weights > 0)]
+    paid = smoothness * 3 * float(np.mean(blur.sampling.grid.crop(solver.curvature) ** 2))
+    if not counted.size or not paid:
+        return 1.0
+    power = float(np.exp(np.log(counted).mean())) * blur.power
+    determined = (power / (power + smoothness * blur.sampling.low(curvature) + 1e-30)).sum()
+    return float(np.clip(_EVIDENCE * determined / curvature.size / paid, 0.02, 20))
