@@ -1,7 +1,8 @@
 """Control and reconstruction for computational saturated absorption (CSA) microscopy.
 
-The names listed here, and the device protocols in `csa_scope.hardware.protocols`, are the public
-API. They are imported on first use, so that each program loads only the libraries it needs.
+The names listed here, `csa_scope.analysis` and the device protocols in
+`csa_scope.hardware.protocols` are the public API. Each name is imported on first use, so that a
+program loads only the libraries it needs.
 """
 
 from importlib import import_module
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from csa_scope.jobs import reconstruct
     from csa_scope.reconstruction.deconvolve import deconvolve
     from csa_scope.reconstruction.imaging import Imaging
+    from csa_scope.reconstruction.methods import Method
+    from csa_scope.reproduction.page import reproduce
     from csa_scope.scan.raster import Scan
     from csa_scope.sequencer.doctor import doctor
     from csa_scope.sequencer.dry_run import dry_run
@@ -49,6 +52,8 @@ _MODULES = {
     "jobs": ["reconstruct"],
     "reconstruction.deconvolve": ["deconvolve"],
     "reconstruction.imaging": ["Imaging"],
+    "reconstruction.methods": ["Method"],
+    "reproduction.page": ["reproduce"],
     "scan.raster": ["Scan"],
     "sequencer.doctor": ["doctor"],
     "sequencer.dry_run": ["dry_run"],
@@ -69,6 +74,7 @@ __all__ = [
     "Imaging",
     "InputError",
     "LimitError",
+    "Method",
     "Microscope",
     "Notice",
     "Plan",
@@ -87,6 +93,7 @@ __all__ = [
     "load_rig",
     "open_run",
     "reconstruct",
+    "reproduce",
     "run_demo",
 ]
 

@@ -1,11 +1,13 @@
 """Reconstruction from files to files: what `reconstruct` and the worker do."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.reconstruction.imaging import Imaging
+from csa_scope.reconstruction.methods import Method, Name
 from csa_scope.reconstruction.result import Result, solve_stack
 from csa_scope.reconstruction.stack import stack_from_images, stack_from_run
 from csa_scope.report.page import write_report
@@ -23,7 +25,7 @@ def reconstruct(
     out: str | Path | None = None,
     report: str | Path | None = None,
     timepoint: int | None = None,
-    strength: float = 1.0,
+    method: Method | Name = "csa",
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Result:
@@ -36,11 +38,12 @@ def reconstruct(
         report: An HTML report to write.
         timepoint: One time point of a run. By default all complete ones go into `out`, and the
             first is returned and reported.
-        strength: Multiplies the smoothing chosen from the data.
+        method: A method's name, or a `Method` with options.
         overwrite: Replace `out` and `report` if they exist. An input is never replaced.
         progress: Called with the number of stacks done, and their total.
     """
     imaging = imaging or Imaging()
+    method = method if isinstance(method, Method) else Method(name=method)
     opened = _open(source)
     inputs = [*([] if isinstance(opened, Run) else opened), imaging.psf, imaging.psfs]
     _check_outputs([Path(p) for p in (out, report) if p], [p for p in inputs if p], overwrite)
@@ -51,7 +54,7 @@ def reconstruct(
         raise InputError("--timepoint is for runs, and the input is an image.")
     else:
         times, stacks = range(1), (stack_from_images(opened, imaging) for _ in range(1))
-    first = solve_stack(next(stacks), strength)
+    first = solve_stack(next(stacks), method)
     warnings = list(first.warnings)
     if isinstance(opened, Run) and opened.status != "complete":
         warnings.append(
@@ -64,13 +67,13 @@ def reconstruct(
         for done, stack in enumerate(stacks, start=1):
             if progress:
                 progress(done, len(times))
-            later = solve_stack(stack, strength)
+            later = solve_stack(stack, first.method)
             warnings.extend(f"{stack.name}: {w}" for w in later.warnings if w not in warnings)
             yield later.image
 
     if out:
         _save(Path(out), first, images(), len(times))
-    result = Result(first.stack, first.solution, strength, tuple(warnings))
+    result = replace(first, warnings=tuple(warnings))
     if report:
         write_report(result, Path(report))
     if progress:

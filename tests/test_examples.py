@@ -1,7 +1,14 @@
+import re
+import shlex
 import subprocess
 import sys
+from pathlib import Path
 
-from support import ROOT
+import pytest
+import tifffile
+
+import csa_scope
+from support import ROOT, SHARED, needs_shared, saturated_stack, two_photon_epsfs
 
 
 def run_example(name, *arguments):
@@ -11,3 +18,31 @@ def run_example(name, *arguments):
 
 def test_the_acquisition_script_runs_without_a_main_guard():
     assert "shape (128, 128)" in run_example("acquire.py")
+
+
+@needs_shared
+def test_joint_deconvolution_of_real_airyscan_data_is_sharper_than_their_sum():
+    said = run_example("airyscan.py", SHARED / "data/multi_psf/airyscan_32_detectors.tif")
+    summed_nm, linear_nm, default_nm = map(int, re.findall(r"1/2 at (\d+) nm", said))
+    assert max(linear_nm, default_nm) < 0.95 * summed_nm
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/*.md")), ids=lambda page: page.name)
+def test_the_manual_works_as_written(page, cli):
+    """Blocks marked `sh`, `python` and `toml` are run; `console` ones need a real rig."""
+    tifffile.imwrite("stack.tif", saturated_stack()[0], photometric="minisblack")
+    tifffile.imwrite("psfs.tif", two_photon_epsfs(), photometric="minisblack")
+    for block in blocks(page, "toml"):
+        Path("plan.toml").write_text(block, encoding="utf-8")
+        csa_scope.load_plan("plan.toml")
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        outcome = cli(*shlex.split(line)[1:])
+        assert outcome.code == 0, f"{line}\n{outcome.err}"
+    for block in blocks(page, "python"):
+        exec(block, {})
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target

@@ -1,5 +1,6 @@
 """The commands that work on files."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -36,7 +37,19 @@ def reconstruct(
     ] = None,
     pixel_nm: Annotated[Maybe, typer.Option(help="Pixel size, if the file has none.")] = None,
     dark_level: Annotated[Maybe, typer.Option(help="The pixel value that means no light.")] = None,
-    strength: Annotated[float, typer.Option(help="Above 1 is smoother; below, sharper.")] = 1.0,
+    method: Annotated[
+        Literal["csa", "deconv", "dsax", "sax", "paper", "pinv"], typer.Option(help="How to solve.")
+    ] = "csa",
+    strength: Annotated[Maybe, typer.Option(help="Above 1 is smoother; below, sharper.")] = None,
+    frame: Annotated[int | None, typer.Option(help="For deconv: which frame, from 1.")] = None,
+    order: Annotated[int | None, typer.Option(help="For dsax and sax; by default 3.")] = None,
+    lam: Annotated[Maybe, typer.Option("--lambda", help="For paper and pinv.")] = None,
+    iterations: Annotated[int | None, typer.Option(help="For paper; by default 300.")] = None,
+    prox: Annotated[Literal["positive", "l1"] | None, typer.Option(help="For paper.")] = None,
+    l1: Annotated[Maybe, typer.Option("--l1", help="The weight for --prox l1.")] = None,
+    normalisation: Annotated[
+        Literal["saturation", "energy", "peak"] | None, typer.Option(help="For paper and pinv.")
+    ] = None,
     timepoint: Annotated[int | None, typer.Option(help="Only this time point, from 0.")] = None,
     report: Annotated[Path | None, typer.Option(help="Also write this HTML report.")] = None,
     overwrite: Overwrite = False,
@@ -57,6 +70,10 @@ def reconstruct(
         pixel_nm=pixel_nm,
         dark_level=dark_level,
     )
+    options = {"strength": strength, "frame": frame, "order": order, "lam": lam, "l1": l1}
+    options |= {"iterations": iterations}
+    given = {**options, "name": method, "prox": prox, "normalisation": normalisation}
+    chosen = csa_scope.Method.parse({k: v for k, v in given.items() if v is not None}, "Method")
     with Display() as display:
         advance = display.task("Reconstructing")
         result = csa_scope.reconstruct(
@@ -65,7 +82,7 @@ def reconstruct(
             out=out,
             report=report,
             timepoint=timepoint,
-            strength=strength,
+            method=chosen,
             overwrite=overwrite,
             progress=advance,
         )
@@ -75,6 +92,23 @@ def reconstruct(
     text = {"result": out, "report": report}
     text |= {key: summary[key] for key in ("alphas", "p_sat_mw", "resolution_nm")}
     show({"result": out, **summary}, as_json, {key: value for key, value in text.items() if value})
+
+
+def reproduce(
+    out: Annotated[Path, typer.Option(help="The folder for the page and its numbers.")],
+    overwrite: Overwrite = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Recompute the CSA paper's figures, and compare them with the paper's."""
+    with Display() as display:
+        rows = csa_scope.reproduce(out, overwrite=overwrite, progress=display.task("Recomputing"))
+    page = out / "index.html"
+    differing = sum(row.verdict == "disagrees" for row in rows)
+    text = {
+        "Page": page,
+        "Comparisons": f"{len(rows)}, of which {differing} disagree with the paper",
+    }
+    show({"page": page, "comparisons": list(map(asdict, rows))}, as_json, text)
 
 
 def info(

@@ -23,6 +23,7 @@ for command in (
     file_commands.reconstruct,
     file_commands.info,
     file_commands.export,
+    file_commands.reproduce,
 ):
     app.command()(command)
 

@@ -100,7 +100,7 @@ class DetectorSection(DeviceSection):
     def sample_unit(self) -> str:
         return "MHz" if self.is_counter else "V"
 
-    def light(self, raw: Array, dark: float, dwell_us: float = 1.0) -> Array:
+    def light(self, raw: Array, dark: float | Array, dwell_us: float = 1.0) -> Array:
         """Raw values as signal above the dark level. Noise below zero is kept."""
         signal = raw - dark * (dwell_us if self.is_counter else 1)
         return signal if self.polarity == "positive" else -signal

@@ -1,5 +1,6 @@
 """The report's figures. They use no pyplot state, so any thread or process can draw them."""
 
+import base64
 import io
 import math
 from dataclasses import dataclass
@@ -26,10 +27,18 @@ class Profile:
     columns: slice
 
 
-def as_png(figure: Figure) -> bytes:
+def as_data_url(figure: Figure) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110)
-    return buffer.getvalue()
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def show_image(axes: Axes, image: Array, pixel_nm: float | None) -> None:
+    """Linearly from zero to the 99.9th percentile, with a scale bar."""
+    top = max(float(np.percentile(image, 99.9)), float(image.max()) / 10, 1e-30)
+    axes.imshow(image, cmap="magma", vmin=0, vmax=top)
+    axes.set_axis_off()
+    _scale_bar(axes, image.shape[1], pixel_nm)
 
 
 def raw_frame(result: Result) -> tuple[int, Array]:
@@ -48,7 +57,7 @@ def busiest_profile(result: Result) -> Profile:
     """The stretch, eight PSF widths long, that cuts across the most structure."""
     image = result.image
     length = min(image.shape[1], max(16, round(8 * min(map(width_px, result.stack.psfs)))))
-    across, along = np.abs(np.gradient(np.sqrt(image)))
+    across, along = np.abs(np.gradient(np.sqrt(np.maximum(image, 0))))
     detail = along - across  # a line that runs along a fibre says nothing about its width
     sums = np.cumsum(np.pad(detail, ((0, 0), (1, 0))), axis=1)
     score = sums[:, length:] - sums[:, :-length]
@@ -59,8 +68,7 @@ def busiest_profile(result: Result) -> Profile:
 
 def comparison(result: Result, profile: Profile) -> Figure:
     index, raw = raw_frame(result)
-    saturation = result.stack.saturation
-    level = f"α = {saturation.alphas[index]:.2g}" if saturation else f"image {index + 1}"
+    level = _label(result.stack, index)
     aspect = float(np.clip(raw.shape[0] / raw.shape[1], 0.2, 1.5))
     figure = Figure((10, 4.9 * aspect + 0.4), layout="constrained")
     panels = (
@@ -68,13 +76,10 @@ def comparison(result: Result, profile: Profile) -> Figure:
         (result.image, _name(result)),
     )
     for axes, (image, title) in zip(figure.subplots(1, 2), panels, strict=True):
-        top = max(float(np.percentile(image, 99.9)), float(image.max()) / 10, 1e-30)
-        axes.imshow(image, cmap="magma", vmin=0, vmax=top)
         ends = [profile.columns.start, profile.columns.stop - 1]
         axes.plot(ends, [profile.row] * 2, color=_MARK, linewidth=1)
         axes.set_title(title)
-        axes.set_axis_off()
-        _scale_bar(axes, image.shape[1], result.stack.pixel_nm)
+        show_image(axes, image, result.stack.pixel_nm)
     return figure
 
 
@@ -135,8 +140,7 @@ def epsfs(stack: Stack) -> Figure:
     step, unit = _length_unit(stack.pixel_nm)
     for column, index in enumerate(shown):
         psf = stack.psfs[index][box] / np.abs(stack.psfs[index]).max()
-        saturation = stack.saturation
-        label = f"α = {saturation.alphas[index]:.3g}" if saturation else f"PSF {index + 1}"
+        label = _label(stack, index)
         axes = figure.add_subplot(cells[0, column])
         axes.imshow(psf, cmap="magma", vmin=0, vmax=1)
         axes.set_title(label, fontsize=10)
@@ -152,7 +156,22 @@ def epsfs(stack: Stack) -> Figure:
 
 
 def _name(result: Result) -> str:
-    return "CSA" if result.stack.saturation else "Joint deconvolution"
+    method, saturation = result.method, result.stack.saturation
+    return {
+        "csa": "CSA" if saturation and not saturation.harmonics else "Joint deconvolution",
+        "deconv": f"Frame {method.frame} deconvolved",
+        "dsax": f"dSAX, order {method.order}",
+        "sax": f"SAX, harmonic {method.order}",
+        "paper": "CSA by FISTA",
+        "pinv": "Pseudoinverse",
+    }[method.name]
+
+
+def _label(stack: Stack, index: int) -> str:
+    saturation = stack.saturation
+    if saturation and saturation.harmonics:
+        return f"harmonic {saturation.harmonics[index]}"
+    return f"α = {saturation.alphas[index]:.3g}" if saturation else f"image {index + 1}"
 
 
 def _plot(size: tuple[float, float]) -> tuple[Figure, Axes]:

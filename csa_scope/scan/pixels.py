@@ -9,10 +9,13 @@ from csa_scope.arrays import Array
 from csa_scope.scan.motion import Piece
 from csa_scope.scan.raster import Raster
 
+HARMONICS = (0, 1, 2, 3)
+"""What a modulated scan is demodulated at."""
+
 
 @dataclass(frozen=True)
 class Frame:
-    """One scan of the field. The arrays are detectors × y × x and read-only."""
+    """One image of the field. The arrays are detectors × y × x and read-only."""
 
     index: int
     values: Array
@@ -21,43 +24,69 @@ class Frame:
     """Pixels in which at least one sample was at the end of the digitiser's range."""
 
 
+def modulation_phases(samples_per_pixel: int) -> Array:
+    """One cycle in each pixel, peaking in its middle.
+
+    A slope of the image across the pixel is then in quadrature, and leaks into no harmonic.
+    """
+    return 2 * np.pi * (np.arange(samples_per_pixel) + 0.5) / samples_per_pixel - np.pi
+
+
 class FrameBuilder:
     def __init__(
         self,
         raster: Raster,
         find_clipped: Sequence[Callable[[Array], Array]],
         counters: Sequence[int] = (),
+        demodulate: bool = False,
     ) -> None:
-        self._counters = counters
         self._raster = raster
         self._find_clipped = find_clipped
-        self._average = np.full(raster.samples_per_pixel, 1 / raster.samples_per_pixel, np.float32)
+        self._counters = counters
+        count = raster.samples_per_pixel
+        self._weights: Array = np.full((count, 1), 1 / count, np.float32)
+        if demodulate:
+            waves = np.exp(-1j * np.outer(modulation_phases(count), HARMONICS))
+            self._weights = (waves / count).astype(np.complex64)
         self._start_frame()
 
     def _start_frame(self) -> None:
         shape = (len(self._find_clipped), *self._raster.shape)
-        self._values = np.empty(shape, np.float32)
+        self._values = np.empty((*shape, self._weights.shape[1]), self._weights.dtype)
         self._clipped = np.zeros(shape, bool)
 
-    def add(self, piece: Piece, samples: Array) -> Frame | None:
-        """Take in one piece's samples. Returns the frame that they complete, if any."""
+    def add(self, piece: Piece, samples: Array) -> list[Frame]:
+        """Take in one piece's samples. Returns what they complete: a frame, or one per harmonic."""
         if piece.frame is None:
-            return None
+            return []
         raster, rows = self._raster, slice(piece.lines.start, piece.lines.stop)
         for channel, find_clipped in enumerate(self._find_clipped):
             imaged = samples[channel].reshape(len(piece.lines), -1)[:, raster.imaged]
             by_pixel = imaged.reshape(len(piece.lines), raster.shape[1], -1)
-            self._values[channel, rows] = by_pixel @ self._average
+            self._values[channel, rows] = by_pixel @ self._weights
             if (clipped := find_clipped(by_pixel)).any():
                 self._clipped[channel, rows] = clipped.any(axis=-1)
         if piece.lines.stop < raster.shape[0]:
-            return None
+            return []
+        values, clipped = self._values, self._clipped
+        self._start_frame()
+        if np.iscomplexobj(values):
+            values = np.array([_in_phase(harmonics) for harmonics in values])
         for channel in self._counters:  # from counts per microsecond
-            self._values[channel] = np.rint(self._values[channel] * raster.dwell_us)
-        frame = Frame(piece.frame, self._values, self._clipped)
-        for array in (frame.values, frame.clipped):
+            values[channel] *= raster.dwell_us
+            values[channel, ..., 0] = np.rint(values[channel, ..., 0])
+        for array in (values, clipped):
             if raster.two_way:
                 array[:, 1::2] = array[:, 1::2, ::-1]
             array.flags.writeable = False
-        self._start_frame()
-        return frame
+        count = values.shape[-1]
+        return [Frame(piece.frame * count + n, values[..., n], clipped) for n in range(count)]
+
+
+def _in_phase(harmonics: Array) -> Array:
+    """Undo the delay of the AOM and the detector, which the first harmonic's phase shows.
+
+    The detector's polarity is kept, so that delay must be under a quarter of a cycle.
+    """
+    turn = np.angle(harmonics[..., 1].sum(dtype=complex) ** 2) / 2
+    return np.asarray((harmonics * np.exp(-1j * turn * np.array(HARMONICS))).real, np.float32)

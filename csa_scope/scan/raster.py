@@ -144,16 +144,20 @@ class Raster:
         return flat
 
     def program(
-        self, drives_v: Sequence[float], off_v: float, park_um: tuple[float, float]
+        self, drives_v: Sequence[float | Array], off_v: float, park_um: tuple[float, float]
     ) -> Iterator[Piece]:
-        """One frame for each AOM drive, starting and ending at rest on `park_um`."""
+        """One frame for each AOM drive, starting and ending at rest on `park_um`.
+
+        A drive is one value, or one for each sample of a pixel.
+        """
         height = self.shape[0]
         per_piece = max(1, round(BLOCK_S * self.rate_hz / self.line_samples))
         pose = Pose.resting(park_um)
         for frame, drive_v in enumerate(drives_v):
             yield Piece.dark(glide(pose, self._pose(0), self.limits, self.rate_hz), off_v)
             gate = np.full(self.line_samples, off_v)
-            gate[self.imaged.start - self.lead : self.imaged.stop] = drive_v
+            lit = np.arange(-self.lead, self.imaged.stop - self.imaged.start)
+            gate[self.imaged.start + lit] = np.atleast_1d(drive_v).take(lit, mode="wrap")
             for first in range(0, height, per_piece):
                 lines = range(first, min(first + per_piece, height))
                 yield Piece(self.path_um(lines), np.tile(gate, len(lines)), frame, lines)

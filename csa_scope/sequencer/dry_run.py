@@ -85,7 +85,7 @@ def dry_run(
         dose_mj=schedule.dose_mj,
         dose_j_per_cm2=schedule.dose_mj / 1e3 / area_cm2,
         data_bytes=schedule.data_bytes,
-        frames=plan.timepoints * len(schedule.powers_mw),
+        frames=plan.timepoints * schedule.frames_per_stack,
         powers_mw=tuple(schedule.powers_mw.tolist()),
         pixel_nm=raster.pixel_um * 1e3,
         calibrations_needed=tuple(missing),

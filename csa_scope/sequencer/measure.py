@@ -41,24 +41,29 @@ def require_brief(rig: Rig, parked_s: float) -> None:
 def scan_frames(
     rig: Rig,
     raster: Raster,
-    drives_v: Sequence[float],
+    drives_v: Sequence[float | Array],
     receive: Callable[[Frame, float], None],
     progress: Callable[[float], None],
 ) -> None:
-    """Scan one frame for each drive.
+    """Scan one frame for each steady drive, or one for each harmonic of a modulated drive.
 
-    `receive` gets each frame and the rig's clock at its middle, and `progress` the frames done so
+    `receive` gets each frame and the rig's clock at its middle, and `progress` the drives done so
     far. Both run while the beam is on, so they must not block.
     """
     config = rig.config
     counters = [row for row, detector in enumerate(config.detectors) if detector.is_counter]
-    builder = FrameBuilder(raster, [detector.clipped for detector in rig.detectors], counters)
+    builder = FrameBuilder(
+        raster,
+        [detector.clipped for detector in rig.detectors],
+        counters,
+        demodulate=np.ndim(drives_v[0]) > 0,
+    )
     clock_s = rig.daq.now_s() + config.shutter.opening_ms / 1e3
 
     def take(piece: Piece, samples: Array) -> None:
         nonlocal clock_s
         clock_s += samples.shape[1] / raster.rate_hz
-        if frame := builder.add(piece, samples):
+        for frame in builder.add(piece, samples):
             receive(frame, clock_s - raster.frame_s / 2)
         if piece.frame is not None:
             progress(piece.frame + piece.lines.stop / raster.shape[0])

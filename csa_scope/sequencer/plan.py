@@ -20,6 +20,8 @@ class Plan(Frozen):
     """Peak saturation of each level, in the order of scanning."""
     powers_mw: Levels | None = None
     """Instead of `alphas`: power at the sample."""
+    mode: Literal["stack", "sax"] = "stack"
+    """With "sax", the power swings between zero and the one level, and harmonics are recorded."""
     scan: Scan = Scan()
     timepoints: Annotated[Count, Field(le=100_000)] = 1
     interval_s: Annotated[NonNegative, Field(le=1e6)] = 0.0
@@ -34,6 +36,8 @@ class Plan(Frozen):
     def _one_kind_of_level(self) -> Self:
         if self.alphas and self.powers_mw:
             raise ValueError("give the levels as alphas or as powers_mw, not both")
+        if self.mode == "sax" and len(self.alphas or self.powers_mw or ()) != 1:
+            raise ValueError('mode = "sax" takes exactly one level, the peak of the modulation')
         return self
 
 

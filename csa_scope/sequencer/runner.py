@@ -8,7 +8,7 @@ from pathlib import Path
 
 from csa_scope.errors import Cancelled
 from csa_scope.hardware.rig import Rig
-from csa_scope.scan.pixels import Frame
+from csa_scope.scan.pixels import HARMONICS, Frame
 from csa_scope.sequencer.events import FrameSaved, Listener, Notice
 from csa_scope.sequencer.results import Results
 from csa_scope.sequencer.saver import Saver
@@ -38,7 +38,7 @@ class _Recording:
         self._path = path
         self._emit = emit
         self._results = results
-        self._levels = len(schedule.powers_mw)
+        self._levels = schedule.frames_per_stack
         self._warnings: list[str] = []
 
     def run(self) -> None:
@@ -98,8 +98,9 @@ class _Recording:
             pixel_nm=round(raster.pixel_um * 1e3, 9),
             dwell_us=raster.dwell_us,
             rotation_deg=raster.rotation_deg,
-            requested_mw=schedule.powers_mw.tolist(),
-            measured_mw=tuple(scanner.measured_mw) or None,
+            requested_mw=schedule.powers_mw.tolist() * schedule.frames_per_level,
+            measured_mw=tuple(scanner.measured_mw) * schedule.frames_per_level or None,
+            harmonics=None if schedule.modulation_v is None else HARMONICS,
             p_sat_mw=schedule.p_sat_mw,
             warnings=tuple(self._warnings),
             plan=schedule.plan.model_dump(mode="json"),

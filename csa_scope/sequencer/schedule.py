@@ -10,6 +10,7 @@ from csa_scope.errors import LimitError
 from csa_scope.hardware.rig import Rig
 from csa_scope.reconstruction.checks import sampling_warnings
 from csa_scope.reconstruction.stack import ideal_psf, law_of
+from csa_scope.scan.pixels import HARMONICS, modulation_phases
 from csa_scope.scan.raster import Raster
 from csa_scope.sequencer.measure import make_raster
 from csa_scope.sequencer.plan import PAPER_ALPHAS, Plan
@@ -25,18 +26,29 @@ class Schedule:
     p_sat_mw: float | None
     powers_mw: Array
     drives_v: Array
+    modulation_v: Array | None
+    """For SAX: the drive at each sample of a pixel."""
     detectors: int
     reconstruct: bool
     warnings: tuple[str, ...]
 
     @property
+    def frames_per_level(self) -> int:
+        return 1 if self.modulation_v is None else len(HARMONICS)
+
+    @property
+    def frames_per_stack(self) -> int:
+        return len(self.powers_mw) * self.frames_per_level
+
+    @property
     def dose_mj(self) -> float:
-        return float(self.powers_mw.sum()) * self.raster.lit_s * self.plan.timepoints
+        mean = 1 if self.modulation_v is None else 0.5
+        return mean * float(self.powers_mw.sum()) * self.raster.lit_s * self.plan.timepoints
 
     @property
     def data_bytes(self) -> int:
         """Raw frames and results, both float32."""
-        images = len(self.powers_mw) * self.detectors + self.reconstruct
+        images = self.frames_per_stack * self.detectors + self.reconstruct
         return 4 * images * self.raster.shape[0] * self.raster.shape[1] * self.plan.timepoints
 
 
@@ -45,7 +57,13 @@ def check_plan(rig: Rig, plan: Plan, known: Calibrations) -> Raster:
     _powers_mw(rig, plan, _p_sat_mw(plan, known))
     levels = len(plan.powers_mw or plan.alphas or PAPER_ALPHAS)
     frames = levels * (1 if plan.interval_s else plan.timepoints)
-    return make_raster(rig, plan.scan, known.phase.value.lag_us if known.phase else None, frames)
+    raster = make_raster(rig, plan.scan, known.phase.value.lag_us if known.phase else None, frames)
+    if plan.mode == "sax":
+        # Eight samples a cycle keep harmonics apart; the rest keeps the phase lag unambiguous.
+        least_us = max(8e6 / rig.config.daq.sample_rate_hz, 4 * rig.response_us)
+        if raster.samples_per_pixel < 8 or raster.dwell_us < 4 * rig.response_us:
+            raise LimitError(f"SAX on this rig needs a dwell of at least {least_us:.3g} µs.")
+    return raster
 
 
 def make_schedule(rig: Rig, plan: Plan, known: Calibrations) -> Schedule:
@@ -64,13 +82,19 @@ def make_schedule(rig: Rig, plan: Plan, known: Calibrations) -> Schedule:
         warnings.append("The field is too small to reconstruct, so only raw frames are recorded.")
     elif plan.reconstruct:
         warnings += sampling_warnings(psf.sample(pixel_nm, 16)[None], pixel_nm)
+    table, modulation_v = used.power.value, None
+    if plan.mode == "sax":
+        swing_mw = powers_mw * (1 + np.cos(modulation_phases(raster.samples_per_pixel))) / 2
+        # The trough is as dark as the AOM gets.
+        modulation_v = rig.aom.volts_for(np.maximum(swing_mw, table.powers_mw[0]), table)
     return Schedule(
         plan,
         raster,
         used,
         p_sat_mw,
         powers_mw,
-        rig.aom.volts_for(powers_mw, used.power.value),
+        rig.aom.volts_for(powers_mw, table),
+        modulation_v,
         len(rig.detectors),
         plan.reconstruct and large_enough,
         tuple(warnings),

@@ -46,7 +46,9 @@ class StackScanner:
         def take(frame: Frame, clock_s: float) -> None:
             entry = FrameEntry(
                 time_s=clock_s - self.start_s,
-                power_mw=(self.measured_mw or schedule.powers_mw)[frame.index],
+                power_mw=(self.measured_mw or schedule.powers_mw)[
+                    frame.index // schedule.frames_per_level
+                ],
                 clipped_px=int(frame.clipped.sum()),
             )
             receive(frame, entry)
@@ -55,4 +57,7 @@ class StackScanner:
         def progress(done: float) -> None:
             self._emit(Progress("Scanning", timepoint * levels + done, plan.timepoints * levels))
 
-        measure.scan_frames(rig, schedule.raster, schedule.drives_v.tolist(), take, progress)
+        drives_v = (
+            schedule.drives_v.tolist() if schedule.modulation_v is None else [schedule.modulation_v]
+        )
+        measure.scan_frames(rig, schedule.raster, drives_v, take, progress)

@@ -66,7 +66,10 @@ def export(
     require_free(Path(out), overwrite)
     if not source.frames_done:
         raise InputError(f"{source.path} has no frames to export.")
-    names = [f"{mw:.4g} mW {d.name}" for mw in info.powers_mw for d in info.rig.detectors]
+    levels = [f"harmonic {q}" for q in info.harmonics or ()] or [
+        f"{mw:.4g} mW" for mw in info.powers_mw
+    ]
+    names = [f"{level} {detector.name}" for level in levels for detector in info.rig.detectors]
     parameters = info.model_dump(
         mode="json", include={"requested_mw", "measured_mw", "p_sat_mw", "dwell_us"}
     )

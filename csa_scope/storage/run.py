@@ -46,6 +46,8 @@ class RunInfo(Frozen):
     requested_mw: tuple[float, ...]
     measured_mw: tuple[float, ...] | None
     """Before the first stack; later readings are in the journal. None without a pick-off meter."""
+    harmonics: tuple[int, ...] | None = None
+    """For SAX: the harmonic that each frame of a stack holds. The powers are then peaks."""
     p_sat_mw: float | None
     warnings: tuple[str, ...] = ()
     plan: dict[str, Any]
@@ -123,7 +125,9 @@ class Run:
         dark = self.info.calibrations.dark
         assert dark is not None
         section = self.info.rig.detectors[detector]
-        return section.light(volts, dark.value.offsets[detector], self.info.dwell_us)
+        steady = np.equal(self.info.harmonics or 0, 0).reshape(-1, 1, 1)  # the rest have no offset
+        offsets = (steady * dark.value.offsets[detector]).astype(np.float32)
+        return section.light(volts, offsets, self.info.dwell_us)
 
     def indices(self, timepoint: int) -> range:
         """The frames of one finished time point."""

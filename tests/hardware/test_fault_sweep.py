@@ -24,8 +24,8 @@ def sweep(step, for_good, stride, monkeypatch):
     scanned, add = [], FrameBuilder.add
 
     def count_frames(*arguments):
-        scanned.extend(filter(None, [frame := add(*arguments)]))
-        return frame
+        scanned.extend(frames := add(*arguments))
+        return frames
 
     monkeypatch.setattr(FrameBuilder, "add", count_frames)
     rig = whole_ni_rig(daq={"sample_rate_hz": 100e3}, simulation={"bleaching_per_s": 0})

@@ -55,7 +55,7 @@ def test_pixels_come_from_where_they_should(galvos, scan):
     seen = np.roll(xy_um, round(150e-6 * raster.rate_hz), axis=1)
     builder = FrameBuilder(raster, [lambda samples: samples > 1e9] * 2)
     blocks = np.split(seen, np.cumsum([p.aom_v.size for p in pieces])[:-1], axis=1)
-    (frame,) = [f for f in map(builder.add, pieces, blocks) if f]
+    (frame,) = [f for frames in map(builder.add, pieces, blocks) for f in frames]
     y, x = np.meshgrid(*(np.arange(n) - (n - 1) / 2 for n in scan.size_px), indexing="ij")
     grid = (x + 1j * y) * scan.pixel_nm / 1e3 * np.exp(1j * np.radians(scan.rotation_deg))
     assert frame.values == pytest.approx(np.array([grid.real + 3, grid.imag - 2]), abs=1e-4)

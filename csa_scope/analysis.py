@@ -1,0 +1,34 @@
+"""Formulas and image measures, for scripts. Part of the public API."""
+
+from csa_scope.optics.psf import Psf
+from csa_scope.optics.saturation import SaturationLaw
+from csa_scope.optics.sax import harmonic_psfs, sax_coefficient, sax_kappa
+from csa_scope.optics.spifi import spifi_psfs
+from csa_scope.reconstruction.paper import pseudoinverse, pseudoinverse_mtf
+from csa_scope.reconstruction.quality import (
+    fourier_ring_correlation,
+    frc_resolution_px,
+    mse,
+    radial_spectrum,
+    relative_error,
+    snr_db,
+    transfer_function,
+)
+
+__all__ = [
+    "Psf",
+    "SaturationLaw",
+    "fourier_ring_correlation",
+    "frc_resolution_px",
+    "harmonic_psfs",
+    "mse",
+    "pseudoinverse",
+    "pseudoinverse_mtf",
+    "radial_spectrum",
+    "relative_error",
+    "sax_coefficient",
+    "sax_kappa",
+    "snr_db",
+    "spifi_psfs",
+    "transfer_function",
+]

@@ -1,0 +1,1 @@
+"""The CSA paper, recomputed and compared."""
