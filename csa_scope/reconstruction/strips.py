@@ -9,7 +9,7 @@ import numpy as np
 
 from csa_scope.arrays import Array
 
-_STRIP_PIXELS = 1 << 16
+_STRIP_PIXELS = 1 << 17
 _WHOLE = slice(None)
 
 

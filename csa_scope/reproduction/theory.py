@@ -132,7 +132,7 @@ def asymptote() -> Section:
     )
     text = (
         "The paper finds a cutoff near five times the diffraction limit at high saturation. That "
-        "figure belongs to its unstated λ rather than to the optics: a smaller λ gives any higher one. "
+        "figure belongs to its unstated λ rather than to the optics: a smaller λ raises it. "
         "In an experiment, noise sets λ."
     )
     return Section("The asymptotic cutoff", text, [add_legends(figure)], rows)
