@@ -69,7 +69,9 @@ def with_pylops(case: Case, report: Report) -> None:
     shape = (size + 2 * RADIUS,) * 2
     blurs = [pylops.signalprocessing.Convolve2D(shape, h, offset=(RADIUS, RADIUS)) for h in psfs]
     pyproximal.optimization.primal.ProximalGradient(
-        pyproximal.L2(pylops.VStack([crop @ blur for blur in blurs], forceflat=True), frames.ravel()),
+        pyproximal.L2(
+            pylops.VStack([crop @ blur for blur in blurs], forceflat=True), frames.ravel()
+        ),
         pyproximal.Box(lower=0),
         np.zeros(np.prod(shape)),
         tau=1 / lipschitz(psfs),

@@ -132,12 +132,15 @@ def read_toml(path: Path) -> dict[str, Any]:
     if len(raw) > MAX_SETTINGS_BYTES:
         raise InputError(f"{path} is larger than 1 MiB, the limit for a plan or rig file.")
     try:
-        return tomllib.loads(decode_text(raw, str(path)))
+        values = tomllib.loads(decode_text(raw, str(path)))
     except tomllib.TOMLDecodeError as error:
         hint = ""
         if "hex" in str(error) or "\\" in str(error):
             hint = " Put Windows paths in single quotes ('C:\\data'), or use forward slashes."
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    if not values:  # as a failed save leaves it; the defaults must not stand in
+        raise InputError(f"{path} is empty.")
+    return values
 
 
 def find_file(name: str | Path, kind: str) -> Path:

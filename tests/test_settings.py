@@ -33,6 +33,7 @@ def test_a_plan_reads_the_same_from_any_editor(encoding, newline):
         ("[scan]\nsize_px = 1.5", "integer"),
         ("[scan]\nzoom = 2\npixel_nm = 50", "not both"),
         ('note = "C:\\Users\\me"', "single quotes"),
+        ("# nothing", "is empty"),
         ("alphas = [1,", "not valid TOML"),
     ],
 )

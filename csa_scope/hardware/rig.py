@@ -33,6 +33,12 @@ class OpenDevices:
             cleanup.enter_context(claim(f"rig '{config.name}'"))
         for kind, index, section in device_sections(config):
             try:
+                if (
+                    section.driver == "simulated"
+                    and "daq" in self.shared
+                    and not config.is_simulated
+                ):
+                    raise InputError(f"A real DAQ cannot be used with a simulated {kind}.")
                 driver, options = find_driver(kind, section)
                 device = driver(options, DeviceContext(config, index, self.shared))
             except NoDaq:

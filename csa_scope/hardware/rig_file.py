@@ -186,10 +186,6 @@ class RigConfig(Frozen):
                 f"the power_table is for {self.power_table.wavelength_nm:g} nm, but the optics "
                 f"for {self.optics.wavelength_nm:g} nm; an AOM's response differs between them"
             )
-        if not self.is_simulated:
-            for key in ("meter", "shutter", "stage", "focus"):
-                if (section := getattr(self, key)) and section.driver == "simulated":
-                    raise ValueError(f"a real DAQ cannot be used with a simulated {key}")
         if len({detector.name for detector in self.detectors}) < len(self.detectors):
             raise ValueError("each of the detectors needs a name of its own")
         for key in ("low_power_mw", "ramp_top_mw"):

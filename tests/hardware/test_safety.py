@@ -164,3 +164,9 @@ def test_doctor_on_the_command_line(cli):
     outcome = cli("doctor", "--rig", "absent.toml")
     assert outcome.code == 1
     assert "no rig file" in outcome.out
+
+
+def test_a_real_laser_never_gets_a_simulated_shutter(emulated):
+    rig = emulated.config.replace(shutter={"driver": "simulated"})
+    with pytest.raises(csa_scope.InputError, match="simulated shutter"):
+        Microscope(rig)
