@@ -12,12 +12,15 @@ import sys
 import tempfile
 import threading
 import time
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
 import psutil
 
 import csa_scope
+from csa_scope import jobs
+from csa_scope.reconstruction.worker import Worker
 from csa_scope.sequencer.measure import make_raster
 from csa_simulators.bench import Bench
 from csa_simulators.emulators.rig import emulate
@@ -76,15 +79,21 @@ def endurance(folder: Path, minutes: float) -> None:
     def watch() -> None:
         me = psutil.Process()
         while not done.wait(2):
-            try:
-                (worker,) = me.children()
-                memory.append(
-                    (me.memory_info().rss, worker.memory_info().rss, worker.cpu_times()[0])
-                )
-            except (ValueError, psutil.Error):  # the worker has not started yet, or has ended
-                continue
+            with suppress(psutil.Error):  # a worker has just ended
+                workers = [(c.memory_info().rss, c.cpu_times().user) for c in me.children()]
+                memory.append((me.memory_info().rss, *np.sum([(0, 0), *workers], axis=0)))
+
+    load = Worker()  # the run's own worker is idle for most of each stack
+
+    def keep_busy() -> None:
+        while not done.is_set():
+            if (folder / "run/csa/t00000.ome.tif").exists():
+                load.submit(jobs.reconstruct_timepoint, folder / "run", 0).exception()
+            else:
+                done.wait(1)
 
     with (
+        closing(load),
         emulate(rig, realtime=True) as emulated,
         csa_scope.Microscope(emulated.config, calibrations=folder / "calibrations") as scope,
     ):
@@ -92,6 +101,7 @@ def endurance(folder: Path, minutes: float) -> None:
         emulated.bench.run = replay = Replay(emulated.bench)
         timepoints = int(np.ceil(minutes * 60 / 4 / make_raster(scope._rig, SCAN, None).frame_s))
         threading.Thread(target=watch, daemon=True).start()
+        threading.Thread(target=keep_busy, daemon=True).start()
         run = scope.acquire(plan.replace(timepoints=timepoints), folder / "run")
         done.set()
     # One lost sample would move a frame by an eighth of a pixel, and change its mean by that step.
@@ -104,8 +114,8 @@ def endurance(folder: Path, minutes: float) -> None:
         f"{run.frames_planned} frames, status {run.status}; frames moved by at most "
         f"{moved / step:.2f} samples\n"
         f"peak memory in each half: {early[0] / 2**20:.0f} and {late[0] / 2**20:.0f} MiB; "
-        f"worker {early[1] / 2**20:.0f} and {late[1] / 2**20:.0f} MiB\n"
-        f"{len(list((run.path / 'csa').iterdir()))} results took the worker {late[2]:.0f} s of CPU"
+        f"workers {early[1] / 2**20:.0f} and {late[1] / 2**20:.0f} MiB\n"
+        f"{len(list((run.path / 'csa').iterdir()))} results; workers used {late[2]:.0f} s of CPU"
     )
 
 

@@ -24,9 +24,15 @@ if TYPE_CHECKING:
     from csa_scope.jobs import reconstruct
     from csa_scope.reconstruction.deconvolve import deconvolve
     from csa_scope.reconstruction.imaging import Imaging
+    from csa_scope.reconstruction.measurements import (
+        fit_saturation,
+        psf_from_beads,
+        read_power_table,
+    )
     from csa_scope.reconstruction.methods import Method
     from csa_scope.reproduction.page import reproduce
     from csa_scope.scan.raster import Scan
+    from csa_scope.sequencer.advice import Budget, advise
     from csa_scope.sequencer.doctor import doctor
     from csa_scope.sequencer.dry_run import dry_run
     from csa_scope.sequencer.events import FrameSaved, Notice, Preview, Progress, ResultSaved
@@ -52,9 +58,11 @@ _MODULES = {
     "jobs": ["reconstruct"],
     "reconstruction.deconvolve": ["deconvolve"],
     "reconstruction.imaging": ["Imaging"],
+    "reconstruction.measurements": ["fit_saturation", "psf_from_beads", "read_power_table"],
     "reconstruction.methods": ["Method"],
     "reproduction.page": ["reproduce"],
     "scan.raster": ["Scan"],
+    "sequencer.advice": ["Budget", "advise"],
     "sequencer.doctor": ["doctor"],
     "sequencer.dry_run": ["dry_run"],
     "sequencer.events": ["FrameSaved", "Notice", "Preview", "Progress", "ResultSaved"],
@@ -66,6 +74,7 @@ _MODULES = {
 }
 
 __all__ = [
+    "Budget",
     "CalibrationError",
     "Cancelled",
     "CsaError",
@@ -84,14 +93,18 @@ __all__ = [
     "Scan",
     "StorageError",
     "WorkerError",
+    "advise",
     "deconvolve",
     "describe",
     "doctor",
     "dry_run",
     "export",
+    "fit_saturation",
     "load_plan",
     "load_rig",
     "open_run",
+    "psf_from_beads",
+    "read_power_table",
     "reconstruct",
     "reproduce",
     "run_demo",

@@ -64,7 +64,7 @@ def run_demo(
 
 
 def _truth(scope: Microscope, plan: Plan, run: Run) -> Array:
-    """The sample on the scan's nominal grid, as it lay in the middle of the top-power frame."""
+    """The sample on the scan's nominal grid, each row as it lay when the top level scanned it."""
     info = run.info
     pixel_um, angle = info.pixel_nm / 1e3, np.radians(info.rotation_deg)
     y, x = np.meshgrid(
@@ -75,6 +75,6 @@ def _truth(scope: Microscope, plan: Plan, run: Run) -> Array:
         x * np.cos(angle) - y * np.sin(angle) + plan.scan.offset_um[0],
         x * np.sin(angle) + y * np.cos(angle) + plan.scan.offset_um[1],
         pixel_um,
-        info.clock_start_s + top.time_s,
+        info.clock_start_s + top.time_s + y / np.ptp(y) * top.duration_s,
     )
     return np.asarray(truth / truth.max())

@@ -1,5 +1,6 @@
 """Reconstruction from files to files: what `reconstruct` and the worker do."""
 
+import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from csa_scope.reconstruction.methods import Method, Name
 from csa_scope.reconstruction.result import Result, solve_stack
 from csa_scope.reconstruction.stack import stack_from_images, stack_from_run
 from csa_scope.report.page import write_report
-from csa_scope.storage.files import require_free
+from csa_scope.storage.files import require_free, write_text
 from csa_scope.storage.ome_tiff import Series, write_ome_tiff
 from csa_scope.storage.run import Run
 
@@ -26,6 +27,7 @@ def reconstruct(
     report: str | Path | None = None,
     timepoint: int | None = None,
     method: Method | Name = "csa",
+    evidence: bool = True,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Result:
@@ -39,6 +41,7 @@ def reconstruct(
         timepoint: One time point of a run. By default all complete ones go into `out`, and the
             first is returned and reported.
         method: A method's name, or a `Method` with options.
+        evidence: Once `out` is written, measure the resolution and check the model.
         overwrite: Replace `out` and `report` if they exist. An input is never replaced.
         progress: Called with the number of stacks done, and their total.
     """
@@ -74,6 +77,8 @@ def reconstruct(
     if out:
         _save(Path(out), first, images(), len(times))
     result = replace(first, warnings=tuple(warnings))
+    if evidence:
+        result = result.with_evidence()
     if report:
         write_report(result, Path(report))
     if progress:
@@ -81,23 +86,27 @@ def reconstruct(
     return result
 
 
-def reconstruct_timepoint(
-    path: Path, timepoint: int, send: Callable[[int, Array], None]
-) -> tuple[Path, tuple[str, ...]]:
-    """The worker's job: one result, written into the run. Returns its file and warnings."""
+def reconstruct_timepoint(path: Path, timepoint: int, send: Callable[[int, Array], None]) -> Path:
+    """The worker's job: one result, written into the run."""
     run = Run(path)
     result = solve_stack(stack_from_run(run, timepoint, Imaging()), progress=send)
     _save(run.result_path(timepoint), result, iter([result.image]), 1)
+    return run.result_path(timepoint)
+
+
+def assess_timepoint(path: Path, timepoint: int, send: object) -> tuple[str, ...]:
+    """The job that follows it: the evidence, and for the first time point the report."""
+    run = Run(path)
+    result = solve_stack(stack_from_run(run, timepoint, Imaging())).with_evidence()
+    write_text(run.evidence_path(timepoint), json.dumps(result.summary(), indent=1) + "\n")
     if timepoint == 0:
         write_report(result, path / "report.html")
-    return run.result_path(timepoint), result.warnings
+    return result.warnings
 
 
 def warm_up(send: object) -> None:
     """A first job for the worker, which loads the libraries while the first stack is scanned."""
     import zarr  # noqa: F401
-
-    import csa_scope.report.figures  # noqa: F401
 
 
 def _open(source: Source) -> Run | list[Path]:

@@ -89,7 +89,12 @@ def record_outputs(bench):
 
 def quick_plan(size=32, **changes):
     """A plan that needs only the power and dark calibrations, and no worker."""
-    values = {"powers_mw": (10, 30), "reconstruct": False, "scan": {"size_px": size}}
+    values = {
+        "powers_mw": (10, 30),
+        "reconstruct": False,
+        "order": "frames",
+        "scan": {"size_px": size},
+    }
     return csa_scope.Plan(**values | changes)
 
 

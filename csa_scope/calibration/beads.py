@@ -1,4 +1,4 @@
-"""The PSF from an image of beads."""
+"""The PSF from an image or a z-stack of beads."""
 
 import math
 
@@ -12,11 +12,14 @@ from csa_scope.settings import Frozen
 
 _CUTOUT_FWHM = 3.0
 _NEIGHBOUR_FWHM = 4.5
+_MAX_BEADS = 300
 
 
 class BeadPsf(Frozen):
     psf: Psf
     beads: int
+    rejected: int = 0
+    """Spots that were clumps, clipped, crowded or at the edge."""
     fwhm_x_nm: float
     fwhm_y_nm: float
     power_mw: float | None = None
@@ -24,64 +27,113 @@ class BeadPsf(Frozen):
 
 
 def measure_psf(
-    image: Array, pixel_nm: float, expected: Psf, bead_nm: float, clipped: Array | None = None
+    image: Array,
+    pixel_nm: float,
+    photons: int | None,
+    bead_nm: float,
+    clipped: Array | None = None,
 ) -> BeadPsf:
-    """Average the isolated beads, and remove the background and the beads' own size."""
-    fwhm_px = expected.fwhm_nm / pixel_nm
-    cutouts = _isolated_beads(image.astype(float), fwhm_px, clipped)
-    psf = _fit(cutouts, pixel_nm, expected, bead_nm)
+    """Average the isolated beads, each in its best plane, and remove background and bead size.
+
+    Without `photons`, the order whose rings fit better is taken.
+    """
+    planes = np.asarray(image, np.float32).reshape(-1, *image.shape[-2:])
+    mask = None if clipped is None else clipped.reshape(planes.shape)
+    fwhm_px = _rough_width_px(planes)
+    cutouts, spots = _isolated_beads(planes, fwhm_px, mask)
+    if bead_nm > 0.9 * fwhm_px * pixel_nm:
+        raise CalibrationError(
+            f"Beads of {bead_nm:g} nm hide the PSF: their images are only "
+            f"{fwhm_px * pixel_nm:.0f} nm wide. Check their size and the pixel size."
+        )
+    orders = (photons,) if photons else (1, 2)
+    fits = [_fit(cutouts, pixel_nm, fwhm_px * pixel_nm, order, bead_nm) for order in orders]
+    psf, misfit = min(fits, key=lambda fit: fit[1])
+    if misfit > 0.25:
+        raise CalibrationError("The spots do not look like a focus. Check the focus and the beads.")
     line_nm = np.linspace(-2, 2, 2001) * psf.fwhm_long_nm
     fwhm_y, fwhm_x = (
         float(np.ptp(line_nm[profile >= 0.5]))
         for profile in (psf.at(line_nm, 0 * line_nm), psf.at(0 * line_nm, line_nm))
     )
-    return BeadPsf(psf=psf, beads=len(cutouts), fwhm_x_nm=fwhm_x, fwhm_y_nm=fwhm_y)
+    count = len(cutouts)
+    return BeadPsf(psf=psf, beads=count, rejected=spots - count, fwhm_x_nm=fwhm_x, fwhm_y_nm=fwhm_y)
 
 
-def _isolated_beads(image: Array, fwhm_px: float, clipped: Array | None) -> Array:
-    smooth = ndimage.gaussian_filter(image, fwhm_px / 4)
-    smooth -= np.median(smooth)
-    floor = max(10 * 1.4826 * float(np.median(np.abs(smooth))), 0.1 * smooth.max())
-    is_peak = (smooth == ndimage.maximum_filter(smooth, 2 * round(fwhm_px / 2) + 1)) & (
-        smooth > floor
-    )
-    peaks = np.argwhere(is_peak)
-    radius = math.ceil(_CUTOUT_FWHM * fwhm_px)
+def _spots(planes: Array, sigma_px: float) -> tuple[Array, Array]:
+    """The smoothed light above the background, and each spot's z, y and x, brightest first."""
+    smooth = ndimage.gaussian_filter(planes, (0.5, sigma_px, sigma_px))
+    smooth -= np.median(smooth, axis=(1, 2), keepdims=True)
+    top = smooth.max(axis=0)
+    sample = smooth[:, ::3, ::3]
+    noise = 1.4826 * float(np.median(np.abs(sample))) or float(sample[sample <= 0].std())
+    is_peak = top == ndimage.maximum_filter(top, 2 * math.ceil(2 * sigma_px) + 1)
+    # The flat top of a clipped bead is one spot, not many.
+    labels, count = ndimage.label(is_peak & (top > 10 * noise), np.ones((3, 3)))
+    if not count:
+        raise CalibrationError("No usable bead: nothing stands out from the noise.")
+    peaks = np.array(ndimage.maximum_position(top, labels, range(1, count + 1)))
+    heights = top[tuple(peaks.T)]
+    order = np.argsort(-heights)
+    # Rings and dust are far dimmer than the beads, and one clump may be far brighter.
+    typical = heights[order[min(2, count - 1)]] if count > 2 else heights.max()
+    floor = max(0.15 * typical, 0.03 * heights.max())
+    peaks = peaks[order[heights[order] > floor]]
+    return smooth, np.c_[smooth[:, peaks[:, 0], peaks[:, 1]].argmax(axis=0), peaks]
+
+
+def _rough_width_px(planes: Array) -> float:
+    smooth, spots = _spots(planes, 1.0)
+    best = smooth[tuple(spots.T)]
+    widths = []
+    for z, y, x in spots[best > 0.3 * best[:3].min()][:30]:
+        top, left = max(y - 40, 0), max(x - 40, 0)
+        labels, _ = ndimage.label(smooth[z, top : y + 41, left : x + 41] > smooth[z, y, x] / 2)
+        widths.append(np.count_nonzero(labels == labels[y - top, x - left]) * 4 / np.pi - 2.355**2)
+    return math.sqrt(max(float(np.median(widths)), 1.5**2))
+
+
+def _isolated_beads(planes: Array, fwhm_px: float, clipped: Array | None) -> tuple[Array, int]:
+    smooth, spots = _spots(planes, max(fwhm_px / 4, 0.7))
+    heights, radius = smooth[tuple(spots.T)], math.ceil(_CUTOUT_FWHM * fwhm_px)
     y, x = pixel_offsets(radius)
     core = np.exp(-(y**2 + x**2) / (2 * (0.6 * fwhm_px) ** 2))
-    neighbours = spatial.KDTree(peaks).query_ball_point(peaks, _NEIGHBOUR_FWHM * fwhm_px)
+    near = spatial.KDTree(spots[:, 1:]).query_ball_point(spots[:, 1:], _NEIGHBOUR_FWHM * fwhm_px)
     cutouts = []
-    for peak, near in zip(peaks, neighbours, strict=True):
-        if (
-            len(near) > 1
-            or (peak < radius + 1).any()
-            or (peak >= np.subtract(image.shape, radius + 1)).any()
-        ):
+    for (z, *at), height, others in zip(spots, heights, near, strict=True):
+        inside = all(radius <= p < n - radius for p, n in zip(at, planes.shape[1:], strict=True))
+        crowded = np.count_nonzero(heights[others] > 0.15 * height) > 1
+        box = (z, *(slice(p - radius, p + radius + 1) for p in at))
+        if crowded or not inside or (clipped is not None and clipped[box].any()):
             continue
-        box = tuple(slice(p - radius, p + radius + 1) for p in peak)
-        if clipped is not None and clipped[box].any():
-            continue
-        shift = np.zeros(2)
+        shift, light = np.zeros(2), np.maximum(smooth[box], 0)
         for _ in range(8):
-            weight = ndimage.shift(smooth[box], shift, mode="nearest") * core
+            weight = ndimage.shift(light, shift, mode="nearest") * core
             shift -= np.array([(weight * y).sum(), (weight * x).sum()]) / weight.sum()
-        cutouts.append(ndimage.shift(image[box], shift, mode="nearest"))
+        cutout = ndimage.shift(planes[box], shift, mode="nearest").astype(float)
+        cutouts.append(cutout - np.median(cutout))
+        if len(cutouts) == _MAX_BEADS:
+            break
     if not cutouts:
         raise CalibrationError(
-            f"No usable bead: of {len(peaks)} bright spots, none is isolated, unclipped and away "
-            "from the edge. Focus on a sparse bead sample."
+            f"No usable bead: of {len(spots)} bright spots, none is isolated, unclipped and three "
+            "widths from the edge. Use a sparse bead sample."
         )
     # Beads too close to tell apart give one spot that is wider or brighter than the rest.
     stack = np.array(cutouts)
-    flux = ((stack - np.median(image)) * core).sum(axis=(1, 2))
-    shapes = (stack - np.median(image)) / flux[:, None, None]
+    flux = (stack * core).sum(axis=(1, 2))
+    shapes = stack / flux[:, None, None]
     misfit = (((shapes - np.median(shapes, axis=0)) * core) ** 2).sum(axis=(1, 2))
-    typical = (flux <= 1.5 * np.median(flux)) & (misfit <= 4 * np.median(misfit))
-    return np.asarray(stack[typical])
+    typical = (flux <= 1.5 * np.median(flux)) & (misfit <= 4 * np.median(misfit) + 1e-12)
+    return stack[typical] if typical.any() else stack, len(spots)
 
 
-def _fit(cutouts: Array, pixel_nm: float, expected: Psf, bead_nm: float) -> Psf:
+def _fit(
+    cutouts: Array, pixel_nm: float, fwhm_nm: float, photons: int, bead_nm: float
+) -> tuple[Psf, float]:
+    """The PSF, and how far at most the Airy model alone is from the beads."""
     bead = cutouts.mean(axis=0)
+    bead /= bead.max()
     radius = len(bead) // 2
     y, x = (offset * pixel_nm for offset in pixel_offsets(radius))
     spread = bead_nm / math.sqrt(10)  # four points with the variance of a filled sphere
@@ -89,9 +141,9 @@ def _fit(cutouts: Array, pixel_nm: float, expected: Psf, bead_nm: float) -> Psf:
     def ellipse(p: Array) -> Psf:
         stretch = math.hypot(p[1], p[2])
         return Psf(
-            photons=expected.photons,
-            fwhm_long_nm=expected.fwhm_nm * math.exp(p[0] + stretch),
-            fwhm_short_nm=expected.fwhm_nm * math.exp(p[0] - stretch),
+            photons=photons,
+            fwhm_long_nm=fwhm_nm * math.exp(p[0] + stretch),
+            fwhm_short_nm=fwhm_nm * math.exp(p[0] - stretch),
             angle_deg=math.degrees(math.atan2(p[2], p[1]) / 2),
             taper=p[5],
         )
@@ -100,32 +152,24 @@ def _fit(cutouts: Array, pixel_nm: float, expected: Psf, bead_nm: float) -> Psf:
         psf = ellipse(p)
         points = ((spread, 0), (-spread, 0), (0, spread), (0, -spread))
         model = np.mean([psf.at(y + dy, x + dx) for dy, dx in points], axis=0)
-        return np.asarray((bead - p[4] * np.ptp(bead)) / (p[3] * np.ptp(bead)) - model).ravel()
+        return np.asarray(bead - p[4] - p[3] * model).ravel()
 
-    start = [0, 0.01, 0.01, 1, float(np.median(bead) / np.ptp(bead)), 0.1]
-    bound = np.array([1.5, 1, 1, np.inf, np.inf, 1])
-    fit = optimize.least_squares(residual, start, bounds=(-bound, bound))
-    misfit = fit.fun.reshape(bead.shape)
-    psf = ellipse(fit.x)
-    if (
-        np.abs(ndimage.gaussian_filter(misfit, 1)).max() > 0.25
-        or psf.fwhm_nm > 2.5 * expected.fwhm_nm
-    ):
-        raise CalibrationError(
-            f"The spots ({psf.fwhm_nm:.0f} nm wide) do not look like a focus of about "
-            f"{expected.fwhm_nm:.0f} nm. Check the focus, the beads, and the rig's optics."
-        )
+    lower, upper = [-1.5, -1, -1, 0.2, -1, -1], [1.5, 1, 1, 5, 1, 1]
+    fit = optimize.least_squares(residual, [0, 0.01, 0.01, 1, 0, 0.1], bounds=(lower, upper))
+    misfit, psf = fit.fun.reshape(bead.shape) / fit.x[3], ellipse(fit.x)
     # What the Airy model misses is kept where it is signal: near the core, smoothed, and only
-    # as far as the beads agree on it.
+    # as far as it stands above the scatter between beads, or above the noise of a lone bead.
     distance = np.hypot(y, x) / (radius * pixel_nm)
     taper = np.cos(np.pi / 2 * np.clip((distance - 0.6) / 0.4, 0, 1)) ** 2
     blur_px = 0.1 * psf.fwhm_nm / pixel_nm
-    correction = ndimage.gaussian_filter(misfit, blur_px) * taper
-    if len(cutouts) > 1:
-        light = cutouts - np.median(cutouts)
-        shapes = light / (light * taper).sum(axis=(1, 2), keepdims=True)
+    correction = ndimage.gaussian_filter(misfit, blur_px)
+    variance = np.full(bead.shape, correction[distance > 1].var())
+    correction *= taper
+    if len(cutouts) > 2:
+        shapes = cutouts / (cutouts * np.maximum(bead, 0)).sum(axis=(1, 2), keepdims=True)
         smooth = ndimage.gaussian_filter(shapes, blur_px, axes=(1, 2))
         variance = smooth.var(axis=0, ddof=1) / len(cutouts) / shapes.mean(axis=0).max() ** 2
-        signal, noise = ndimage.gaussian_filter([correction**2, variance], 3 * blur_px, axes=(1, 2))
-        correction *= np.clip(1 - 2 * noise / (signal + 1e-30), 0, 1)
-    return psf.replace(correction=correction.round(6).tolist(), correction_pixel_nm=pixel_nm)
+    signal, noise = ndimage.gaussian_filter([correction**2, variance], 3 * blur_px, axes=(1, 2))
+    correction *= np.clip(1 - 2 * noise / (signal + 1e-30), 0, 1)
+    corrected = psf.replace(correction=correction.round(6).tolist(), correction_pixel_nm=pixel_nm)
+    return corrected, float(np.abs(ndimage.gaussian_filter(misfit, 1)).max())

@@ -7,12 +7,13 @@ from pydantic import AwareDatetime
 
 from csa_scope.calibration.beads import BeadPsf
 from csa_scope.calibration.dark import DarkLevel
+from csa_scope.calibration.linearity import Linearity
 from csa_scope.calibration.phase import LinePhase
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.saturation import SaturationFit
 from csa_scope.settings import Frozen
 
-Kind = Literal["power", "dark", "phase", "psf", "saturation"]
+Kind = Literal["power", "dark", "phase", "psf", "linearity", "saturation"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 """In an order in which each can rely on those before it."""
 
@@ -21,6 +22,7 @@ MAX_AGE: dict[Kind, timedelta] = {
     "dark": timedelta(minutes=10),
     "phase": timedelta(hours=2),
     "psf": timedelta(days=30),
+    "linearity": timedelta(hours=24),
     "saturation": timedelta(hours=24),
 }
 
@@ -40,6 +42,7 @@ class Calibrations(Frozen):
     dark: Record[DarkLevel] | None = None
     phase: Record[LinePhase] | None = None
     psf: Record[BeadPsf] | None = None
+    linearity: Record[Linearity] | None = None
     saturation: Record[SaturationFit] | None = None
 
     def get(self, kind: Kind) -> Record[Any] | None:

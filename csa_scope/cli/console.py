@@ -14,6 +14,8 @@ from rich.console import Console
 import csa_scope
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
+Maybe = float | None
 
 
 class Display:

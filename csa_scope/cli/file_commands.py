@@ -7,10 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 import csa_scope
-from csa_scope.cli.console import Display, JsonFlag, numbers, show
-
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
-Maybe = float | None
+from csa_scope.cli.console import Display, JsonFlag, Maybe, Overwrite, numbers, show
 
 
 def reconstruct(
@@ -19,7 +16,7 @@ def reconstruct(
     ],
     out: Annotated[Path, typer.Option(help="The OME-TIFF to write.")],
     model: Annotated[
-        Literal["cw", "two-photon", "two-photon-pulsed"] | None,
+        Literal["cw", "two-photon", "two-photon-pulsed", "measured"] | None,
         typer.Option(help="The saturation law."),
     ] = None,
     alphas: Annotated[
@@ -27,6 +24,12 @@ def reconstruct(
     ] = None,
     powers_mw: Annotated[str | None, typer.Option(help="Power of each frame: a,b,...")] = None,
     p_sat_mw: Annotated[Maybe, typer.Option(help="Saturation power; else from the stack.")] = None,
+    curve: Annotated[Path | None, typer.Option(help="A saturation curve to fit for P_sat.")] = None,
+    geometry: Annotated[
+        Literal["point", "line", "sheet", "volume"] | None,
+        typer.Option(help="Of that curve's dye."),
+    ] = None,
+    photons: Annotated[Literal[1, 2] | None, typer.Option(help="For the measured model.")] = None,
     pulse_period_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
     lifetime_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
     psf: Annotated[Path | None, typer.Option(help="An image of the unsaturated PSF.")] = None,
@@ -61,6 +64,9 @@ def reconstruct(
         alphas=numbers(alphas, "--alphas"),
         powers_mw=numbers(powers_mw, "--powers-mw"),
         p_sat_mw=p_sat_mw,
+        curve=curve,
+        geometry=geometry,
+        photons=photons,
         pulse_period_ns=pulse_period_ns,
         lifetime_ns=lifetime_ns,
         psf=psf,
@@ -89,8 +95,9 @@ def reconstruct(
         for warning in result.warnings:
             display.warn(warning)
     summary = result.summary()
-    text = {"result": out, "report": report}
+    text: dict[str, object] = {"result": out, "report": report}
     text |= {key: summary[key] for key in ("alphas", "p_sat_mw", "resolution_nm")}
+    text["verdict"] = result.evidence.verdict if result.evidence else None
     show({"result": out, **summary}, as_json, {key: value for key, value in text.items() if value})
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import csa_scope
-from csa_scope.cli import file_commands, rig_commands
+from csa_scope.cli import calibration_commands, file_commands, rig_commands
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -18,9 +18,12 @@ app = typer.Typer(
 for command in (
     rig_commands.demo,
     rig_commands.doctor,
-    rig_commands.calibrate,
+    calibration_commands.calibrate,
+    calibration_commands.advise,
     rig_commands.acquire,
     file_commands.reconstruct,
+    calibration_commands.fit,
+    calibration_commands.psf,
     file_commands.info,
     file_commands.export,
     file_commands.reproduce,

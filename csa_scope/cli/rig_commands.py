@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
@@ -51,33 +51,6 @@ def doctor(
     if problems:
         typer.echo(f"Error: The rig has {len(problems)} problem(s).", err=True)
         raise typer.Exit(1)
-
-
-def calibrate(
-    kind: Annotated[Literal["power", "dark", "phase", "psf", "saturation"], typer.Argument()],
-    rig: RigOption,
-    geometry: Annotated[
-        Literal["point", "line", "sheet"] | None,
-        typer.Option(help="For saturation on the sample in view: what its brightest spot is like."),
-    ] = None,
-    meter_in_place: Annotated[
-        bool, typer.Option("--meter-in-place", help="The meter's head is under the objective.")
-    ] = False,
-    calibrations: CalibrationsOption = None,
-    as_json: JsonFlag = False,
-) -> None:
-    """Measure and store one calibration."""
-    with (
-        Display() as display,
-        csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope,
-    ):
-        record = scope.calibrate(kind, geometry=geometry, meter_in_place=meter_in_place)
-    values = record.value.model_dump(exclude={"psf", "curve", "fitted"})
-    text = values
-    if kind == "power":
-        pairs = zip(values["volts"], values["powers_mw"], strict=True)
-        text = {f"{volts:.4f} V": f"{power:.4g} mW" for volts, power in pairs}
-    show({"kind": kind, **values, "warnings": display.warnings}, as_json, text)
 
 
 def acquire(

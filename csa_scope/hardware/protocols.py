@@ -82,7 +82,7 @@ class Galvos(Device, Protocol):
     @property
     def limits(self) -> MotionLimits: ...
 
-    def raster(self, scan: Scan, lag_us: float, lead_us: float) -> Raster:
+    def raster(self, scan: Scan, lag_us: float, lead_us: float, interleaved: int = 1) -> Raster:
         """The scan as this rig would run it, with the AOM opening `lead_us` before each line."""
 
     def to_volts(self, xy_um: Array) -> Array: ...

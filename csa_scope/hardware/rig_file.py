@@ -137,11 +137,13 @@ class CalibrationSection(Frozen):
     """For imaging without saturation. By default a twentieth of the power limit."""
     ramp_top_mw: Positive | None = None
     """Top of the saturation ramp. By default nine tenths of the power limit."""
+    law: Literal["model", "measured"] = "model"
+    """With "measured", a smooth curve through the data replaces the optics' saturation law."""
     bead_nm: NonNegative = 100.0
     beads_at_um: Pair | None = None
     """Stage position of a bead sample, so that the PSF needs no person."""
     dye_sheet_at_um: Pair | None = None
-    """Stage position of a thin layer of the sample's dye, likewise for the saturation curve."""
+    """Stage position of a thin layer of the sample's dye, for the saturation curve."""
 
 
 class RigConfig(Frozen):

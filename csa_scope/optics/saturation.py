@@ -11,9 +11,12 @@ from csa_scope.settings import Frozen, Positive
 
 
 class SaturationLaw(Frozen):
-    model: Literal["cw", "two-photon", "two-photon-pulsed"]
+    model: Literal["cw", "two-photon", "two-photon-pulsed", "measured"]
     pulse_period_ns: Positive | None = None
     lifetime_ns: Positive | None = None
+    measured_photons: Literal[1, 2] = 1
+    measured_terms: tuple[tuple[float, float], ...] = ()
+    """Weight w and rate r of each term w·(1 − e^(−r·a)). Such a sum is smooth and monotone."""
 
     @model_validator(mode="after")
     def _pulsed_needs_times(self) -> Self:
@@ -24,6 +27,8 @@ class SaturationLaw(Frozen):
     @property
     def photons(self) -> int:
         """Photons absorbed per excitation."""
+        if self.model == "measured":
+            return self.measured_photons
         return 1 if self.model == "cw" else 2
 
     def alphas(self, powers_mw: ArrayLike, p_sat_mw: float) -> Array:
@@ -33,6 +38,9 @@ class SaturationLaw(Frozen):
         return np.asarray(p_sat_mw * np.asarray(alphas, float) ** (1 / self.photons))
 
     def excitation(self, a: Array) -> Array:
+        if self.model == "measured":
+            terms = (weight * -np.expm1(-rate * a) for weight, rate in self.measured_terms)
+            return np.asarray(sum(terms, 0 * a))
         if self.model == "cw":
             return np.asarray(a / (1 + a))
         if self.model == "two-photon":

@@ -19,6 +19,8 @@ from csa_scope.reconstruction.solver import solve
 class Deconvolution:
     image: Array
     """Float32, on the frames' grid. Blurred with the reference PSF it gives the reference frame."""
+    surround: Array
+    """The same with its continuation past the edges, which wraps around. It predicts the frames."""
     reference: int
     """The frame that the image is aligned with."""
     shifts_px: Array
@@ -77,6 +79,7 @@ def deconvolve(
 
     problem = prepare(frames, kernels, mask, reference, dark_level, register, match_brightness)
     estimate, iterations = solve(problem, strength, progress)
+    estimate *= np.float32(problem.unit)
     alignment, warnings = problem.alignment, []
     if alignment.unclear:
         warnings.append(
@@ -91,7 +94,8 @@ def deconvolve(
     if problem.cutoff is None:
         warnings.append("The images show no structure above their noise.")
     return Deconvolution(
-        image=estimate * np.float32(problem.unit),
+        image=problem.blur.sampling.grid.crop(estimate).copy(),
+        surround=estimate,
         reference=problem.reference,
         shifts_px=alignment.shifts_px,
         gains=alignment.gains,

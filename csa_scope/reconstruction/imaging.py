@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.settings import Frozen, Number, Positive
 
 Levels = Annotated[tuple[Annotated[Positive, Field(ge=1e-9, le=1e9)], ...], Field(min_length=1)]
@@ -13,12 +14,17 @@ Levels = Annotated[tuple[Annotated[Positive, Field(ge=1e-9, le=1e9)], ...], Fiel
 class Imaging(Frozen):
     """How a stack was taken. Each field is the `reconstruct` flag of the same name."""
 
-    model: Literal["cw", "two-photon", "two-photon-pulsed"] | None = None
+    model: Literal["cw", "two-photon", "two-photon-pulsed", "measured"] | None = None
+    photons: Literal[1, 2] | None = None
+    """For the measured model: how many are absorbed at once."""
     pulse_period_ns: Positive | None = None
     lifetime_ns: Positive | None = None
     alphas: Levels | None = None
     powers_mw: Levels | None = None
     p_sat_mw: Positive | None = None
+    curve: Path | None = None
+    """A saturation curve's table, in place of `p_sat_mw`."""
+    geometry: Literal["point", "line", "sheet", "volume"] | None = None
     psf: Path | None = None
     """An image of the unsaturated PSF."""
     na: Annotated[Positive, Field(le=2)] | None = None
@@ -34,6 +40,8 @@ class Imaging(Frozen):
         for first, second in (
             ("alphas", "powers_mw"),
             ("alphas", "p_sat_mw"),
+            ("alphas", "curve"),
+            ("p_sat_mw", "curve"),
             ("psf", "na"),
             ("psf", "wavelength_nm"),
         ):
@@ -43,7 +51,15 @@ class Imaging(Frozen):
             raise ValueError(f"--psfs replaces {', '.join(sorted(map(flag, extra)))}; drop one")
         if self.model != "two-photon-pulsed" and self.given & {"pulse_period_ns", "lifetime_ns"}:
             raise ValueError("--pulse-period-ns and --lifetime-ns need --model two-photon-pulsed")
+        if self.geometry and not self.curve:
+            raise ValueError("--geometry describes a --curve")
+        if (self.model == "measured") != bool(self.photons):
+            raise ValueError("--model measured and --photons (1 or 2) go together")
         return self
+
+    def law(self) -> SaturationLaw:
+        values = self.model_dump(include={"model", "pulse_period_ns", "lifetime_ns"})
+        return SaturationLaw(**values, measured_photons=self.photons or 1)
 
     @property
     def given(self) -> set[str]:

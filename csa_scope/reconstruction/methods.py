@@ -13,7 +13,7 @@ from csa_scope.errors import InputError
 from csa_scope.reconstruction import paper
 from csa_scope.reconstruction.deconvolve import Deconvolution, deconvolve
 from csa_scope.reconstruction.dsax import dsax_weights
-from csa_scope.reconstruction.noise import noise_level
+from csa_scope.reconstruction.noise import noise_levels
 from csa_scope.reconstruction.stack import Stack
 from csa_scope.settings import Count, Frozen, NonNegative, Positive
 
@@ -93,18 +93,15 @@ def apply(
     if method.name in ("dsax", "sax"):
         weights = np.eye(len(frames))[min(method.order, len(frames) - 1)]
         if saturation and method.name == "dsax":
-            sigmas = np.array([noise_level(frame) for frame in frames]) / joint.gains
-            sigmas = np.maximum(sigmas, 1e-6 * np.abs(frames).max())
+            sigmas = noise_levels(frames).ravel() / joint.gains
             weights = dsax_weights(saturation.alphas, sigmas, method.order)
         weights /= weights @ stack.psfs.sum(axis=(1, 2))
         image = np.tensordot(weights, _moved(frames / gains, -joint.shifts_px, "nearest"), 1)
         return _instead(joint, image, 0), method
 
-    room = int(np.ceil(np.abs(joint.shifts_px).max()))
-    padded = np.pad(stack.psfs * gains, ((0, 0), (room, room), (room, room)))
-    psfs = _moved(padded, joint.shifts_px, "constant")
+    psfs = placed_psfs(stack, joint)
     if method.name == "deconv":
-        index = _lowest_usable(stack, frames) if method.frame is None else method.frame - 1
+        index = plainest_frame(stack, frames) if method.frame is None else method.frame - 1
         if index >= len(frames):
             raise InputError(f"There is no frame {index + 1}; the stack has {len(frames)}.")
         one = slice(index, index + 1)
@@ -129,6 +126,13 @@ def apply(
     return _instead(joint, image, method.iterations), method
 
 
+def placed_psfs(stack: Stack, solution: Deconvolution) -> Array:
+    """The PSFs with each frame's measured shift and brightness put into them."""
+    room = int(np.ceil(np.abs(solution.shifts_px).max()))
+    padded = np.pad(stack.psfs * solution.gains[:, None, None], ((0, 0), *[(room, room)] * 2))
+    return _moved(padded, solution.shifts_px, "constant")
+
+
 def _instead(joint: Deconvolution, image: Array, iterations: int) -> Deconvolution:
     return replace(joint, image=image.astype(np.float32), iterations=iterations, resolution_px=None)
 
@@ -139,10 +143,10 @@ def _moved(images: Array, shifts_px: Array, edges: str) -> Array:
     return np.array(moved, np.float32)
 
 
-def _lowest_usable(stack: Stack, frames: Array) -> int:
+def plainest_frame(stack: Stack, frames: Array) -> int:
     """The lowest power whose bright parts stand ten times above the noise, or else the clearest."""
     bright = [np.percentile(ndimage.uniform_filter(frame, 5), 99) for frame in frames]
-    snr = np.array(bright) / np.maximum([noise_level(frame) for frame in frames], 1e-30)
+    snr = np.array(bright) / noise_levels(frames).ravel()
     if stack.saturation and (snr >= _USABLE_SNR).any():
         return int(np.where(snr >= _USABLE_SNR, stack.saturation.alphas, np.inf).argmin())
     return int(snr.argmax())

@@ -17,7 +17,7 @@ class Noise:
     read_noise: float
 
 
-def _roughness(frame: Array, clipped: Array | None) -> tuple[Array, Array | None]:
+def roughness(frame: Array, clipped: Array | None) -> tuple[Array, Array | None]:
     """Second differences along y and x, and which of them touch no clipped pixel.
 
     Optics pass next to nothing at the highest frequencies, so they are almost pure noise, six
@@ -32,14 +32,20 @@ def _roughness(frame: Array, clipped: Array | None) -> tuple[Array, Array | None
 
 def noise_level(frame: Array, clipped: Array | None = None) -> float:
     """Root-mean-square noise."""
-    rough, usable = _roughness(frame, clipped)
+    rough, usable = roughness(frame, clipped)
     values = rough.ravel() if usable is None else rough[usable]
     return float(np.sqrt(values @ values / values.size)) / 6
 
 
+def noise_levels(frames: Array) -> Array:
+    """The same for each frame of a stack, never zero, and shaped to divide the stack by."""
+    levels = np.maximum([noise_level(frame) for frame in frames], 1e-6 * np.abs(frames).max())
+    return np.asarray(levels, np.float32)[:, None, None]
+
+
 def shot_share(frame: Array, clipped: Array | None = None) -> float:
     """The share of the frame's mean variance that is shot noise, and so follows the signal."""
-    rough, usable = _roughness(frame, clipped)
+    rough, usable = roughness(frame, clipped)
     level = np.maximum(ndimage.uniform_filter(frame, 5, axes=(-2, -1))[..., 1:-1, 1:-1], 0)
     variance, level = (a.ravel() if usable is None else a[usable] for a in (rough**2, level))
     if not level.any() or not variance.any():

@@ -36,7 +36,8 @@ def read_psf(path: Path, frames: Array, pixel_nm: float | None, warnings: list[s
         )
     psf = as_stack(image.pixels, f"PSF values in {path}")[0].astype(float)
     step = pixel_nm / image.pixel_nm if pixel_nm and image.pixel_nm else 1.0
-    _require_smaller(path, tuple(round(side / step) for side in psf.shape), frames)
+    if math.isclose(step, 1, rel_tol=0.01):  # otherwise it is cut to size as it is resampled
+        _require_smaller(path, psf.shape, frames)
     border = np.r_[psf[0], psf[-1], psf[:, 0], psf[:, -1]]
     background = float(np.median(border))
     # Airy rings reach the border too, but they are faint and dip to zero.
@@ -52,7 +53,8 @@ def read_psf(path: Path, frames: Array, pixel_nm: float | None, warnings: list[s
             "well before the edges."
         )
     centre = np.array(ndimage.center_of_mass(core))
-    y, x = pixel_offsets(int(np.maximum(centre, psf.shape - centre - 1).max() / step))
+    reach_px = np.maximum(centre, psf.shape - centre - 1).max() / step
+    y, x = pixel_offsets(int(min(reach_px, max(frames.shape[1:]))))
     at = np.array(np.broadcast_arrays(y, x)) * step + centre[:, None, None]
     # Light cannot be negative, and the saturation laws are not defined there.
     psf = np.maximum(ndimage.map_coordinates(psf, at, order=3, mode="grid-constant"), 0)

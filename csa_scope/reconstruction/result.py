@@ -1,14 +1,17 @@
 """A reconstructed stack, with what went into it."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from typing import Any
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction import checks
+from csa_scope.reconstruction.bleaching import allowing_for_bleaching
 from csa_scope.reconstruction.deconvolve import Deconvolution
+from csa_scope.reconstruction.evidence import Evidence, gather_evidence
 from csa_scope.reconstruction.methods import Method, apply
+from csa_scope.reconstruction.model_check import LEAST_ALPHA
 from csa_scope.reconstruction.stack import Stack
 
 
@@ -18,6 +21,7 @@ class Result:
     solution: Deconvolution
     method: Method
     warnings: tuple[str, ...]
+    evidence: Evidence | None = None
 
     @property
     def image(self) -> Array:
@@ -26,8 +30,23 @@ class Result:
 
     @property
     def resolution_nm(self) -> float | None:
-        period_px, pixel_nm = self.solution.resolution_px, self.stack.pixel_nm
+        """By ring correlation; without that evidence, where the signal sinks into the noise."""
+        period_px = self.evidence.resolution_px if self.evidence else None
+        period_px, pixel_nm = period_px or self.solution.resolution_px, self.stack.pixel_nm
         return period_px * pixel_nm if period_px and pixel_nm else None
+
+    @property
+    def is_csa(self) -> bool:
+        """Whether there is saturation in the data, without which it is ordinary deconvolution."""
+        if self.evidence and self.evidence.model:
+            return self.evidence.model.saturated
+        saturation = self.stack.saturation
+        return bool(saturation and saturation.alphas.max() >= LEAST_ALPHA)
+
+    def with_evidence(self) -> "Result":
+        evidence = gather_evidence(self.stack, self.solution, self.method)
+        problems = evidence.problems if evidence else ()
+        return replace(self, evidence=evidence, warnings=(*self.warnings, *problems))
 
     def summary(self) -> dict[str, Any]:
         """The parameters and findings, as plain values."""
@@ -46,12 +65,15 @@ class Result:
             "pixel_nm": self.stack.pixel_nm,
             "shifts_px": self.solution.shifts_px.round(3).tolist(),
             "gains": self.solution.gains.round(4).tolist(),
+            "bleached": self.stack.bleached,
             "noise": asdict(self.solution.noise),
             "unit": "that of the reference frame, whose mean it keeps"
             if saturation
             else "such that the PSFs, as given, turn it into the images",
             "iterations": self.solution.iterations,
             "resolution_nm": self.resolution_nm,
+            "saturated": self.is_csa,
+            "evidence": self.evidence.summary(self.stack.pixel_nm) if self.evidence else None,
             "warnings": list(self.warnings),
         }
 
@@ -59,6 +81,7 @@ class Result:
 def solve_stack(
     stack: Stack, method: Method | None = None, progress: Callable[[int, Array], None] | None = None
 ) -> Result:
+    stack = allowing_for_bleaching(stack)
     solution, method = apply(stack, method or Method(), progress)
     levels = bool(stack.saturation and not stack.saturation.harmonics)
     warnings = [

@@ -28,7 +28,7 @@ _MAX_SHOT_SHARE = 0.95
 def solve(
     problem: Problem, strength: float = 1.0, progress: Callable[[int, Array], None] | None = None
 ) -> tuple[Array, int]:
-    """The image, in the problem's units, and the number of iterations."""
+    """The object on the whole grid, in the problem's units, and the number of iterations."""
     blur, grid = problem.blur, problem.blur.sampling.grid
     in_plane, axial = curvature_spectra(grid)
     curvature = in_plane + axial
@@ -69,7 +69,7 @@ def solve(
         previous, image = image, advance(_ROUND // 2)
         if np.linalg.norm(image - previous) <= _TOLERANCE * _ROUND / 2 * np.linalg.norm(image):
             break
-    return image, solver.iterations
+    return solver.estimate, solver.iterations
 
 
 def _weights(problem: Problem, frames: Array) -> Array:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.calibration.saturation import SaturationFit, p_sat_from_stack
+from csa_scope.calibration.saturation import SaturationFit, fit_frame_means
 from csa_scope.errors import CalibrationError, InputError
 from csa_scope.hardware.rig_file import Optics
 from csa_scope.optics.psf import Psf
@@ -16,6 +16,7 @@ from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import harmonic_psfs
 from csa_scope.reconstruction import checks
 from csa_scope.reconstruction.imaging import Imaging, flag
+from csa_scope.reconstruction.measurements import fit_saturation
 from csa_scope.reconstruction.psf_files import read_psf, read_psfs
 from csa_scope.storage.images import read_levels
 from csa_scope.storage.run import Run
@@ -63,6 +64,14 @@ class Stack:
     """None when the PSFs were given one by one."""
     dark_is_known: bool
     warnings: tuple[str, ...]
+    order: str | None = None
+    """"lines" or "frames" for levels that csa-scope scanned, whose sequence is therefore known."""
+    bleached: float = 0.0
+    """The share of the dye that the stack cost, as far as the PSFs allow for it."""
+
+    @property
+    def interleaved(self) -> bool:
+        return self.order == "lines"
 
 
 def law_of(optics: Optics) -> SaturationLaw:
@@ -99,6 +108,7 @@ def stack_from_run(run: Run, timepoint: int, imaging: Imaging) -> Stack:
     p_sat_mw = imaging.p_sat_mw or info.p_sat_mw or _self_calibrated(frames, powers_mw, law, psf)
     record = info.calibrations.saturation
     fit = record.value if record and record.value.p_sat_mw == p_sat_mw else None
+    law = fit.law if fit else law
     alphas = law.alphas(powers_mw, p_sat_mw)
     saturation = Saturation(law, psf, source, alphas, powers_mw, p_sat_mw, fit, info.harmonics)
     psfs = saturation.epsfs()
@@ -113,6 +123,7 @@ def stack_from_run(run: Run, timepoint: int, imaging: Imaging) -> Stack:
         saturation,
         True,
         tuple(warnings),
+        None if info.harmonics else info.plan["order"],
     )
 
 
@@ -145,8 +156,9 @@ def _saturation(
     levels = imaging.alphas or imaging.powers_mw
     optics = imaging.na and imaging.wavelength_nm
     needs = {
-        "--model (cw, two-photon or two-photon-pulsed)": imaging.model,
+        "--model (cw, two-photon, two-photon-pulsed or measured)": imaging.model,
         "--alphas or --powers-mw": levels,
+        "--curve, for the measured model": imaging.curve or imaging.model != "measured",
         "--psf, or --na and --wavelength-nm": imaging.psf or optics,
         "--pixel-nm, since the file has no pixel size": imaging.psf or pixel_nm,
     }
@@ -159,7 +171,11 @@ def _saturation(
             f"{'--alphas' if imaging.alphas else '--powers-mw'} lists {len(levels)} levels. "
             "Give one value for each frame."
         )
-    law = SaturationLaw(**imaging.model_dump(include={"model", "pulse_period_ns", "lifetime_ns"}))
+    law, fit = imaging.law(), None
+    if imaging.curve:
+        fit = fit_saturation(imaging.curve, law, geometry=imaging.geometry)
+        law = fit.law
+        warnings += fit.warnings
     if imaging.psf:
         psf, source = read_psf(imaging.psf, frames, pixel_nm, warnings), str(imaging.psf)
     else:
@@ -169,12 +185,13 @@ def _saturation(
     if imaging.alphas:
         return Saturation(law, psf, source, np.array(levels))
     powers_mw = np.array(levels)
-    p_sat_mw = imaging.p_sat_mw or _self_calibrated(frames, powers_mw, law, psf)
-    return Saturation(law, psf, source, law.alphas(powers_mw, p_sat_mw), powers_mw, p_sat_mw)
+    p_sat_mw = fit.p_sat_mw if fit else imaging.p_sat_mw
+    p_sat_mw = p_sat_mw or _self_calibrated(frames, powers_mw, law, psf)
+    return Saturation(law, psf, source, law.alphas(powers_mw, p_sat_mw), powers_mw, p_sat_mw, fit)
 
 
 def _self_calibrated(frames: Array, powers_mw: Array, law: SaturationLaw, psf: Array) -> float:
     try:
-        return p_sat_from_stack(frames, powers_mw, law, psf)
+        return fit_frame_means(frames, powers_mw, law, psf).p_sat_mw
     except CalibrationError as error:
         raise CalibrationError(f"{error} Or give --p-sat-mw.") from None

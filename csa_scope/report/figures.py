@@ -13,6 +13,8 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import width_px
+from csa_scope.reconstruction.evidence import Evidence
+from csa_scope.reconstruction.methods import plainest_frame
 from csa_scope.reconstruction.result import Result
 from csa_scope.reconstruction.stack import Saturation, Stack
 
@@ -44,11 +46,7 @@ def show_image(axes: Axes, image: Array, pixel_nm: float | None) -> None:
 def raw_frame(result: Result) -> tuple[int, Array]:
     """The least saturated frame that is not lost in noise, moved onto the result's grid."""
     stack = result.stack
-    index = result.solution.reference
-    if stack.saturation:
-        means = stack.frames.mean(axis=(1, 2))
-        usable = means >= 0.1 * means.max()
-        index = int(np.where(usable, stack.saturation.alphas, np.inf).argmin())
+    index = plainest_frame(stack, stack.frames - result.solution.noise.offset)
     shift = np.rint(result.solution.shifts_px[index])
     return index, ndimage.shift(stack.frames[index], -shift, order=0, mode="nearest")
 
@@ -104,12 +102,12 @@ def saturation_curve(stack: Stack, saturation: Saturation) -> Figure:
     figure, axes = _plot((10, 3.4))
     if fit := saturation.fit:
         curve = fit.curve
-        label = f"Measured: mean ± s.d. of {curve.cycles} cycles"
+        label = f"Mean ± s.d. of {curve.cycles} cycles" if curve.cycles > 1 else "Measured"
         axes.errorbar(curve.powers_mw, curve.signal, curve.spread, fmt=".", c=_RAW, label=label)
         label = (
             f"Fit for a {fit.geometry}: P_sat = {fit.p_sat_mw:.3g} ± {fit.p_sat_error_mw:.1g} mW"
         )
-        axes.plot(curve.powers_mw, fit.fitted, color=_CSA, label=label)
+        axes.plot(np.sort(curve.powers_mw), np.sort(fit.fitted), color=_CSA, label=label)
         for number, power in enumerate(
             () if saturation.powers_mw is None else saturation.powers_mw
         ):
@@ -155,14 +153,37 @@ def epsfs(stack: Stack) -> Figure:
     return figure
 
 
+def ring_correlations(evidence: Evidence, pixel_nm: float | None) -> Figure:
+    figure, axes = _plot((10, 3))
+    step, unit = _length_unit(pixel_nm)
+    looks = {"raw": ("Raw", _RAW), "linear": ("Linear", "#2563eb"), "csa": ("Result", _CSA)}
+    for name, curve in evidence.correlations.items():
+        label, colour = looks[name]
+        axes.plot(curve.cycles_per_px / step, curve.correlation, color=colour, label=label)
+    axes.axhline(1 / 7, color="black", ls=":", lw=1, label="1/7")
+    axes.set(xlabel=f"Spatial frequency (1/{unit})", ylabel="Correlation of the halves")
+    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def residual_map(evidence: Evidence) -> Figure:
+    figure = Figure((10, 4), layout="compressed")
+    axes = figure.add_subplot()
+    shown = axes.imshow(100 * evidence.residuals, cmap="RdBu_r", vmin=-10, vmax=10)
+    axes.set(xticks=[], yticks=[])
+    figure.colorbar(shown, label="Data − model (% of the bright parts)")
+    return figure
+
+
 def _name(result: Result) -> str:
     method, saturation = result.method, result.stack.saturation
+    levels = saturation and not saturation.harmonics
     return {
-        "csa": "CSA" if saturation and not saturation.harmonics else "Joint deconvolution",
+        "csa": "CSA" if result.is_csa and levels else "Joint deconvolution",
         "deconv": f"Frame {method.frame} deconvolved",
         "dsax": f"dSAX, order {method.order}",
         "sax": f"SAX, harmonic {method.order}",
-        "paper": "CSA by FISTA",
+        "paper": "FISTA",
         "pinv": "Pseudoinverse",
     }[method.name]
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from csa_scope.reconstruction.result import Result
+from csa_scope.report.methods_text import methods_paragraph
 from csa_scope.storage.files import write_text
 
 
@@ -29,9 +30,13 @@ def write_report(result: Result, path: Path) -> None:
     }
     if stack.saturation and (stack.saturation.fit or not stack.saturation.harmonics):
         drawn["saturation"] = figures.saturation_curve(stack, stack.saturation)
+    if result.evidence:
+        drawn["frc"] = figures.ring_correlations(result.evidence, stack.pixel_nm)
+        drawn["residuals"] = figures.residual_map(result.evidence)
     page = render(
         "report.html.j2",
         name=stack.name,
+        paragraph=methods_paragraph(result),
         shape=result.image.shape,
         has_curve=bool(stack.saturation and stack.saturation.fit),
         pictures={key: figures.as_data_url(figure) for key, figure in drawn.items()},

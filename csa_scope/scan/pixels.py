@@ -51,12 +51,12 @@ class FrameBuilder:
         self._start_frame()
 
     def _start_frame(self) -> None:
-        shape = (len(self._find_clipped), *self._raster.shape)
+        shape = (len(self._find_clipped), self._raster.lines, self._raster.shape[1])
         self._values = np.empty((*shape, self._weights.shape[1]), self._weights.dtype)
         self._clipped = np.zeros(shape, bool)
 
     def add(self, piece: Piece, samples: Array) -> list[Frame]:
-        """Take in one piece's samples. Returns what they complete: a frame, or one per harmonic."""
+        """Take in one piece's samples. Returns what they complete: one frame, or several."""
         if piece.frame is None:
             return []
         raster, rows = self._raster, slice(piece.lines.start, piece.lines.stop)
@@ -66,7 +66,7 @@ class FrameBuilder:
             self._values[channel, rows] = by_pixel @ self._weights
             if (clipped := find_clipped(by_pixel)).any():
                 self._clipped[channel, rows] = clipped.any(axis=-1)
-        if piece.lines.stop < raster.shape[0]:
+        if piece.lines.stop < raster.lines:
             return []
         values, clipped = self._values, self._clipped
         self._start_frame()
@@ -78,9 +78,16 @@ class FrameBuilder:
         for array in (values, clipped):
             if raster.two_way:
                 array[:, 1::2] = array[:, 1::2, ::-1]
-            array.flags.writeable = False
-        count = values.shape[-1]
-        return [Frame(piece.frame * count + n, values[..., n], clipped) for n in range(count)]
+        levels = raster.level_of(np.arange(raster.lines))
+        images = [
+            (values[..., harmonic][:, levels == level], clipped[:, levels == level])
+            for level in range(raster.interleaved)
+            for harmonic in range(values.shape[-1])
+        ]
+        for image in images:
+            for array in image:
+                array.flags.writeable = False
+        return [Frame(piece.frame * len(images) + n, *image) for n, image in enumerate(images)]
 
 
 def _in_phase(harmonics: Array) -> Array:

@@ -67,6 +67,17 @@ class Raster:
     lead: int
     """Samples by which the AOM opens early, for its own delay and the detector's."""
     limits: MotionLimits
+    interleaved: int = 1
+    """Each row is scanned this many times, once at each level, before the next."""
+
+    @property
+    def lines(self) -> int:
+        return self.shape[0] * self.interleaved
+
+    def level_of(self, line: Array) -> Array:
+        """The order reverses from row to row, so that no level always comes first."""
+        row, turn = np.divmod(line, self.interleaved)
+        return np.where(row % 2, self.interleaved - 1 - turn, turn)
 
     @property
     def dwell_us(self) -> float:
@@ -83,7 +94,8 @@ class Raster:
 
     @property
     def frame_s(self) -> float:
-        return self.shape[0] * self.line_samples / self.rate_hz
+        """From a frame's first line to its last."""
+        return self.lines * self.line_samples / self.rate_hz
 
     @property
     def lit_s(self) -> float:
@@ -116,7 +128,8 @@ class Raster:
         return -1 if self.two_way and line % 2 else 1
 
     def _across_um(self, line: int) -> float:
-        return (line - (self.shape[0] - 1) / 2) * self.pixel_um
+        row = min(line // self.interleaved, self.shape[0] - 1)
+        return (row - (self.shape[0] - 1) / 2) * self.pixel_um
 
     @cached_property
     def _rotation(self) -> Array:
@@ -126,7 +139,7 @@ class Raster:
     def _pose(self, line: int) -> Pose:
         """The start of a line. After the last line the slow axis stays where it is."""
         sign = self._direction(line)
-        local = [sign * self._start_um, self._across_um(min(line, self.shape[0] - 1))]
+        local = [sign * self._start_um, self._across_um(line)]
         position = self._rotation @ local + self.offset_um
         return Pose(position, self._rotation @ [sign * self._step_um, 0])
 
@@ -136,7 +149,9 @@ class Raster:
         path = np.empty((2, len(lines), along.size))
         for row, line in enumerate(lines):
             path[0, row] = self._direction(line) * along
-            path[1, row] = self._across_um(line) + (line < self.shape[0] - 1) * across
+            path[1, row] = self._across_um(line)
+            if self._across_um(line + 1) != self._across_um(line):
+                path[1, row] += across
         flat = path.reshape(2, -1)
         if self.rotation_deg:
             flat = self._rotation @ flat
@@ -150,23 +165,24 @@ class Raster:
 
         A drive is one value, or one for each sample of a pixel.
         """
-        height = self.shape[0]
         per_piece = max(1, round(BLOCK_S * self.rate_hz / self.line_samples))
-        pose = Pose.resting(park_um)
-        for frame, drive_v in enumerate(drives_v):
-            yield Piece.dark(glide(pose, self._pose(0), self.limits, self.rate_hz), off_v)
-            gate = np.full(self.line_samples, off_v)
-            lit = np.arange(-self.lead, self.imaged.stop - self.imaged.start)
+        lit = np.arange(-self.lead, self.imaged.stop - self.imaged.start)
+        gates = np.full((len(drives_v), self.line_samples), off_v)
+        for gate, drive_v in zip(gates, drives_v, strict=True):
             gate[self.imaged.start + lit] = np.atleast_1d(drive_v).take(lit, mode="wrap")
-            for first in range(0, height, per_piece):
-                lines = range(first, min(first + per_piece, height))
-                yield Piece(self.path_um(lines), np.tile(gate, len(lines)), frame, lines)
-            pose = self._pose(height)
+        pose = Pose.resting(park_um)
+        for frame, levels in enumerate(gates.reshape(-1, self.interleaved, self.line_samples)):
+            yield Piece.dark(glide(pose, self._pose(0), self.limits, self.rate_hz), off_v)
+            for first in range(0, self.lines, per_piece):
+                lines = range(first, min(first + per_piece, self.lines))
+                aom_v = levels[self.level_of(np.array(lines))].ravel()
+                yield Piece(self.path_um(lines), aom_v, frame, lines)
+            pose = self._pose(self.lines)
         yield Piece.dark(glide_to_rest(pose, park_um, self.limits, self.rate_hz), off_v)
 
     def outline_um(self, park_um: tuple[float, float]) -> Iterator[Array]:
         """Stretches that between them reach as far as any part of any program does."""
-        height, park = self.shape[0], Pose.resting(park_um)
+        height, park = self.lines, Pose.resting(park_um)
         yield self.path_um(range(min(2, height)))
         yield self.path_um(range(max(0, height - 3), height))
         first, last = self._pose(0), self._pose(height)

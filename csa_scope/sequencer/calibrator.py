@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
+from csa_scope.calibration.geometry import Geometry
 from csa_scope.calibration.records import Calibrations, Kind, Record
-from csa_scope.calibration.saturation import Geometry
 from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
 from csa_scope.sequencer import validity
 from csa_scope.sequencer.events import Listener, Notice, Progress
-from csa_scope.sequencer.routines import Routines
+from csa_scope.sequencer.ramp_routines import RampRoutines
 from csa_scope.settings import Frozen
 from csa_scope.storage.calibrations import CalibrationStore
 
@@ -45,26 +45,33 @@ class Calibrator:
     def take(self, kind: Kind, geometry: Geometry | None = None) -> Record[Any]:
         """Measure and store one calibration. Those it builds on must be valid already."""
         task = f"Calibrating {kind}"
-        routines = Routines(self._rig, self.valid, lambda done: self._emit(Progress(task, done, 1)))
+        routines = RampRoutines(
+            self._rig, self.valid, lambda done: self._emit(Progress(task, done, 1))
+        )
         measure: dict[Kind, Callable[[], Frozen]] = {
             "power": routines.power,
             "dark": routines.dark,
             "phase": routines.phase,
             "psf": routines.psf,
+            "linearity": routines.linearity,
             "saturation": lambda: routines.saturation(geometry),
         }
         self._emit(Progress(task, 0, 1))
+        value = measure[kind]()
+        self._emit(Progress(task, 1, 1))
+        return self.keep(kind, value, routines.warnings)
+
+    def keep(self, kind: Kind, value: Frozen, warnings: Sequence[str] = ()) -> Record[Any]:
         entry = {
-            "value": measure[kind](),
+            "value": value,
             "taken_at": datetime.now(UTC),
             "conditions": validity.conditions(self._rig.config, kind),
-            "warnings": routines.warnings,
+            "warnings": warnings,
         }
         self.valid = self.valid.replace(**{kind: entry})
         record = self.valid.get(kind)
         assert record is not None
         self._store.save(kind, record)
-        self._emit(Progress(task, 1, 1))
         for warning in record.warnings:
             self._emit(Notice(warning))
         return record

@@ -109,7 +109,7 @@ def _calibrations(config: RigConfig, store: CalibrationStore) -> Iterator[Findin
             yield Finding(subject, "ok", "the rig file's own table")
         elif record := valid.get(kind):
             yield Finding(subject, "ok", f"from {record.taken_at.astimezone():%Y-%m-%d %H:%M}")
-        elif kind != "dark":
+        elif kind not in ("dark", "linearity"):
             chore = validity.needs_person(config, kind) or "`acquire` will take it"
             yield Finding(
                 subject, "warning", f"{validity.why_missing(config, kind, stored)}: {chore}"

@@ -48,7 +48,7 @@ def dry_run(
     plan = plan if isinstance(plan, Plan) else load_plan(plan)
     config = load_rig(rig)
     stored = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
-    missing = [k for k in validity.needed_by(plan) if k != "dark" and not stored.get(k)]
+    missing = [k for k in validity.needed_by(config, plan) if k != "dark" and not stored.get(k)]
     warnings = [
         f"The {kind} calibration needs a person: {chore}."
         for kind in missing

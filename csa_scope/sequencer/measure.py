@@ -17,15 +17,19 @@ from csa_scope.scan.raster import Raster, Scan
 _PIXELS_PER_FWHM = 8
 
 
-def make_raster(rig: Rig, scan: Scan, lag_us: float | None, frames: int = 1) -> Raster:
+def make_raster(
+    rig: Rig, scan: Scan, lag_us: float | None, frames: int = 1, interleaved: int = 1
+) -> Raster:
     """The scan on this rig, checked against every limit for that many frames in a row."""
     fwhm_nm = ideal_psf(rig.config.optics).fwhm_nm
     if not (scan.pixel_nm or scan.zoom):
         scan = scan.replace(pixel_nm=float(f"{fwhm_nm / _PIXELS_PER_FWHM:.2g}"))
-    raster = rig.galvos.raster(scan, lag_us or rig.config.galvos.lag_us, rig.response_us)
+    raster = rig.galvos.raster(
+        scan, lag_us or rig.config.galvos.lag_us, rig.response_us, interleaved
+    )
     # A slow scan of a small field is a parked beam by another name.
     in_focus = np.minimum(raster.shape, max(1.0, fwhm_nm / 1e3 / raster.pixel_um))
-    repeats = frames if (in_focus == raster.shape).all() else 1
+    repeats = frames if (in_focus == raster.shape).all() else interleaved
     require_brief(rig, raster.dwell_us / 1e6 * float(in_focus.prod()) * repeats)
     return raster
 
@@ -66,7 +70,7 @@ def scan_frames(
         for frame in builder.add(piece, samples):
             receive(frame, clock_s - raster.frame_s / 2)
         if piece.frame is not None:
-            progress(piece.frame + piece.lines.stop / raster.shape[0])
+            progress(piece.frame * raster.interleaved + piece.lines.stop / raster.shape[0])
 
     program = raster.program(drives_v, config.aom.off_v, config.galvos.park_um)
     rig.guard.play(program, raster.rate_hz, take)

@@ -7,8 +7,10 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Self, get_args
 
+from csa_scope.calibration.beads import BeadPsf
+from csa_scope.calibration.geometry import Geometry
+from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import KINDS, Calibrations, Kind, Record
-from csa_scope.calibration.saturation import Geometry
 from csa_scope.errors import DeviceError, InputError
 from csa_scope.hardware.registry import load_rig
 from csa_scope.hardware.rig import Rig
@@ -63,28 +65,28 @@ class Microscope:
     ) -> Record[Any]:
         """Measure and store one calibration, after any that it builds on.
 
-        `geometry` is for "saturation" on the sample in view: what its brightest spot is like.
+        `geometry` takes "saturation" on the sample in view, as dye of that shape.
         `meter_in_place` confirms, for "power", that a hand-held head has replaced the sample.
         """
         if kind not in KINDS:
             raise InputError(f"There is no '{kind}' calibration. Choose from: {', '.join(KINDS)}.")
         if geometry and (kind != "saturation" or geometry not in get_args(Geometry)):
-            raise InputError("--geometry is point, line or sheet, and for `saturation` only.")
-        if kind == "saturation" and not geometry and validity.needs_person(self.config, kind):
             raise InputError(
-                "The rig file names no dye sheet, so say what the beam will park on: "
-                "--geometry point, line or sheet."
+                f"--geometry is for `saturation`, and one of {', '.join(get_args(Geometry))}."
             )
         chore = validity.needs_person(self.config, "power")
         if kind == "power" and chore and not (meter_in_place and self.config.meter):
             raise InputError(f"To measure the power, {chore}.")
         with self._operation() as emit:
             calibrator = Calibrator(self._rig, self._store, emit)
-            if kind not in ("power", "dark"):
-                calibrator.ensure(["power", "dark"])
-            if kind == "saturation" and not validity.needs_person(self.config, "psf"):
-                calibrator.ensure(["psf"])
+            calibrator.ensure(validity.prerequisites(self.config, kind, bool(geometry)))
             return calibrator.take(kind, geometry)
+
+    def adopt(self, calibration: PowerTable | BeadPsf) -> Record[Any]:
+        """Store a power table or a PSF that was measured some other way as this rig's."""
+        kind: Kind = "power" if isinstance(calibration, PowerTable) else "psf"
+        with self._operation() as emit:
+            return Calibrator(self._rig, self._store, emit).keep(kind, calibration)
 
     def acquire(self, plan: Plan | str | Path, out: str | Path) -> Run:
         """Take the missing calibrations, record the plan into a new folder, and reconstruct it.
@@ -97,7 +99,7 @@ class Microscope:
         with self._operation() as emit:
             calibrator = Calibrator(self._rig, self._store, emit)
             check_plan(self._rig, plan, calibrator.valid)
-            known = calibrator.ensure(validity.needed_by(plan))
+            known = calibrator.ensure(validity.needed_by(self.config, plan))
             runner.record(self._rig, make_schedule(self._rig, plan, known), Path(out), emit)
         return Run(out)
 

@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
+import tomli_w
 from pydantic import Field, model_validator
 
 from csa_scope.scan.raster import Scan
 from csa_scope.settings import Count, Frozen, NonNegative, Positive, find_file, read_toml
+from csa_scope.storage.files import require_free, write_text
 
 PAPER_ALPHAS = (0.29, 0.8807, 1.81, 2.98)
 
@@ -22,6 +24,8 @@ class Plan(Frozen):
     """Instead of `alphas`: power at the sample."""
     mode: Literal["stack", "sax"] = "stack"
     """With "sax", the power swings between zero and the one level, and harmonics are recorded."""
+    order: Literal["lines", "frames"] = "lines"
+    """Scan each line at every level before the next, or each level as a whole frame."""
     scan: Scan = Scan()
     timepoints: Annotated[Count, Field(le=100_000)] = 1
     interval_s: Annotated[NonNegative, Field(le=1e6)] = 0.0
@@ -39,6 +43,11 @@ class Plan(Frozen):
         if self.mode == "sax" and len(self.alphas or self.powers_mw or ()) != 1:
             raise ValueError('mode = "sax" takes exactly one level, the peak of the modulation')
         return self
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write the plan as the TOML that `load_plan` and `acquire` read."""
+        require_free(Path(path), overwrite)
+        write_text(Path(path), tomli_w.dumps(self.model_dump(mode="json", exclude_none=True)))
 
 
 def load_plan(plan: str | Path) -> Plan:

@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import Future
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from csa_scope import jobs
 from csa_scope.errors import Cancelled, WorkerError
@@ -17,11 +18,12 @@ class Results:
         self._path = path.resolve()
         self._total = total
         self._emit = emit
-        self._done = 0
+        self._done: set[int] = set()
         self._all_done = threading.Event()
         self._failures: list[tuple[int, BaseException]] = []
         self._told: set[str] = set()
-        self._worker = Worker()
+        # The evidence has a process of its own, so that it never keeps the next image waiting.
+        self._worker, self._assessor = Worker(), Worker()
         self._worker.submit(jobs.warm_up)
 
     def request(self, timepoint: int) -> None:
@@ -31,7 +33,7 @@ class Results:
             timepoint,
             listen=lambda _, image: self._emit(Preview("csa", timepoint, image)),
         )
-        future.add_done_callback(partial(self._finished, timepoint))
+        future.add_done_callback(partial(self._imaged, timepoint))
 
     def tell(self, warning: str) -> None:
         """Pass a warning on, unless it repeats an earlier one with other numbers."""
@@ -52,19 +54,32 @@ class Results:
 
     def close(self) -> None:
         self._worker.close()
+        self._assessor.close()
 
-    def _finished(self, timepoint: int, future: Future[tuple[Path, tuple[str, ...]]]) -> None:
+    def _imaged(self, timepoint: int, future: Future[Path]) -> None:
+        if self._succeeded(timepoint, future):
+            self._emit(ResultSaved(timepoint, future.result()))
+            self._emit(Progress("Reconstructing", timepoint + 1, self._total))
+            assessed = self._assessor.submit(jobs.assess_timepoint, self._path, timepoint)
+            assessed.add_done_callback(partial(self._assessed, timepoint))
+
+    def _assessed(self, timepoint: int, future: Future[tuple[str, ...]]) -> None:
+        if self._succeeded(timepoint, future):
+            for warning in future.result():
+                self.tell(warning)
+            self._emit(Progress("Checking results", timepoint + 1, self._total))
+            self._count(timepoint)
+
+    def _succeeded(self, timepoint: int, future: Future[Any]) -> bool:
         if future.cancelled() or isinstance(error := future.exception(), Cancelled):
-            return
+            return False
         if error:
             self._failures.append((timepoint, error))
-            self.tell(f"Time point {timepoint} was not reconstructed: {error}")
-        else:
-            path, warnings = future.result()
-            for warning in warnings:
-                self.tell(warning)
-            self._emit(ResultSaved(timepoint, path))
-        self._done += 1
-        self._emit(Progress("Reconstructing", self._done, self._total))
-        if self._done == self._total:
+            self.tell(f"Time point {timepoint} failed in the worker: {error}")
+            self._count(timepoint)
+        return not error
+
+    def _count(self, timepoint: int) -> None:
+        self._done.add(timepoint)
+        if len(self._done) == self._total:
             self._all_done.set()

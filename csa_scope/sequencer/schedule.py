@@ -57,7 +57,8 @@ def check_plan(rig: Rig, plan: Plan, known: Calibrations) -> Raster:
     _powers_mw(rig, plan, _p_sat_mw(plan, known))
     levels = len(plan.powers_mw or plan.alphas or PAPER_ALPHAS)
     frames = levels * (1 if plan.interval_s else plan.timepoints)
-    raster = make_raster(rig, plan.scan, known.phase.value.lag_us if known.phase else None, frames)
+    lag_us = known.phase.value.lag_us if known.phase else None
+    raster = make_raster(rig, plan.scan, lag_us, frames, levels if plan.order == "lines" else 1)
     if plan.mode == "sax":
         # Eight samples a cycle keep harmonics apart; the rest keeps the phase lag unambiguous.
         least_us = max(8e6 / rig.config.daq.sample_rate_hz, 4 * rig.response_us)
@@ -68,7 +69,9 @@ def check_plan(rig: Rig, plan: Plan, known: Calibrations) -> Raster:
 
 def make_schedule(rig: Rig, plan: Plan, known: Calibrations) -> Schedule:
     raster = check_plan(rig, plan, known)
-    used = Calibrations(**{kind: known.get(kind) for kind in {*needed_by(plan), "phase"}})
+    used = Calibrations(
+        **{kind: known.get(kind) for kind in {*needed_by(rig.config, plan), "phase", "linearity"}}
+    )
     p_sat_mw = _p_sat_mw(plan, known)
     powers_mw = _powers_mw(rig, plan, p_sat_mw)
     assert powers_mw is not None
@@ -102,7 +105,7 @@ def make_schedule(rig: Rig, plan: Plan, known: Calibrations) -> Schedule:
 
 
 def _p_sat_mw(plan: Plan, known: Calibrations) -> float | None:
-    if known.saturation and "saturation" in needed_by(plan):
+    if known.saturation and not plan.p_sat_mw and (plan.reconstruct or not plan.powers_mw):
         return known.saturation.value.p_sat_mw
     return plan.p_sat_mw
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from csa_scope.calibration.phase import line_offset_px
+from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
 from csa_scope.scan.pixels import Frame
 from csa_scope.sequencer import measure
@@ -20,6 +22,7 @@ class StackScanner:
         self._rig = rig
         self._schedule = schedule
         self._emit = emit
+        self._raster = schedule.raster
         self._measure_levels()
         self.start_s = self._measured_at_s
 
@@ -43,14 +46,20 @@ class StackScanner:
         if rig.daq.now_s() - self._measured_at_s > POWER_CHECK_INTERVAL_S:
             self._measure_levels()
 
+        brightest: list[Frame] = []
+
         def take(frame: Frame, clock_s: float) -> None:
             entry = FrameEntry(
                 time_s=clock_s - self.start_s,
+                duration_s=self._raster.frame_s,
                 power_mw=(self.measured_mw or schedule.powers_mw)[
                     frame.index // schedule.frames_per_level
                 ],
                 clipped_px=int(frame.clipped.sum()),
+                lag_us=1e6 * self._raster.lag_s,
             )
+            if frame.index == schedule.powers_mw.argmax():
+                brightest.append(frame)
             receive(frame, entry)
             self._emit(Preview("raw", timepoint, frame.values))
 
@@ -60,4 +69,21 @@ class StackScanner:
         drives_v = (
             schedule.drives_v.tolist() if schedule.modulation_v is None else [schedule.modulation_v]
         )
-        measure.scan_frames(rig, schedule.raster, drives_v, take, progress)
+        measure.scan_frames(rig, self._raster, drives_v, take, progress)
+        if self._raster.two_way and min(self._raster.shape) >= 32:
+            self._follow_phase(brightest[0])
+
+    def _follow_phase(self, frame: Frame) -> None:
+        """Correct the next stack's lag by the offset between this one's two directions."""
+        raster = self._raster
+        first = max(0, raster.shape[0] // 4 * 2 - 128) // 2 * 2
+        try:
+            offset_px = line_offset_px(frame.values[0, first : first + 256])
+        except CalibrationError:  # a featureless field says nothing, so the lag stays
+            return
+        if raster.interleaved > 1 and frame.index % 2:  # its even rows ran from right to left
+            offset_px = -offset_px
+        lag_us = 1e6 * raster.lag_s + offset_px / 2 * raster.dwell_us
+        if abs(offset_px) >= 0.1 and 0.5 < lag_us / (1e6 * self._schedule.raster.lag_s) < 2:
+            scan = self._schedule.plan.scan
+            self._raster = measure.make_raster(self._rig, scan, lag_us, 1, raster.interleaved)

@@ -14,7 +14,8 @@ _DEPENDS_ON: dict[Kind, tuple[str, ...]] = {
     "dark": ("detectors",),
     "phase": ("galvos.lag_us", "aom.delay_us", "detectors"),
     "psf": ("optics", "galvos.um_per_v", "calibration.bead_nm"),
-    "saturation": ("optics", "meter.ratio"),
+    "linearity": ("detectors",),
+    "saturation": ("optics", "meter.ratio", "calibration.law"),
 }
 
 
@@ -62,21 +63,37 @@ def why_missing(rig: RigConfig, kind: Kind, stored: Calibrations) -> str:
     return (why_stale(rig, kind, record) if record else None) or "never measured"
 
 
-def needed_by(plan: Plan) -> list[Kind]:
-    saturation = not plan.p_sat_mw and (plan.reconstruct or not plan.powers_mw)
-    needs = {
-        "phase": plan.scan.two_way,
-        "psf": plan.psf == "measured" and (plan.reconstruct or saturation),
-        "saturation": saturation,
+def prerequisites(rig: RigConfig, kind: Kind, on_sample: bool = False) -> list[Kind]:
+    """What a calibration builds on, as far as the rig can take that alone."""
+    if kind in ("power", "dark"):
+        return []
+    if kind in ("phase", "psf"):
+        return ["power", "dark"]
+    has_sheet = bool(rig.calibration.dye_sheet_at_um)
+    needs: dict[Kind, bool] = {
+        "phase": on_sample or not has_sheet,  # to park on what an image shows
+        "psf": kind == "saturation" and not needs_person(rig, "psf"),
+        "linearity": kind == "saturation" and has_sheet,  # it would bleach a sample
     }
-    return [kind for kind in KINDS if needs.get(kind, True)]
+    return ["power", "dark", *(needed for needed, wanted in needs.items() if wanted)]
+
+
+def needed_by(rig: RigConfig, plan: Plan) -> list[Kind]:
+    needs: set[Kind] = {"power", "dark"}
+    if not plan.p_sat_mw and (plan.reconstruct or not plan.powers_mw):
+        needs |= {"saturation", *prerequisites(rig, "saturation")} - {"psf"}
+    if plan.psf == "measured" and (plan.reconstruct or "saturation" in needs):
+        needs.add("psf")
+    if plan.scan.two_way:
+        needs.add("phase")
+    return [kind for kind in KINDS if kind in needs]
 
 
 def needs_person(rig: RigConfig, kind: Kind) -> str | None:
     """What somebody must do for this calibration, if the rig cannot take it alone."""
     if kind == "power" and not rig.has_pick_off:
         if rig.meter is None:
-            return "add a [meter] or a [power_table] to the rig file"
+            return "add a [meter] to the rig file, or run `csa-scope calibrate power --file TABLE`"
         return (
             "put the meter's head under the objective and run `csa-scope calibrate power "
             "--meter-in-place`"
@@ -84,10 +101,5 @@ def needs_person(rig: RigConfig, kind: Kind) -> str | None:
     if kind == "psf" and not rig.calibration.beads_at_um:
         return (
             'focus on beads and run `csa-scope calibrate psf`, or put psf = "modelled" in the plan'
-        )
-    if kind == "saturation" and not rig.calibration.dye_sheet_at_um:
-        return (
-            "focus on the sample and run `csa-scope calibrate saturation --geometry "
-            "point|line|sheet`, or put p_sat_mw in the plan"
         )
     return None

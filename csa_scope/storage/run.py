@@ -74,9 +74,12 @@ class FrameEntry(Frozen):
 
     time_s: float
     """Middle of the frame, from the start of the run."""
+    duration_s: float
     power_mw: float
     """The level's latest measurement; without a pick-off meter, the table's value."""
     clipped_px: int
+    lag_us: float
+    """The galvo lag that the scan allowed for."""
 
 
 class Run:
@@ -127,7 +130,13 @@ class Run:
         section = self.info.rig.detectors[detector]
         steady = np.equal(self.info.harmonics or 0, 0).reshape(-1, 1, 1)  # the rest have no offset
         offsets = (steady * dark.value.offsets[detector]).astype(np.float32)
-        return section.light(volts, offsets, self.info.dwell_us)
+        light = section.light(volts, offsets, self.info.dwell_us)
+        if (linearity := self.info.calibrations.linearity) and not (
+            detector or self.info.harmonics
+        ):
+            per_sample = self.info.dwell_us if section.is_counter else 1.0
+            return np.asarray(linearity.value.undo(light / per_sample) * per_sample)
+        return light
 
     def indices(self, timepoint: int) -> range:
         """The frames of one finished time point."""
@@ -142,6 +151,9 @@ class Run:
         if self.info.timepoints_planned == 1:
             return self.path / "csa.ome.tif"
         return self.path / "csa" / f"t{timepoint:05}.ome.tif"
+
+    def evidence_path(self, timepoint: int = 0) -> Path:
+        return self.result_path(timepoint).with_suffix("").with_suffix(".json")
 
     def result(self, timepoint: int = 0) -> Array:
         """The CSA image that was made during the acquisition."""

@@ -31,7 +31,7 @@ class AnalogGalvos:
             finest * min(rig.limits.galvo_v_per_s, stoppable), finest * rig.limits.galvo_v_per_s2
         )
 
-    def raster(self, scan: Scan, lag_us: float, lead_us: float) -> Raster:
+    def raster(self, scan: Scan, lag_us: float, lead_us: float, interleaved: int = 1) -> Raster:
         width = scan.size_px[1]
         if scan.pixel_nm:
             pixel_um = scan.pixel_nm / 1e3
@@ -63,6 +63,7 @@ class AnalogGalvos:
             run_up=max(lead, math.ceil(_SETTLING_LAGS * lag_us * rate_hz / 1e6)),
             lead=lead,
             limits=self.limits,
+            interleaved=interleaved,
         )
         self._check_travel(self.to_volts(np.array(scan.offset_um)[:, None]))
         for stretch in raster.outline_um(self._rig.galvos.park_um):

@@ -98,11 +98,13 @@ class Bench:
     def galvos_tripped(self) -> bool:
         return any(mirror.tripped for mirror in self._mirrors)
 
-    def truth(self, x_um: Array, y_um: Array, pixel_um: float, time_s: float) -> Array:
-        """The unbleached sample at these scan positions at that time, averaged over a pixel."""
-        name, origin_um = self._place(time_s)
-        specimen = self._specimen(name)
-        centres = np.array([y_um + origin_um[1], x_um + origin_um[0]])
+    def truth(self, x_um: Array, y_um: Array, pixel_um: float, time_s: float | Array) -> Array:
+        """The unbleached sample at these scan positions and times, averaged over a pixel."""
+        name, origin_um = self._place(0)
+        specimen, drift = self._specimen(name), self._drift_um_per_s
+        centres = np.array(
+            [y_um + origin_um[1] - drift[1] * time_s, x_um + origin_um[0] - drift[0] * time_s]
+        )
         offsets = (np.arange(4) - 1.5) / 4 * pixel_um
         shifts = [np.array([dy, dx])[:, None, None] for dy in offsets for dx in offsets]
         return np.asarray(np.mean([specimen.density_at(centres + s) for s in shifts], axis=0))
@@ -154,7 +156,9 @@ class Bench:
             specimen.scale_to(sim.reference_hz / 3, low_alpha, 99.8)
             return specimen
         kind = "sheet" if name == "sheet" else sim.sample
-        if kind in samples.BUILT_IN:
+        if kind == "beads":
+            density = samples.beads(spot, random, self._rig.calibration.bead_nm)
+        elif kind in samples.BUILT_IN:
             density = samples.BUILT_IN[kind](spot, random)
         elif (path := self._rig.folder / kind).is_file():
             density = samples.from_image(path, sim.sample_pixel_nm, spot)

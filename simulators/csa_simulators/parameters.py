@@ -43,6 +43,8 @@ class Simulation(Frozen):
     pmt_v_per_mhz: Positive | None = None
     """Signal for a million detected photons per second."""
     pmt_gain_spread: NonNegative = 0.4
+    pmt_compression_v: Positive | None = None
+    """The signal that the anode could never exceed. By default the tube is linear."""
     pmt_offset_v: Number = 0.012
     pmt_offset_drift_v: NonNegative = 2e-4
     pmt_noise_v: NonNegative = 1.5e-3

@@ -89,6 +89,8 @@ class Photomultiplier:
             charge = random.gamma(charge / spread**2, spread**2)
         sign = 1 if self._section.polarity == "positive" else -1
         volts = self._amplifier(charge * (sign * self._v_per_hz / dt_s), dt_s)
+        if simulation.pmt_compression_v:
+            volts /= 1 + np.abs(volts) / simulation.pmt_compression_v
         volts += simulation.pmt_offset_v + simulation.pmt_offset_drift_v * math.sin(time_s / 200)
         volts += simulation.pmt_noise_v * random.standard_normal(volts.size)
         step_v = self._section.range_v / 32768

@@ -91,7 +91,7 @@ class Specimen:
         self._bleach(corner, np.exp(-lost)[bins].reshape(self._spot.rate.shape))
         return photons_hz
 
-    def _moving(self, index: Array, alpha: Array, dt_s: float) -> Array:
+    def _moving(self, index: Array, alpha: Array, dt_s: float, may_split: bool = True) -> Array:
         """Convolve the patch under the path with the focus at a few saturations, and blend."""
         radius = self._spot.radius
         corner = np.floor(index.min(axis=1)).astype(int) - radius
@@ -112,6 +112,9 @@ class Specimen:
                 for kernel, share in zip(kernels, blend, strict=True)
             )
             lost = np.maximum(fft.irfft2(exposure, shape), 0) * self._bleaching_per_s * dt_s
+            if may_split and (parts := min(int(lost.max() / 0.02), 12, alpha.size)) > 1:
+                groups = np.array_split(np.arange(alpha.size), parts)  # too much for one step
+                return np.hstack([self._moving(index[:, g], alpha[g], dt_s, False) for g in groups])
             patch *= np.exp(-lost / 2)  # on average a fluorophore is seen half-way through its dose
             self._bleach(corner, np.exp(-lost))
         spectrum = fft.rfft2(patch)

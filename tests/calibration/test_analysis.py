@@ -4,9 +4,10 @@ from scipy import ndimage
 
 from csa_scope import CalibrationError, LimitError
 from csa_scope.calibration.beads import measure_psf
+from csa_scope.calibration.geometry import Focus
 from csa_scope.calibration.phase import line_offset_px
 from csa_scope.calibration.power import PowerTable
-from csa_scope.calibration.saturation import SaturationCurve, fit_curve, p_sat_from_stack
+from csa_scope.calibration.saturation import SaturationCurve, fit_curve, fit_frame_means
 from csa_scope.optics.psf import Psf
 from csa_scope.optics.saturation import SaturationLaw
 from support import ALPHAS, airy_squared, fibre_object, saturated_stack
@@ -73,24 +74,33 @@ def curve_of(geometry, top_mw=45):
 
 @pytest.mark.parametrize("geometry", ["point", "line", "sheet"])
 def test_p_sat_comes_from_the_curve_summed_over_the_focus(geometry):
-    fit = fit_curve(curve_of(geometry), LAW, airy_squared(), geometry)
+    fit = fit_curve(curve_of(geometry), LAW, Focus.of(geometry, IDEAL), geometry, background=False)
     assert fit.p_sat_mw == pytest.approx(20, abs=3 * fit.p_sat_error_mw)
     assert fit.p_sat_error_mw < 0.3
 
 
 def test_fitting_a_sheet_as_a_point_is_badly_wrong():
-    assert fit_curve(curve_of("sheet"), LAW, airy_squared(), "point").p_sat_mw > 28
+    assert (
+        fit_curve(
+            curve_of("sheet"), LAW, Focus.of("point", IDEAL), "point", background=False
+        ).p_sat_mw
+        > 28
+    )
 
 
 def test_a_curve_that_does_not_bend_is_refused():
     with pytest.raises(CalibrationError, match="does not determine P_sat"):
-        fit_curve(curve_of("sheet", top_mw=1), LAW, airy_squared(), "sheet")
+        fit_curve(
+            curve_of("sheet", top_mw=1), LAW, Focus.of("sheet", IDEAL), "sheet", background=False
+        )
 
 
 def test_a_stack_calibrates_itself():
     frames, *_ = saturated_stack()
     powers = 20 * np.sqrt(ALPHAS)
-    assert p_sat_from_stack(frames, powers, LAW, airy_squared()) == pytest.approx(20, rel=0.03)
+    assert fit_frame_means(frames, powers, LAW, airy_squared()).p_sat_mw == pytest.approx(
+        20, rel=0.03
+    )
 
 
 def test_beads_give_an_elliptical_psf_despite_a_clump_and_an_edge():
@@ -100,7 +110,7 @@ def test_beads_give_an_elliptical_psf_despite_a_clump_and_an_edge():
     places += [(160, 60), (161.5, 63), (3, 180)]
     image = sum(true.at(y - 80 * py, x - 80 * px) for py, px in places)
     noisy = np.random.default_rng(0).poisson(500 * image + 20)
-    found = measure_psf(noisy, 80, IDEAL, bead_nm=0)
+    found = measure_psf(noisy, 80, 2, bead_nm=0)
     assert found.beads == 5
     assert (found.fwhm_y_nm, found.fwhm_x_nm) == pytest.approx((560, 480), rel=0.02)
     assert found.psf.sample(60, 20) == pytest.approx(true.sample(60, 20), abs=0.025)
@@ -108,4 +118,52 @@ def test_beads_give_an_elliptical_psf_despite_a_clump_and_an_edge():
 
 def test_no_beads_is_an_error():
     with pytest.raises(CalibrationError, match="No usable bead"):
-        measure_psf(np.random.default_rng(0).normal(size=(128, 128)), 80, IDEAL, 100)
+        measure_psf(np.random.default_rng(0).normal(size=(128, 128)), 80, 2, 100)
+
+
+@pytest.mark.parametrize("known_errors", [False, True])
+def test_the_95_percent_interval_covers_the_truth_about_that_often(known_errors):
+    random, law = np.random.default_rng(0), SaturationLaw(model="cw")
+    powers, covered = np.linspace(0.2, 5, 20), 0
+    mean = 40 + 2000 * powers / (1 + powers)
+    for _ in range(250):
+        cycles = random.poisson(mean, (10, 20))
+        curve = SaturationCurve.from_cycles(powers, cycles)
+        curve = curve if known_errors else curve.replace(spread=None)
+        fit = fit_curve(curve, law, Focus.of("point", IDEAL), "point", background=True)
+        covered += fit.p_sat_95_mw[0] < 1 < fit.p_sat_95_mw[1]
+    assert 0.92 <= covered / 250 <= 0.98
+
+
+def test_a_volume_is_fitted_with_its_out_of_focus_light():
+    """The focus here is a propagated pupil, where the fit uses Bessel integrals."""
+    k = np.hypot(*np.meshgrid(*[np.fft.fftfreq(384)] * 2)) / 0.1
+    powers, signal = np.linspace(2, 45, 24), 0
+    for u, thickness in [(u, 0.5) for u in np.arange(0.25, 20, 0.5)] + [
+        (u, 4) for u in range(22, 120, 4)
+    ]:
+        rates = np.abs(np.fft.ifft2((k < 1) * np.exp(0.5j * u * k**2)) / (k < 1).mean()) ** 4
+        alphas = LAW.alphas(powers, 20)
+        near = LAW.epsfs(rates[rates > 1e-4], alphas).sum(axis=1)
+        signal += thickness * (near + alphas * rates[rates <= 1e-4].sum())
+    curve = SaturationCurve(powers_mw=powers, signal=signal)
+    fit = fit_curve(curve, LAW, Focus.of("volume", IDEAL), "volume", background=True)
+    assert fit.p_sat_mw == pytest.approx(20, rel=0.05)
+
+
+def test_the_measured_law_recovers_the_shape_under_a_sheet():
+    law = SaturationLaw(model="measured", measured_photons=2)
+    fit = fit_curve(curve_of("sheet"), law, Focus.of("sheet", IDEAL), "sheet", background=False)
+    powers = np.linspace(1, 45, 30)
+    found = fit.law.excitation(fit.law.alphas(powers, fit.p_sat_mw))
+    true = LAW.excitation(LAW.alphas(powers, 20))
+    assert found / found[15] == pytest.approx(true / true[15], abs=0.05)
+    assert (np.diff(found) > 0).all()
+
+
+def test_the_beads_size_is_removed():
+    true, (y, x) = Psf.ideal(1.4, 500, 1), np.mgrid[-60:61, -60:61] * 20.0
+    ball = np.sqrt(np.maximum(60**2 - y**2 - x**2, 0))[56:-56, 56:-56]
+    image = np.random.default_rng(0).poisson(20 + 5 * ndimage.convolve(true.at(y, x), ball))
+    assert measure_psf(image, 20, 1, 0).fwhm_x_nm > 1.03 * true.fwhm_nm
+    assert measure_psf(image, 20, 1, 120).fwhm_x_nm == pytest.approx(true.fwhm_nm, rel=0.015)

@@ -15,7 +15,7 @@ from csa_scope.scan.pixels import FrameBuilder
 from csa_simulators.emulators.rig import emulate
 from support import quick_plan, whole_ni_rig
 
-STEPS = ["open and close", "power", "dark", "phase", "psf", "saturation", "acquire"]
+STEPS = ["open and close", "power", "dark", "phase", "psf", "linearity", "saturation", "acquire"]
 PLAN = quick_plan(128, powers_mw=None, alphas=[0.5, 3], timepoints=2)
 
 

@@ -11,7 +11,7 @@ from csa_scope.report.page import write_report
 def test_the_report_is_one_self_contained_page(demo):
     page = (demo.run.path / "report.html").read_text(encoding="utf-8")
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert len(sources) == 4
+    assert len(sources) == 6
     assert all(base64.b64decode(s.split("base64,")[1]).startswith(b"\x89PNG") for s in sources)
     assert f"{demo.run.info.p_sat_mw:.4g} mW" in page
 

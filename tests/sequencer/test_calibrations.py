@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from csa_scope import CalibrationError, DeviceError, InputError, Microscope, Notice, Plan
+from csa_scope import CalibrationError, DeviceError, Microscope, Notice, Plan, reconstruct, run_demo
 from support import bench_of, quick_plan, rig_with
 
 NO_REFERENCES = {"beads_at_um": None, "dye_sheet_at_um": None}
@@ -43,18 +43,47 @@ def test_the_saturation_curve_has_ten_cycles_and_error_bars(scope):
     assert scope._rig.stage.position_um() == (0, 0)
 
 
-def test_saturation_on_the_sample_needs_its_geometry():
-    rig = rig_with(calibration=NO_REFERENCES, simulation={"sample": "beads"})
-    with Microscope(rig) as scope:
-        with pytest.raises(InputError, match="--geometry"):
-            scope.calibrate("saturation")
-        fit = scope.calibrate("saturation", geometry="point").value
-    assert fit.p_sat_mw == pytest.approx(20, rel=0.1)
+@pytest.mark.parametrize(
+    ("sample", "geometry"),
+    [("beads", "point"), ("fibres", "line"), ("fibres", None), ("pores", None)],
+)
+def test_saturation_on_the_sample_itself(sample, geometry):
+    with Microscope(
+        rig_with(simulation={"sample": sample}, calibration={"dye_sheet_at_um": None})
+    ) as scope:
+        record = scope.calibrate("saturation", geometry=geometry)
+    assert record.value.geometry == (geometry or "structure")
+    assert record.value.p_sat_mw == pytest.approx(20, rel=0.05)
+    assert record.warnings == ()
+
+
+def test_bleaching_shows_between_the_ramps():
+    with Microscope(rig_with(simulation={"bleaching_per_s": 600})) as scope:
+        assert "coming down were" in scope.calibrate("saturation").warnings[0]
+    fragile = Microscope(rig_with(simulation={"bleaching_per_s": 8000}))
+    with fragile, pytest.raises(CalibrationError, match="bleaches"):
+        fragile.calibrate("saturation")
+
+
+def test_a_compressing_detector_is_told_from_the_dye_and_corrected():
+    with Microscope(rig_with(simulation={"pmt_compression_v": 2})) as scope:
+        fit = scope.calibrate("saturation").value
+        linearity = scope.calibrations.linearity
+    assert linearity.value.compression == pytest.approx(linearity.value.top / 2, abs=0.03)
+    assert "detector compresses" in linearity.warnings[0]
+    assert fit.p_sat_mw == pytest.approx(20, rel=0.04)
+
+
+def test_a_measured_law_serves_a_whole_experiment():
+    plan = Plan(powers_mw=[10, 19, 27, 35], scan={"size_px": 96})
+    done = run_demo("run", rig=rig_with(calibration={"law": "measured"}), plan=plan)
+    assert reconstruct(done.run).summary()["model"] == "measured"
+    assert done.error < 0.5 * done.raw_error
 
 
 def test_acquire_says_which_calibrations_need_a_person():
     with Microscope(rig_with(calibration=NO_REFERENCES)) as scope:
-        with pytest.raises(CalibrationError, match=r"(?s)calibrate psf.*calibrate saturation"):
+        with pytest.raises(CalibrationError, match=r"psf \(never measured\).*calibrate psf"):
             scope.acquire(Plan(), "run")
         assert bench_of(scope).time_s == 0
 

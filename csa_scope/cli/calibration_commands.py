@@ -1,0 +1,184 @@
+"""The commands that calibrate, from a rig or from files, and that plan from calibrations."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+import csa_scope
+from csa_scope.cli.console import Display, JsonFlag, Maybe, Overwrite, show
+from csa_scope.cli.rig_commands import CalibrationsOption, RigOption
+
+Column = Annotated[str | None, typer.Option(help="The column's name, or its number from 1.")]
+PowerUnit = Annotated[str | None, typer.Option(help="W, mW, uW or nW, if the header has none.")]
+Channel = Annotated[int | None, typer.Option(help="Which channel holds the beads, from 1.")]
+PixelNm = Annotated[Maybe, typer.Option(help="Pixel size, if the file has none.")]
+_BULKY = {"psf", "curve", "fitted", "law", "warnings"}
+
+
+def calibrate(
+    kind: Annotated[
+        Literal["power", "dark", "phase", "psf", "linearity", "saturation"], typer.Argument()
+    ],
+    rig: RigOption,
+    geometry: Annotated[
+        Literal["point", "line", "sheet", "volume", "structure"] | None,
+        typer.Option(help="For saturation on the sample in view: the shape of its dye."),
+    ] = None,
+    meter_in_place: Annotated[
+        bool, typer.Option("--meter-in-place", help="The meter's head is under the objective.")
+    ] = False,
+    file: Annotated[
+        Path | None, typer.Option(help="For power or psf: a table or bead image to use instead.")
+    ] = None,
+    power_column: Column = None,
+    power_unit: PowerUnit = None,
+    pixel_nm: PixelNm = None,
+    channel: Channel = None,
+    calibrations: CalibrationsOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Measure and store one calibration."""
+    takes = {"power": (pixel_nm, channel), "psf": (power_column, power_unit)}
+    if (file and kind not in takes) or any(
+        takes[kind] if file else (*takes["power"], *takes["psf"])
+    ):
+        raise csa_scope.InputError(
+            "--file goes with `power` (and --power-column, --power-unit) or with `psf` (and "
+            "--pixel-nm, --channel)."
+        )
+    with (
+        Display() as display,
+        csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope,
+    ):
+        if file is None:
+            record = scope.calibrate(kind, geometry=geometry, meter_in_place=meter_in_place)
+        elif kind == "power":
+            table = csa_scope.read_power_table(
+                file, power_column=power_column, power_unit=power_unit
+            )
+            record = scope.adopt(table)
+        else:
+            beads = csa_scope.psf_from_beads(
+                file,
+                pixel_nm=pixel_nm,
+                bead_nm=scope.config.calibration.bead_nm,
+                channel=channel,
+                photons=1 if scope.config.optics.model == "cw" else 2,
+            )
+            record = scope.adopt(beads)
+    text = values = record.value.model_dump(exclude=_BULKY)
+    if kind == "power":
+        pairs = zip(values["volts"], values["powers_mw"], strict=True)
+        text = {f"{volts:.4f} V": f"{power:.4g} mW" for volts, power in pairs}
+    show({"kind": kind, **values, "warnings": display.warnings}, as_json, text)
+
+
+def fit(
+    curve: Annotated[Path, typer.Argument(help="A table of power and signal: CSV, TSV or xlsx.")],
+    model: Annotated[
+        Literal["cw", "two-photon", "two-photon-pulsed", "measured"],
+        typer.Option(help="The saturation law."),
+    ],
+    geometry: Annotated[
+        Literal["point", "line", "sheet", "volume"] | None,
+        typer.Option(help="The shape of the dye in the focus; by default a point."),
+    ] = None,
+    power_column: Column = None,
+    signal_column: Column = None,
+    power_unit: PowerUnit = None,
+    photons: Annotated[int | None, typer.Option(help="For measured: 1 (default) or 2.")] = None,
+    pulse_period_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
+    lifetime_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Fit a saturation curve from a table."""
+    given = {"model": model, "pulse_period_ns": pulse_period_ns, "lifetime_ns": lifetime_ns}
+    given["photons"] = 1 if model == "measured" and photons is None else photons
+    found = csa_scope.fit_saturation(
+        curve,
+        csa_scope.Imaging.parse(given, "fit").law(),
+        geometry=geometry,
+        power_column=power_column,
+        signal_column=signal_column,
+        power_unit=power_unit,
+    )
+    with Display() as display:
+        for warning in found.warnings:
+            display.warn(warning)
+    values = found.model_dump(exclude=_BULKY)
+    show({**values, "warnings": found.warnings}, as_json, values)
+
+
+def psf(
+    beads: Annotated[Path, typer.Argument(help="An image or z-stack of beads.")],
+    pixel_nm: PixelNm = None,
+    bead_nm: Annotated[float, typer.Option(help="The beads' diameter, to remove it.")] = 0.0,
+    channel: Channel = None,
+    photons: Annotated[
+        Literal[1, 2] | None, typer.Option(help="By default, whichever fits the rings better.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Write the PSF, for `reconstruct --psf`.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Measure the PSF from beads."""
+    found = csa_scope.psf_from_beads(
+        beads,
+        pixel_nm=pixel_nm,
+        bead_nm=bead_nm,
+        channel=channel,
+        photons=photons,
+        out=out,
+        overwrite=overwrite,
+    )
+    values = found.model_dump(exclude={"psf", "power_mw"})
+    show(values | {"bead_nm": bead_nm, "photons": found.psf.photons}, as_json)
+
+
+def advise(
+    rig: RigOption,
+    dose_mj: Annotated[Maybe, typer.Option(help="Light for one stack.")] = None,
+    time_s: Annotated[Maybe, typer.Option(help="Time for one stack.")] = None,
+    brightness_mhz: Annotated[
+        Maybe, typer.Option(help="Photons per microsecond on the bright parts at alpha = 3.")
+    ] = None,
+    field_um: Annotated[Maybe, typer.Option(help="Width of the field.")] = None,
+    pixel_nm: Annotated[Maybe, typer.Option(help="Fix the pixel size.")] = None,
+    levels: Annotated[int, typer.Option(help="How many levels.")] = 4,
+    max_alpha: Annotated[Maybe, typer.Option(help="The most the sample tolerates.")] = None,
+    p_sat_mw: Annotated[Maybe, typer.Option(help="In place of the stored calibration.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Write the plan, for `acquire`.")] = None,
+    calibrations: CalibrationsOption = None,
+    overwrite: Overwrite = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Propose levels, dwell and pixel size for a budget of light or time."""
+    budget = csa_scope.Budget(
+        dose_mj=dose_mj,
+        time_s=time_s,
+        brightness_mhz=brightness_mhz,
+        field_um=field_um,
+        pixel_nm=pixel_nm,
+        levels=levels,
+        max_alpha=max_alpha,
+        p_sat_mw=p_sat_mw,
+    )
+    advice = csa_scope.advise(rig, budget, calibrations=calibrations)
+    if out:
+        advice.plan.save(out, overwrite=overwrite)
+    with Display() as display:
+        for warning in advice.warnings:
+            display.warn(warning)
+    values: dict[str, Any] = {
+        "alphas": advice.plan.alphas,
+        "powers_mw": advice.cost.powers_mw,
+        **advice.plan.scan.model_dump(include={"size_px", "pixel_nm", "dwell_us"}),
+        "dose_mj": advice.cost.dose_mj,
+        "duration_s": advice.cost.duration_s,
+        "resolution_nm": advice.resolution_nm,
+        "ramp_resolution_nm": advice.ramp_resolution_nm,
+    }
+    show({**values, "warnings": advice.warnings}, as_json, values)

@@ -1,0 +1,137 @@
+"""Calibrations from users' own files: a saturation curve, a power table, an image of beads."""
+
+import math
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.calibration.beads import BeadPsf, measure_psf
+from csa_scope.calibration.geometry import Focus
+from csa_scope.calibration.power import PowerTable
+from csa_scope.calibration.saturation import SaturationCurve, SaturationFit, fit_curve
+from csa_scope.errors import CalibrationError, InputError
+from csa_scope.optics.psf import Psf
+from csa_scope.optics.saturation import SaturationLaw
+from csa_scope.reconstruction.checks import as_stack, find_clipped
+from csa_scope.storage.files import require_free
+from csa_scope.storage.images import Image, read_image
+from csa_scope.storage.ome_tiff import Series, write_ome_tiff
+from csa_scope.storage.tables import read_table
+
+Shape = Literal["point", "line", "sheet", "volume"]
+_ERRORS = r"dev|err|std|sigma|±|\bsd\b"
+
+
+def fit_saturation(
+    table: str | Path,
+    model: str | SaturationLaw,
+    *,
+    geometry: Shape | None = None,
+    power_column: str | None = None,
+    signal_column: str | None = None,
+    power_unit: str | None = None,
+) -> SaturationFit:
+    """Fit signal against power, plus a constant background, for dye of this shape in the focus.
+
+    Columns are named or numbered from 1, and needed only where the header leaves a doubt.
+    """
+    law = (
+        model if isinstance(model, SaturationLaw) else SaturationLaw.parse({"model": model}, "fit")
+    )
+    data = read_table(Path(table))
+    two_columns = data.numeric[:1] if len(data.numeric) == 2 else []
+    power = data.choose(power_column, data.power_columns() or two_columns, "--power-column")
+    errors = data.find(_ERRORS, data.numeric)
+    others = [c for c in data.numeric if c not in (power, *errors)]
+    likely = data.find("signal|count|fluor|intens|pmt|rate|cps", others) or others
+    signal = data.choose(signal_column, likely, "--signal-column")
+    # One error column is taken for the signal's only if it follows that column.
+    spread = data.values(signal + 1).tolist() if errors == [signal + 1] else None
+    curve = SaturationCurve(
+        powers_mw=data.powers_mw(power, power_unit).tolist(),
+        signal=data.values(signal).tolist(),
+        spread=spread,
+    )
+    # The sum over the focus depends on the PSF's shape but not on its size.
+    focus = Focus.of(geometry or "point", Psf.ideal(1, 500, law.photons))
+    fit = fit_curve(curve, law, focus, geometry or "point", background=True)
+    if geometry:
+        return fit
+    assumed = (
+        "The dye was taken to be a point, much smaller than the focus. If it is a line, a sheet "
+        "or a volume, P_sat is far lower: give --geometry."
+    )
+    return fit.replace(warnings=(assumed, *fit.warnings))
+
+
+def read_power_table(
+    table: str | Path, *, power_column: str | None = None, power_unit: str | None = None
+) -> PowerTable:
+    """The rising branch of a table of drive volts and powers."""
+    data = read_table(Path(table))
+    power = data.choose(power_column, data.power_columns(), "--power-column")
+    drives = data.find(r"volt|(?<![a-z])m?v(?![a-z])", [c for c in data.numeric if c != power])
+    if len(drives) != 1:
+        raise InputError(f"{table} needs exactly one column of drive voltage, such as 'Drive (V)'.")
+    millivolts = data.find(r"(?<![a-z])mv(?![a-z])|millivolt", drives)
+    volts = data.values(drives[0]) / (1e3 if millivolts else 1)
+    distinct, which = np.unique(volts, return_inverse=True)
+    powers_mw = np.bincount(which, data.powers_mw(power, power_unit)) / np.bincount(which)
+    try:
+        return PowerTable.from_sweep(distinct, powers_mw)
+    except CalibrationError:
+        raise InputError(
+            f"The power in {table} does not rise from dark over five drives."
+        ) from None
+
+
+def psf_from_beads(
+    image: str | Path,
+    *,
+    pixel_nm: float | None = None,
+    bead_nm: float = 0.0,
+    channel: int | None = None,
+    photons: Literal[1, 2] | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+) -> BeadPsf:
+    """Measure the PSF from an image or z-stack of beads of this diameter. Channels count from 1.
+
+    `out` gets the PSF as an image, which `reconstruct --psf` resamples to any stack.
+    """
+    if out:
+        require_free(Path(out), overwrite and Path(out).resolve() != Path(image).resolve())
+    read = read_image(Path(image))
+    pixel_nm = read.pixel_nm if pixel_nm is None else pixel_nm
+    if pixel_nm is None:
+        raise InputError(f"{image} has no pixel size. Give --pixel-nm.")
+    if not (0 < pixel_nm < math.inf and 0 <= bead_nm < math.inf):
+        raise InputError("--pixel-nm must be positive, and --bead-nm must not be negative.")
+    planes, clipped = _bead_planes(read, channel, str(image))
+    found = measure_psf(planes, pixel_nm, photons, bead_nm, clipped)
+    if out:
+        psf = found.psf.sample(pixel_nm, math.ceil(6 * found.psf.fwhm_long_nm / pixel_nm))
+        sizes = dict(zip("YX", psf.shape, strict=True))
+        write_ome_tiff(Path(out), Series([psf], sizes, pixel_nm, found.model_dump(exclude={"psf"})))
+    return found
+
+
+def _bead_planes(image: Image, channel: int | None, source: str) -> tuple[Array, Array]:
+    """Planes × y × x of one channel, and its clipped pixels."""
+    pixels, axes = image.pixels, image.axes
+    clipped = find_clipped(pixels) if "S" not in axes else pixels == np.iinfo(np.uint8).max
+    if "S" in axes and pixels.dtype.kind == "u":  # an RGB export: its colours, without alpha
+        at = axes.index("S")
+        pixels, clipped = (np.moveaxis(values, at, 0)[:3] for values in (pixels, clipped))
+        pixels, clipped, axes = pixels.sum(0, np.float32), clipped.any(0), axes.replace("S", "")
+    count = pixels.shape[axes.index("C")] if "C" in axes else 1
+    if channel is None and count > 1:
+        raise InputError(f"{source} has {count} channels. Choose one with --channel, from 1.")
+    if not 1 <= (channel if channel is not None else 1) <= count:
+        raise InputError(f"{source} has no channel {channel}; it has {count}, counted from 1.")
+    if "C" in axes:
+        pixels, clipped = (v.take((channel or 1) - 1, axes.index("C")) for v in (pixels, clipped))
+    shape = (-1, *pixels.shape[-2:])
+    return as_stack(pixels.reshape(shape), f"beads in {source}"), clipped.reshape(shape)

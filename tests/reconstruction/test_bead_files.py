@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import tifffile
+
+from csa_scope.analysis import Psf, relative_error
+from support import LEVELS, SHARED, needs_shared, saturated_stack
+
+TRUE = Psf.ideal(0.8, 1035, 2)
+
+
+@pytest.fixture(scope="module")
+def beads():
+    y, x = np.mgrid[:160, :160] * 100.0
+    places = [(30.3, 30.6), (30.9, 100.2), (100.5, 40.5), (125.1, 120.7), (80.4, 90)]
+    light = sum(TRUE.at(y - 100 * py, x - 100 * px) for py, px in places)
+    return np.random.default_rng(0).poisson(12 + 170 * light).astype(np.uint8)
+
+
+def test_planes_stacks_channels_and_rgb_exports_agree(cli, beads):
+    dark = np.random.default_rng(1).poisson(12, beads.shape).astype(np.uint8)
+    tifffile.imwrite("plane.tif", beads)
+    tifffile.imwrite("z.tif", np.array([dark, beads // 3, beads, dark]), photometric="minisblack")
+    tifffile.imwrite("rgb.tif", np.dstack([0 * beads, beads, 0 * beads]), photometric="rgb")
+    tifffile.imwrite("c.tif", np.array([dark, beads]), imagej=True, metadata={"axes": "CYX"})
+    assert cli("psf", "plane.tif").refused("--pixel-nm")
+    assert cli("psf", "c.tif", "--pixel-nm", 100).refused("--channel")
+    for arguments in (["plane.tif"], ["z.tif"], ["rgb.tif"], ["c.tif", "--channel", 2]):
+        found = cli("psf", *arguments, "--pixel-nm", 100, "--json").json
+        assert found["beads"] == 5
+        assert (found["fwhm_x_nm"], found["fwhm_y_nm"]) == pytest.approx((478, 478), rel=0.04)
+
+
+def test_clipped_beads_are_rejected(cli, beads):
+    bright = beads.astype(int)
+    bright[15:45, 15:45] = 3 * bright[15:45, 15:45] - 24
+    tifffile.imwrite("plane.tif", bright.clip(0, 255).astype(np.uint8))
+    found = cli("psf", "plane.tif", "--pixel-nm", 100, "--json").json
+    assert (found["beads"], found["rejected"]) == (4, 1)
+
+
+def test_the_measured_psf_is_resampled_for_a_stack_with_other_pixels(cli, beads):
+    frames, _, truth = saturated_stack()
+    tifffile.imwrite("beads.tif", beads)
+    tifffile.imwrite("stack.tif", frames, photometric="minisblack")
+    assert cli("psf", "beads.tif", "--pixel-nm", 100, "--out", "psf.tif").code == 0
+    arguments = ["--model", "two-photon", "--psf", "psf.tif", "--pixel-nm", 60, *LEVELS, "--json"]
+    assert cli("reconstruct", "stack.tif", "--out", "o.tif", *arguments).json["warnings"] == []
+    assert relative_error(tifffile.imread("o.tif"), truth) < 0.2
+
+
+@needs_shared
+def test_real_beads(cli):
+    folder = SHARED / "data/beads"
+    many = cli("psf", folder / "beads_200nm_NA095_zstack.tif", "--json").json
+    assert (many["fwhm_x_nm"], many["fwhm_y_nm"]) == pytest.approx((395, 395), rel=0.05)
+    assert many["beads"] > 20
+    one = cli("psf", folder / "lightsheet_single_bead_psf.tif", "--pixel-nm", 101.9, "--json").json
+    assert (one["fwhm_x_nm"], one["fwhm_y_nm"]) == pytest.approx((295, 295), rel=0.1)

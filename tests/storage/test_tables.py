@@ -1,0 +1,106 @@
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+
+from csa_scope import InputError, fit_saturation, read_power_table
+from support import SHARED, needs_shared
+
+POWERS = np.array([-0.001, 0.05, 0.1, 0.2, 0.35, 0.5, 0.8, 1.2, 2.0])
+ROWS = [(p, round(10 + 900 * max(p, 0) / (max(p, 0) + 0.4), 4)) for p in POWERS.tolist()]
+
+
+def text(header="Power (mW),Signal", separator=",", rows=ROWS, scale=1):
+    lines = [separator.join((f"{p * scale:g}", str(s))) for p, s in rows]
+    return "\n".join([header, *lines]) + "\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        text().encode(),
+        text().replace("\n", "\r\n").encode("utf-8-sig"),
+        text("Power [µW]\tSignal", "\t", scale=1e3).encode("utf-16"),
+        text("Power/µW,Signal", scale=1e3).encode("cp1252"),
+        text("power_W,counts", scale=1e-3).encode(),
+        text("Leistung (mW);Signal", ";").replace(".", ",").encode(),
+        ("sep=;\n" + text("P in mW;Signal", ";")).encode(),
+        ("Dye 7, 3 May\n\n" + text().replace("0.35", "\n0.35") + "Mean,431.2\n").encode(),
+        ("# comment\n" + text("# power (mW)  signal", "   ")).encode(),
+        text("Power,Signal\nmW,V").encode(),
+        text(rows=ROWS[::-1]).encode(),
+    ],
+)
+def test_a_curve_reads_the_same_however_it_was_saved(content):
+    Path("curve.csv").write_bytes(content)
+    assert fit_saturation("curve.csv", "cw").p_sat_mw == pytest.approx(0.4, rel=1e-4)
+
+
+def test_a_workbook():
+    book = openpyxl.Workbook()
+    for row in [("A title",), (), (None, "Power (mW)", "Counts"), *((None, *row) for row in ROWS)]:
+        book.active.append(row)
+    book.save("curve.xlsx")
+    assert fit_saturation("curve.xlsx", "cw").p_sat_mw == pytest.approx(0.4, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("content", "phrase"),
+    [
+        (text("Power,Signal"), "--power-unit"),
+        (text().replace("0.35", "0.3S"), "line 6: '0.3S'"),
+        (text().replace(f",{ROWS[-1][1]}", ","), "line 10: ''"),
+        ("Set (mW),Read (mW),Signal\n1,1,2\n2,2,3\n", "--power-column: 1 ('Set (mW)'), 2"),
+        ("P (mW);Signal\n1;1,200\n2;2,300\n", "decimal comma or a thousands separator"),
+        ("nothing here\n", "has no table"),
+    ],
+)
+def test_a_doubtful_table_names_the_choice(content, phrase):
+    Path("curve.csv").write_text(content)
+    with pytest.raises(InputError) as error:
+        fit_saturation("curve.csv", "cw")
+    assert phrase in str(error.value)
+
+
+def test_fit_says_which_geometry_it_assumed_and_refuses_a_straight_line(cli):
+    Path("curve.csv").write_text(text())
+    assert (
+        "taken to be a point"
+        in cli("fit", "curve.csv", "--model", "cw", "--json").json["warnings"][0]
+    )
+    assert (
+        cli("fit", "curve.csv", "--model", "cw", "--geometry", "point", "--json").json["warnings"]
+        == []
+    )
+    Path("line.csv").write_text(text(rows=[(p, 5 * p + (-1) ** p / 10) for p in range(1, 12)]))
+    assert cli("fit", "line.csv", "--model", "cw").refused("does not determine P_sat")
+
+
+@needs_shared
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_the_real_saturation_curve(cli, suffix):
+    arguments = ["fit", SHARED / f"data/curves/saturation_qudi_hira.{suffix}", "--model", "cw"]
+    assert cli(*arguments).refused("--power-column")
+    found = cli(*arguments, "--power-column", "Power", "--power-unit", "uW", "--json").json
+    assert (found["p_sat_mw"], found["p_sat_error_mw"]) == pytest.approx((0.167, 0.006), abs=1e-3)
+
+
+@needs_shared
+def test_the_real_pockels_curves_give_rising_tables(cli):
+    curves = SHARED / "data/curves"
+    table = read_power_table(curves / "pockels_2022.csv")
+    assert table.volts[-1] == pytest.approx(1.077, abs=0.03)
+    volts = table.volts_for(np.array([200.0, 900, 1500]))
+    authors_fit = 1733.6 * np.cos(np.radians(83.2249 * volts + 90.4054)) ** 2
+    assert authors_fit == pytest.approx([200, 900, 1500], rel=0.04)
+    arguments = [
+        "calibrate",
+        "power",
+        "--rig",
+        "simulated",
+        "--file",
+        curves / "pockels_3_wavelengths.csv",
+    ]
+    assert cli(*arguments).refused("--power-column", "power_1029nm_W")
+    assert cli(*arguments, "--power-column", "power_1029nm_W", "--json").json["powers_mw"][0] == 0
