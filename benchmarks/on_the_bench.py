@@ -2,7 +2,7 @@
 
 python benchmarks/on_the_bench.py p-sat       # P_sat for each shape of sample
 python benchmarks/on_the_bench.py disturbed   # 30 % bleaching and 5 pixels of drift
-python benchmarks/on_the_bench.py advice      # the advised plan against the even ramp
+python benchmarks/on_the_bench.py advice [RIG] # the advised plan against the even ramp
 """
 
 import sys
@@ -16,6 +16,7 @@ from scipy import ndimage, optimize
 
 import csa_scope
 from csa_scope.analysis import Psf, SaturationLaw
+from csa_scope.sequencer.plan import PAPER_ALPHAS
 
 SEEDS = (1, 2, 3)
 
@@ -31,7 +32,7 @@ def experiment(rig, plan) -> float:
         run = csa_scope.run_demo(Path(scratch) / "run", rig=rig, plan=plan).run
         image, truth = run.result(), tifffile.imread(run.path / "truth.ome.tif")
     shifted = lambda shift: error(ndimage.shift(image, shift), truth)  # noqa: E731
-    return optimize.minimize(shifted, [0.1, 0.1], method="Powell", options={"xtol": 0.1}).fun
+    return optimize.minimize(shifted, [0.1, 0.1], method="Powell", bounds=[(-1, 1)] * 2).fun
 
 
 def p_sat() -> None:
@@ -77,29 +78,32 @@ def disturbed() -> None:
 
 
 def advice() -> None:
-    for name in ("simulated", "simulated-cw"):
+    for name in sys.argv[2:] or ("simulated", "simulated-cw"):
         p_sat_mw = csa_scope.load_rig(name).simulation["p_sat_mw"]
         pixel_nm = 60 if name == "simulated" else 23
         ramp = csa_scope.Plan(
-            scan=csa_scope.Scan(size_px=224, pixel_nm=pixel_nm), p_sat_mw=p_sat_mw
+            scan=csa_scope.Scan(size_px=160, pixel_nm=pixel_nm), p_sat_mw=p_sat_mw
         )
         budget = csa_scope.Budget(
             dose_mj=csa_scope.dry_run(ramp, name).dose_mj,
             brightness_mhz=90,
-            field_um=224 * pixel_nm / 1e3,
+            field_um=160 * pixel_nm / 1e3,
             pixel_nm=pixel_nm,  # so that both are scored against the same truth
             p_sat_mw=p_sat_mw,
         )
-        advised = csa_scope.advise(name, budget)
-        print(f"{name}: α = {advised.plan.alphas}, {advised.plan.scan.dwell_us} µs")
         for sample in ("fibres", "pores", "beads", "target", "sheet"):
-            rig = rig_with(name, sample=sample, seed=1)
-            ours, theirs = experiment(rig, advised.plan), experiment(rig, ramp)
+            advised = csa_scope.advise(name, budget.replace(fine=sample in ("pores", "target")))
+            print(f"{name}: α = {advised.plan.alphas}, {advised.plan.scan.dwell_us} µs")
+            if advised.plan.alphas == PAPER_ALPHAS:
+                print(f"  {sample:7} the ramp itself is advised")
+                continue
+            rigs = [rig_with(name, sample=sample, seed=seed) for seed in (4, 5, 6)]
+            ours, theirs = (np.mean([experiment(r, p) for r in rigs]) for p in (advised.plan, ramp))
             print(f"  {sample:7} advised {ours:.3f}, ramp {theirs:.3f}: {ours / theirs:.2f} times")
 
 
 if __name__ == "__main__":
     jobs = {"p-sat": p_sat, "disturbed": disturbed, "advice": advice}
-    if len(sys.argv) != 2 or sys.argv[1] not in jobs:
+    if len(sys.argv) < 2 or sys.argv[1] not in jobs:
         sys.exit(__doc__)
     jobs[sys.argv[1]]()

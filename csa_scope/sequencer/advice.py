@@ -38,6 +38,8 @@ class Budget(Frozen):
     field_um: Positive | None = None
     pixel_nm: Positive | None = None
     levels: Annotated[Count, Field(ge=2, le=6)] = 4
+    fine: bool = False
+    """The sample has detail at the resolution limit, such as rings or close pairs."""
     max_alpha: Positive | None = None
     p_sat_mw: Positive | None = None
 
@@ -48,7 +50,7 @@ class Advice:
     resolution_nm: float
     """The ring-correlation resolution predicted for thin fibres."""
     ramp_resolution_nm: float
-    """The same for the paper's even ramp on the same budget."""
+    """The same for the paper's ramp on the same budget."""
     cost: DryRun
     warnings: tuple[str, ...]
 
@@ -75,6 +77,10 @@ class _Predictor:
 
     def error(self, snr: Array) -> float:
         return float((self._per_nm * self._object / (1 + snr)).sum())
+
+    def sharpness(self, snr: Array) -> float:
+        """How precisely a lone structure is placed, which is what positivity turns into detail."""
+        return float((self._per_nm**3 * snr / self._object).sum())
 
     def resolution_nm(self, snr: Array) -> float:
         """Two halves correlate by 1/7 where the whole has a signal-to-noise power of 1/3."""
@@ -106,7 +112,8 @@ def advise(
         config.limits.power_mw, stored.power.value.powers_mw[-1] if stored.power else math.inf
     )
     top = min(float(law.alphas(0.93 * top_mw, p_sat_mw)), budget.max_alpha or math.inf)
-    ramp = np.linspace(0.1, 1, budget.levels) * min(top, PAPER_ALPHAS[-1])
+    even = np.interp(np.linspace(0, 3, budget.levels), range(4), PAPER_ALPHAS)
+    ramp = tuple((even * min(1, top / even[-1])).round(4).tolist())
     choices = [float(f"{alpha:.3g}") for alpha in top * np.geomspace(1 / 64, 0.995, 10)]
     information = {alpha: predictor.information(alpha) for alpha in (*choices, *ramp)}
 
@@ -119,12 +126,21 @@ def advise(
     def snr(alphas: tuple[float, ...], seconds: float) -> Array:
         return np.asarray(sum(information[a] for a in alphas) * 1e6 * seconds / field_nm**2)
 
+    def worst_ratio(plan: tuple[float, ...]) -> float:
+        """Error over the ramp's, for a dense sample or a sparse one, whichever is worse."""
+        ours, theirs = (snr(levels, level_s(levels)) for levels in (plan, ramp))
+        dense = predictor.error(ours) / predictor.error(theirs)
+        return (
+            dense
+            if budget.fine
+            else max(dense, predictor.sharpness(theirs) / predictor.sharpness(ours))
+        )
+
     # One level is kept well below the top, so that the stack can check its own saturation.
     plans = itertools.combinations_with_replacement(choices, budget.levels)
-    alphas = min(
-        (plan for plan in plans if plan[0] <= plan[-1] / 4),
-        key=lambda plan: predictor.error(snr(plan, level_s(plan))),
-    )
+    alphas = min((plan for plan in plans if plan[0] <= plan[-1] / 4), key=worst_ratio)
+    if worst_ratio(alphas) > 0.97:  # so small a gain is within what the prediction can tell
+        alphas = ramp
     period_nm = predictor.resolution_nm(snr(alphas, level_s(alphas)))
     pixel_nm = budget.pixel_nm or float(f"{min(period_nm / 6, psf.fwhm_nm / 5):.2g}")
     size, sample_us = round(field_nm / pixel_nm), 1e6 / config.daq.sample_rate_hz
@@ -155,7 +171,7 @@ def advise(
     return Advice(
         plan,
         predictor.resolution_nm(snr(alphas, used * level_s(alphas))),
-        predictor.resolution_nm(snr(tuple(ramp), used * level_s(tuple(ramp)))),
+        predictor.resolution_nm(snr(ramp, used * level_s(ramp))),
         cost,
         (*warnings, *cost.warnings),
     )
