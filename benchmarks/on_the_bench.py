@@ -84,22 +84,31 @@ def advice() -> None:
         ramp = csa_scope.Plan(
             scan=csa_scope.Scan(size_px=160, pixel_nm=pixel_nm), p_sat_mw=p_sat_mw
         )
-        budget = csa_scope.Budget(
-            dose_mj=csa_scope.dry_run(ramp, name).dose_mj,
+        cost = csa_scope.dry_run(ramp, name)
+        known = csa_scope.Budget(
             brightness_mhz=90,
             field_um=160 * pixel_nm / 1e3,
             pixel_nm=pixel_nm,  # so that both are scored against the same truth
             p_sat_mw=p_sat_mw,
         )
-        for sample in ("fibres", "pores", "beads", "target", "sheet"):
-            advised = csa_scope.advise(name, budget.replace(fine=sample in ("pores", "target")))
-            print(f"{name}: α = {advised.plan.alphas}, {advised.plan.scan.dwell_us} µs")
+        for label, limit in (
+            ("dose", {"dose_mj": cost.dose_mj}),
+            ("time", {"time_s": cost.duration_s}),
+        ):
+            advised = csa_scope.advise(name, known.replace(**limit))
+            times = advised.cost.dose_mj / cost.dose_mj
+            print(f"{name}, equal {label}: α = {advised.plan.alphas}, {times:.1f} times the dose")
             if advised.plan.alphas == PAPER_ALPHAS:
-                print(f"  {sample:7} the ramp itself is advised")
+                print("  That is the ramp itself.")
                 continue
-            rigs = [rig_with(name, sample=sample, seed=seed) for seed in (4, 5, 6)]
-            ours, theirs = (np.mean([experiment(r, p) for r in rigs]) for p in (advised.plan, ramp))
-            print(f"  {sample:7} advised {ours:.3f}, ramp {theirs:.3f}: {ours / theirs:.2f} times")
+            for sample in ("fibres", "pores", "beads", "target"):
+                rigs = [rig_with(name, sample=sample, seed=seed) for seed in SEEDS]
+                ours, theirs = (
+                    np.mean([experiment(r, p) for r in rigs]) for p in (advised.plan, ramp)
+                )
+                print(
+                    f"  {sample:7} advised {ours:.3f}, ramp {theirs:.3f}: {ours / theirs:.2f} times"
+                )
 
 
 if __name__ == "__main__":

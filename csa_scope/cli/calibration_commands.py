@@ -148,9 +148,6 @@ def advise(
     field_um: Annotated[Maybe, typer.Option(help="Width of the field.")] = None,
     pixel_nm: Annotated[Maybe, typer.Option(help="Fix the pixel size.")] = None,
     levels: Annotated[int, typer.Option(help="How many levels.")] = 4,
-    fine: Annotated[
-        bool, typer.Option("--fine", help="Favour detail at the limit, such as rings or pairs.")
-    ] = False,
     max_alpha: Annotated[Maybe, typer.Option(help="The most the sample tolerates.")] = None,
     p_sat_mw: Annotated[Maybe, typer.Option(help="In place of the stored calibration.")] = None,
     out: Annotated[Path | None, typer.Option(help="Write the plan, for `acquire`.")] = None,
@@ -166,7 +163,6 @@ def advise(
         field_um=field_um,
         pixel_nm=pixel_nm,
         levels=levels,
-        fine=fine,
         max_alpha=max_alpha,
         p_sat_mw=p_sat_mw,
     )

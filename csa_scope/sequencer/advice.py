@@ -38,8 +38,6 @@ class Budget(Frozen):
     field_um: Positive | None = None
     pixel_nm: Positive | None = None
     levels: Annotated[Count, Field(ge=2, le=6)] = 4
-    fine: bool = False
-    """The sample has detail at the resolution limit, such as rings or close pairs."""
     max_alpha: Positive | None = None
     p_sat_mw: Positive | None = None
 
@@ -130,11 +128,7 @@ def advise(
         """Error over the ramp's, for a dense sample or a sparse one, whichever is worse."""
         ours, theirs = (snr(levels, level_s(levels)) for levels in (plan, ramp))
         dense = predictor.error(ours) / predictor.error(theirs)
-        return (
-            dense
-            if budget.fine
-            else max(dense, predictor.sharpness(theirs) / predictor.sharpness(ours))
-        )
+        return max(dense, predictor.sharpness(theirs) / predictor.sharpness(ours))
 
     # One level is kept well below the top, so that the stack can check its own saturation.
     plans = itertools.combinations_with_replacement(choices, budget.levels)

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,9 +17,13 @@ from csa_scope.settings import decode_text
 
 MAX_TABLE_BYTES = 16 << 20
 MW_PER_UNIT = {"W": 1e3, "mW": 1.0, "uW": 1e-3, "nW": 1e-6}
-_UNIT = re.compile(r"(?<![a-z])([munµμ]?)w(?:atts?)?(?![a-z])", re.IGNORECASE)
+_UNIT = re.compile(
+    r"(?<![a-z])([munµμ]?|milli|micro|nano)[\s_.-]?w(?:atts?)?(?![a-z])", re.IGNORECASE
+)
+_MEANT_AS_NUMBER = re.compile(r"\d|^(|-|nan|-?inf\w*|n/?a)$", re.IGNORECASE)
 _SUMMARY = re.compile(
-    r"\s*(#|total|sum|mean|average|avg|median|min|max|std|count|n\b)", re.IGNORECASE
+    r"\s*(#(?![a-z/]+[\d!?/]\S*$)|total|sum|mean|average|avg|median|min|max|std|count|n\b(?!/))",
+    re.IGNORECASE,
 )
 
 
@@ -74,7 +79,7 @@ class Table:
     def powers_mw(self, column: int, unit: str | None) -> Array:
         stated = None
         if match := _UNIT.search(self.names[column]):
-            stated = re.sub("[µμ]", "u", match[1].lower()) + "W"
+            stated = re.sub("[µμ]|micro", "u", match[1].lower())[:1] + "W"
         if unit is not None:
             unit = re.sub("[µμ]", "u", unit)
             if unit not in MW_PER_UNIT or stated not in (None, unit):
@@ -108,14 +113,16 @@ def read_table(path: Path) -> Table:
         any(map(_is_number, row)) and len(row) > 1 and not _SUMMARY.match(row[0]) for _, row in rows
     ]
     first, last = is_data.index(True), len(rows) - 1 - is_data[::-1].index(True)
-    while first and near[first - 1] and _is_number(rows[first - 1][1][0]):
+    numbered = [
+        near[n] and bool(_MEANT_AS_NUMBER.search(row[0])) for n, (_, row) in enumerate(rows)
+    ]
+    while first > 1 and numbered[first - 1]:
         first -= 1
-    while last + 1 < len(rows) and near[last + 1] and _is_number(rows[last + 1][1][0]):
+    while last + 1 < len(rows) and numbered[last + 1]:
         last += 1
     above = [row for _, row in rows[:first]]
-    body = [
-        (n, r) for n, r in rows[first : last + 1] if not r[0].startswith("#") and r not in above
-    ]
+    kept = [n for n in range(first, last + 1) if near[n] or not rows[n][1][0].startswith("#")]
+    body = [rows[n] for n in kept if rows[n][1] not in above]  # a header may be repeated
     width = max(len(row) for _, row in body)
     names = _names(above, width)
     commas = [c for _, row in body for c in row if "," in c and _is_number(c)]
@@ -140,7 +147,7 @@ def _names(above: list[list[str]], width: int) -> tuple[str, ...]:
 
 
 def _number(cell: str, decimal_comma: bool) -> float | None:
-    text = re.sub(r"[\s']", "", cell).replace("−", "-")
+    text = re.sub(r"[\s']", "", unicodedata.normalize("NFKC", cell)).replace("−", "-")
     if decimal_comma:
         if "." in text and not re.fullmatch(r"[-+]?\d{1,3}(\.\d{3})+(,\d*)?", text):
             return None

@@ -61,9 +61,9 @@ def test_advice_needs_p_sat_keeps_its_budget_and_writes_a_plan_that_runs(cli):
     with pytest.raises(CalibrationError, match="calibrate saturation"):
         csa_scope.advise("simulated")
     flags = ["--rig", "simulated", "--p-sat-mw", 20, "--field-um", 6, "--brightness-mhz", 90]
-    advice = cli("advise", *flags, "--dose-mj", 15, "--fine", "--out", "plan.toml", "--json").json
+    advice = cli("advise", *flags, "--dose-mj", 15, "--out", "plan.toml", "--json").json
     assert 14 < advice["dose_mj"] <= 15
-    assert advice["resolution_nm"] < 0.95 * advice["ramp_resolution_nm"]
+    assert advice["resolution_nm"] <= advice["ramp_resolution_nm"]
     assert cli("acquire", "plan.toml", "--rig", "simulated", "--out", "run").code == 0
     measured_nm = csa_scope.reconstruct("run").resolution_nm
     assert advice["resolution_nm"] == pytest.approx(measured_nm, rel=0.2)

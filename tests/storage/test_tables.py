@@ -28,6 +28,8 @@ def text(header="Power (mW),Signal", separator=",", rows=ROWS, scale=1):
         ("sep=;\n" + text("P in mW;Signal", ";")).encode(),
         ("Dye 7, 3 May\n\n" + text().replace("0.35", "\n0.35") + "Mean,431.2\n").encode(),
         ("# comment\n" + text("# power (mW)  signal", "   ")).encode(),
+        text("power_m_w,signal").encode(),
+        text("Power (microwatts),Signal", scale=1e3).encode(),
         text("Power,Signal\nmW,V").encode(),
         text(rows=ROWS[::-1]).encode(),
     ],
@@ -49,6 +51,9 @@ def test_a_workbook():
     ("content", "phrase"),
     [
         (text("Power,Signal"), "--power-unit"),
+        (text().replace("-0.001", ""), "line 2: ''"),
+        (text().replace("-0.001", "#DIV/0!"), "line 2: '#DIV/0!'"),
+        (text().replace("\n2,", "\nn/a,"), "line 10: 'n/a'"),
         (text().replace("0.35", "0.3S"), "line 6: '0.3S'"),
         (text().replace(f",{ROWS[-1][1]}", ","), "line 10: ''"),
         ("Set (mW),Read (mW),Signal\n1,1,2\n2,2,3\n", "--power-column: 1 ('Set (mW)'), 2"),
