@@ -11,6 +11,7 @@ from csa_scope.reconstruction.spectrum import Rings, windowed_means, windowed_sp
 
 _MIN_SIGNIFICANCE = 6.0
 _TRUSTED_SNR = 1000.0
+_CLEANEST_FRAME_SNR = 300.0
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,11 @@ def _offset(
     return offset
 
 
+def _noise_floor(spectrum: Array) -> float:
+    """In a very clean frame, what leaks from the edges outweighs the noise, and mimics a shift."""
+    return max(1.0, float(squared(spectrum[None]).mean()) / _CLEANEST_FRAME_SNR)
+
+
 class _Registration:
     """Maximum-likelihood cross-correlation, for frames whose noise has variance 1.
 
@@ -107,11 +113,11 @@ class _Registration:
 
     def __init__(self, rings: Rings, frame: Array, spectrum: Array, otf: Array) -> None:
         self._grid = grid = rings.grid
-        transfer = squared(otf[None])
-        signal = rings.excess(rings.mean(squared(spectrum[None])), 1.0)
+        transfer, floor = squared(otf[None]), _noise_floor(spectrum)
+        signal = rings.excess(rings.mean(squared(spectrum[None])), floor)
         prior = rings.spread(signal / np.maximum(rings.mean(transfer), 1e-20))
         # Far above the noise, errors of the model and of the edges take over.
-        noise = 1 + prior * (1e-4 * transfer.max())
+        noise = floor + prior * (1e-4 * transfer.max())
         known = prior * transfer / (noise + prior * transfer)
         known[(grid.radius == 0) & (transfer > 0.01 * transfer.max())] = 1
         self._doubt = prior * (1 - known + 1 / _TRUSTED_SNR)
@@ -124,7 +130,7 @@ class _Registration:
     ) -> tuple[Array, float, float, float] | None:
         """A frame's shift, its contrast over the expected, that one's error, and its due mean."""
         grid = self._grid
-        weight = 1 / (1 + self._doubt * squared(otf[None]))
+        weight = 1 / (_noise_floor(spectrum) + self._doubt * squared(otf[None]))
         shift, predicted = np.zeros(len(grid.shape)), self._object * otf
         for attempt in range(4):
             image = grid.crop(grid.invert(grid.shifted(predicted, shift) if attempt else predicted))

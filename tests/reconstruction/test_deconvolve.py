@@ -179,13 +179,13 @@ def test_many_levels_become_a_few_virtual_frames():
     assert counts[1] <= counts[0] <= 4
 
 
-def test_very_clean_data_are_not_overfitted():
-    errors = []
-    for photons in (1e2, 1e4, 1e6, 1e10):
-        frames, psfs, truth = saturated_stack(photons=photons)
-        errors.append(relative_error(deconvolve(frames, psfs).image, truth))
-    assert errors[0] > errors[1]
-    assert max(errors[2:]) < 1.15 * errors[1]
+@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize(("photons", "limit"), [(1e4, 0.13), (1e6, 0.07), (1e10, 0.07)])
+def test_very_clean_data_are_neither_shifted_nor_overfitted(photons, limit, seed):
+    frames, psfs, truth = saturated_stack(photons=photons, seed=seed)
+    found = deconvolve(frames, psfs)
+    assert np.abs(found.shifts_px).max() < 0.1
+    assert relative_error(found.image, truth) < limit
 
 
 def test_a_large_image_in_strips_matches_the_whole(stack, monkeypatch):

@@ -81,7 +81,11 @@ def test_a_newer_format_is_refused(scope):
 def test_a_killed_acquisition_keeps_its_frames(cli, number, status):
     Path("plan.toml").write_text('powers_mw = [10, 20, 30]\np_sat_mw = 20\npsf = "modelled"')
     arguments = ["plan.toml", "--rig", "simulated", "--out", "run", "--size", 48]
-    with start_cli("acquire", *arguments, "--timepoints", 500) as process:
+
+    def heed_ctrl_c():  # a shell starts background jobs, such as these tests, with it ignored
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with start_cli("acquire", *arguments, "--timepoints", 500, preexec_fn=heed_ctrl_c) as process:
         try:
             wait_for(lambda: frames_in("run") >= 7)
             growing = cli("info", "run", "--json").json
