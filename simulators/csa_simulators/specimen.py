@@ -41,13 +41,13 @@ class Specimen:
         """
         index = yx_um / self._spot.grid_um
         photons_hz = np.zeros(alpha.size)
-        todo = alpha > 0
-        for run in _parked_runs(index, todo):
+        remaining = alpha > 0
+        for run in _parked_runs(index, remaining):
             photons_hz[run] = self._parked(index[:, run.start], alpha[run], dt_s)
-            todo[run] = False
-        if (glimmer := todo & faint).any():
+            remaining[run] = False
+        if (glimmer := remaining & faint).any():
             photons_hz[glimmer] = self._leakage(index[:, glimmer], alpha[glimmer])
-        moving = np.flatnonzero(todo & ~faint)
+        moving = np.flatnonzero(remaining & ~faint)
         if moving.size:
             tiles = (index[:, moving] - index[:, moving].min(axis=1, keepdims=True)) // _TILE
             keys = tiles[0] * 1e6 + tiles[1]
