@@ -12,7 +12,7 @@ from csa_scope.reconstruction.deconvolve import Deconvolution, deconvolve
 from csa_scope.reconstruction.methods import Method, placed_psfs, plainest_frame
 from csa_scope.reconstruction.model_check import ModelCheck, check_model
 from csa_scope.reconstruction.noise import noise_level, noise_levels
-from csa_scope.reconstruction.quality import fourier_ring_correlation, frc_resolution_px
+from csa_scope.reconstruction.quality import crossing_period_px, fourier_ring_correlation
 from csa_scope.reconstruction.spectrum import windowed_spectra
 from csa_scope.reconstruction.stack import Stack
 
@@ -37,7 +37,7 @@ class RingCorrelation:
     @classmethod
     def of(cls, first: Array, second: Array) -> "RingCorrelation":
         frequencies, correlation = fourier_ring_correlation(first, second)
-        period_px = frc_resolution_px(first, second)
+        period_px = crossing_period_px(frequencies, correlation)
         never_falls = _FINEST_PX if correlation[:3].mean() > 1 / 7 else None
         return cls(frequencies / 2, correlation, 2 * period_px if period_px else never_falls)
 
@@ -145,10 +145,11 @@ def _goodness(
     grid = Grid(frames.shape[1:], solution.surround.shape)
     spectrum = grid.transform(solution.surround)
     left = 1 / (4 * np.pi * _SMOOTHING_PX**2)  # of white noise's variance, after smoothing
+    least_noise = 1e-4 * float(np.abs(frames).max())
     chi_squared, misfits, worst = [], [], (-np.inf, frames[0])
     for frame, psf, mask in zip(frames, psfs, clipped, strict=True):
         predicted = grid.crop(grid.invert(grid.transfer(psf) * spectrum))
-        level = max(noise_level(frame, mask), 1e-4 * float(np.abs(frames).max()))
+        level = max(noise_level(frame, mask), least_noise)
         residual = np.where(mask, 0, frame - predicted)
         chi_squared.append(float(np.mean(residual**2)) / level**2)
         smooth = ndimage.gaussian_filter(residual, _SMOOTHING_PX, mode="constant")

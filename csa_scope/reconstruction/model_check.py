@@ -136,9 +136,8 @@ def _width_factor(
     best = int(np.clip(costs.argmin(), 1, trials.size - 2))
     before, here, after = costs[best - 1 : best + 2]
     if (bend := before - 2 * here + after) <= 0:
-        return float(np.exp(trials[costs.argmin()])), step if np.ptp(
-            costs
-        ) > 0.1 * costs.min() else np.inf
+        error = step if np.ptp(costs) > 0.1 * costs.min() else np.inf
+        return float(np.exp(trials[costs.argmin()])), error
     log_width = trials[best] + step * np.clip((before - after) / bend / 2, -1, 1)
     # Through the window, about a third of the frequencies are independent.
     return float(np.exp(log_width)), float(step * np.sqrt(3 * here / data.size / bend))

@@ -76,7 +76,13 @@ def fourier_ring_correlation(first: Array, second: Array) -> tuple[Array, Array]
 
 def frc_resolution_px(first: Array, second: Array, threshold: float = 1 / 7) -> float | None:
     """The period at which that correlation, averaged over five rings, first falls that low."""
-    frequencies, correlation = fourier_ring_correlation(first, second)
+    return crossing_period_px(*fourier_ring_correlation(first, second), threshold)
+
+
+def crossing_period_px(
+    frequencies: Array, correlation: Array, threshold: float = 1 / 7
+) -> float | None:
+    """The same for a ring correlation that is already known."""
     smooth = np.convolve(np.pad(correlation, 2, "edge"), np.ones(5) / 5, "valid")
     below = np.flatnonzero(smooth < threshold)
     if not below.size or not below[0]:
