@@ -18,10 +18,11 @@ if TYPE_CHECKING:
         InputError,
         LimitError,
         StorageError,
+        WorkerDied,
         WorkerError,
     )
     from csa_scope.hardware.registry import load_rig
-    from csa_scope.jobs import reconstruct
+    from csa_scope.jobs import keep_result, reconstruct
     from csa_scope.reconstruction.deconvolve import deconvolve
     from csa_scope.reconstruction.imaging import Imaging
     from csa_scope.reconstruction.measurements import (
@@ -30,14 +31,24 @@ if TYPE_CHECKING:
         read_power_table,
     )
     from csa_scope.reconstruction.methods import Method
+    from csa_scope.reconstruction.worker import Worker
     from csa_scope.reproduction.page import reproduce
     from csa_scope.scan.raster import Scan
     from csa_scope.sequencer.advice import Budget, advise
     from csa_scope.sequencer.doctor import doctor
     from csa_scope.sequencer.dry_run import dry_run
-    from csa_scope.sequencer.events import FrameSaved, Notice, Preview, Progress, ResultSaved
+    from csa_scope.sequencer.estimate import estimate
+    from csa_scope.sequencer.events import (
+        Calibrated,
+        FrameSaved,
+        Notice,
+        Preview,
+        Progress,
+        ResultSaved,
+    )
     from csa_scope.sequencer.microscope import Microscope
     from csa_scope.sequencer.plan import Plan, load_plan
+    from csa_scope.storage.calibrations import home_folder
     from csa_scope.storage.describe import describe
     from csa_scope.storage.ome_tiff import export
     from csa_scope.storage.run import open_run
@@ -52,22 +63,33 @@ _MODULES = {
         "InputError",
         "LimitError",
         "StorageError",
+        "WorkerDied",
         "WorkerError",
     ],
     "hardware.registry": ["load_rig"],
-    "jobs": ["reconstruct"],
+    "jobs": ["keep_result", "reconstruct"],
     "reconstruction.deconvolve": ["deconvolve"],
     "reconstruction.imaging": ["Imaging"],
     "reconstruction.measurements": ["fit_saturation", "psf_from_beads", "read_power_table"],
     "reconstruction.methods": ["Method"],
+    "reconstruction.worker": ["Worker"],
     "reproduction.page": ["reproduce"],
     "scan.raster": ["Scan"],
     "sequencer.advice": ["Budget", "advise"],
     "sequencer.doctor": ["doctor"],
     "sequencer.dry_run": ["dry_run"],
-    "sequencer.events": ["FrameSaved", "Notice", "Preview", "Progress", "ResultSaved"],
+    "sequencer.estimate": ["estimate"],
+    "sequencer.events": [
+        "Calibrated",
+        "FrameSaved",
+        "Notice",
+        "Preview",
+        "Progress",
+        "ResultSaved",
+    ],
     "sequencer.microscope": ["Microscope"],
     "sequencer.plan": ["Plan", "load_plan"],
+    "storage.calibrations": ["home_folder"],
     "storage.describe": ["describe"],
     "storage.ome_tiff": ["export"],
     "storage.run": ["open_run"],
@@ -75,6 +97,7 @@ _MODULES = {
 
 __all__ = [
     "Budget",
+    "Calibrated",
     "CalibrationError",
     "Cancelled",
     "CsaError",
@@ -92,14 +115,19 @@ __all__ = [
     "ResultSaved",
     "Scan",
     "StorageError",
+    "Worker",
+    "WorkerDied",
     "WorkerError",
     "advise",
     "deconvolve",
     "describe",
     "doctor",
     "dry_run",
+    "estimate",
     "export",
     "fit_saturation",
+    "home_folder",
+    "keep_result",
     "load_plan",
     "load_rig",
     "open_run",

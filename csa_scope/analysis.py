@@ -5,6 +5,7 @@ from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import harmonic_psfs, sax_coefficient, sax_kappa
 from csa_scope.optics.spifi import spifi_psfs
 from csa_scope.reconstruction.paper import pseudoinverse, pseudoinverse_mtf
+from csa_scope.reconstruction.profiles import fwhm_px, line_across_structure, line_profile
 from csa_scope.reconstruction.quality import (
     fourier_ring_correlation,
     frc_resolution_px,
@@ -20,7 +21,10 @@ __all__ = [
     "SaturationLaw",
     "fourier_ring_correlation",
     "frc_resolution_px",
+    "fwhm_px",
     "harmonic_psfs",
+    "line_across_structure",
+    "line_profile",
     "mse",
     "pseudoinverse",
     "pseudoinverse_mtf",

@@ -12,6 +12,11 @@ class InputError(CsaError, ValueError):
 class LimitError(InputError):
     """A request lies outside the rig's limits. It is refused, never clipped."""
 
+    def __init__(self, message: str, *, about: str | None = None) -> None:
+        super().__init__(message)
+        self.about = about
+        """What to change: "power", "dwell" or "field"."""
+
 
 class CalibrationError(CsaError):
     """A calibration is missing, or its measurement does not determine it."""
@@ -31,6 +36,10 @@ class StorageError(CsaError):
 
 class WorkerError(CsaError):
     """The reconstruction process failed or died."""
+
+
+class WorkerDied(WorkerError):
+    """It ended without an answer, as when it is killed. The job may be worth repeating."""
 
 
 class Cancelled(CsaError):

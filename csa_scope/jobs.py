@@ -5,16 +5,20 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
+from csa_scope.reconstruction.deconvolve import Deconvolution
 from csa_scope.reconstruction.imaging import Imaging
 from csa_scope.reconstruction.methods import Method, Name
 from csa_scope.reconstruction.result import Result, solve_stack
-from csa_scope.reconstruction.stack import stack_from_images, stack_from_run
+from csa_scope.reconstruction.stack import recorded_stack, stack_from_images, stack_from_run
 from csa_scope.report.page import write_report
+from csa_scope.scan.pixels import Frame
 from csa_scope.storage.files import require_free, write_text
 from csa_scope.storage.ome_tiff import Series, write_ome_tiff
-from csa_scope.storage.run import Run
+from csa_scope.storage.run import FrameEntry, Run, RunInfo
 
 Source = Run | str | Path | Sequence[str | Path]
 
@@ -30,6 +34,7 @@ def reconstruct(
     evidence: bool = True,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    preview: Callable[[int, Array], None] | None = None,
 ) -> Result:
     """Reconstruct a run, a stack, or one image file for each level.
 
@@ -44,6 +49,7 @@ def reconstruct(
         evidence: Once `out` is written, measure the resolution and check the model.
         overwrite: Replace `out` and `report` if they exist. An input is never replaced.
         progress: Called with the number of stacks done, and their total.
+        preview: Called with the iteration and an unscaled image, as the first stack converges.
     """
     imaging = imaging or Imaging()
     method = method if isinstance(method, Method) else Method(name=method)
@@ -57,9 +63,10 @@ def reconstruct(
         raise InputError("--timepoint is for runs, and the input is an image.")
     else:
         times, stacks = range(1), (stack_from_images(opened, imaging) for _ in range(1))
-    first = solve_stack(next(stacks), method)
+    first = solve_stack(next(stacks), method, preview)
     warnings = list(first.warnings)
-    if isinstance(opened, Run) and opened.status != "complete":
+    as_expected = ("complete",) if timepoint is None else ("complete", "running")
+    if isinstance(opened, Run) and opened.status not in as_expected:
         warnings.append(
             f"The run is {opened.status}, with {opened.timepoints_done} of "
             f"{opened.info.timepoints_planned} stacks complete."
@@ -86,11 +93,24 @@ def reconstruct(
     return result
 
 
+def keep_result(run: Run, timepoint: int, result: Result, *, report: bool = False) -> None:
+    """Put a result into its run as `acquire` does. Files that are already there stay as they are.
+
+    That is the image, and with `report` also the evidence and the first time point's report.
+    """
+    if not run.result_path(timepoint).exists():
+        _save(run.result_path(timepoint), result, iter([result.image]), 1)
+    if report and not run.evidence_path(timepoint).exists():
+        write_text(run.evidence_path(timepoint), json.dumps(result.summary(), indent=1) + "\n")
+    if report and timepoint == 0 and not (run.path / "report.html").exists():
+        write_report(result, run.path / "report.html")
+
+
 def reconstruct_timepoint(path: Path, timepoint: int, send: Callable[[int, Array], None]) -> Path:
     """The worker's job: one result, written into the run."""
     run = Run(path)
     result = solve_stack(stack_from_run(run, timepoint, Imaging()), progress=send)
-    _save(run.result_path(timepoint), result, iter([result.image]), 1)
+    keep_result(run, timepoint, result)
     return run.result_path(timepoint)
 
 
@@ -98,10 +118,27 @@ def assess_timepoint(path: Path, timepoint: int, send: object) -> tuple[str, ...
     """The job that follows it: the evidence, and for the first time point the report."""
     run = Run(path)
     result = solve_stack(stack_from_run(run, timepoint, Imaging())).with_evidence()
-    write_text(run.evidence_path(timepoint), json.dumps(result.summary(), indent=1) + "\n")
-    if timepoint == 0:
-        write_report(result, path / "report.html")
+    keep_result(run, timepoint, result, report=True)
     return result.warnings
+
+
+def solve_frames(
+    run_json: str,
+    taken: Sequence[tuple[Frame, FrameEntry]],
+    start: Deconvolution | None,
+    send: object,
+) -> Deconvolution:
+    """The job of live CSA: a stack that is not on disk."""
+    info = RunInfo.model_validate_json(run_json)
+    stack = recorded_stack(
+        "the live stack",
+        info,
+        info.light(np.array([frame.values[0] for frame, _ in taken]), 0),
+        np.array([frame.clipped[0] for frame, _ in taken]),
+        np.array([entry.power_mw for _, entry in taken]),
+        Imaging(),
+    )
+    return solve_stack(stack, start=start).solution
 
 
 def warm_up(send: object) -> None:

@@ -1,5 +1,6 @@
 """The table from AOM volts to milliwatts at the sample."""
 
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -49,9 +50,19 @@ class PowerTable(Frozen):
             if not low <= power <= high:
                 raise LimitError(
                     f"{power:.4g} mW is outside the {low:.3g} to {high:.4g} mW that the AOM was "
-                    "measured to deliver. Ask for another power, or run `calibrate power` again."
+                    "measured to deliver. Ask for another power, or run `calibrate power` again.",
+                    about="power",
                 )
-        # The square root of a sin² law is nearly straight, so few points interpolate it well.
-        volts = np.linspace(self.volts[0], self.volts[-1], 4097)
-        amplitude = interpolate.PchipInterpolator(self.volts, np.sqrt(self.powers_mw))(volts)
+        volts, amplitude = _amplitudes(self)
         return np.asarray(np.interp(np.sqrt(powers_mw), amplitude, volts))
+
+    def powers_at(self, volts: Array) -> Array:
+        """The inverse of `volts_for`. Beyond the table, its end values."""
+        return np.asarray(np.interp(volts, *_amplitudes(self)) ** 2)
+
+
+@lru_cache(maxsize=4)
+def _amplitudes(table: PowerTable) -> tuple[Array, Array]:
+    """The square root of a sin² law is nearly straight, so few points interpolate it well."""
+    volts = np.linspace(table.volts[0], table.volts[-1], 4097)
+    return volts, interpolate.PchipInterpolator(table.volts, np.sqrt(table.powers_mw))(volts)

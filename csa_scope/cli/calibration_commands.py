@@ -64,7 +64,7 @@ def calibrate(
                 pixel_nm=pixel_nm,
                 bead_nm=scope.config.calibration.bead_nm,
                 channel=channel,
-                photons=1 if scope.config.optics.model == "cw" else 2,
+                photons=1 if scope.config.optics.photons == 1 else 2,
             )
             record = scope.adopt(beads)
     text = values = record.value.model_dump(exclude=_BULKY)

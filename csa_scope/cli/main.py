@@ -17,6 +17,7 @@ app = typer.Typer(
 )
 for command in (
     rig_commands.demo,
+    rig_commands.gui,
     rig_commands.doctor,
     calibration_commands.calibrate,
     calibration_commands.advise,

@@ -1,5 +1,7 @@
 """The commands that use a rig."""
 
+import os
+import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -38,6 +40,27 @@ def demo(
         "Report": files["report"],
     }
     show({"run": out, **files, **values, "warnings": display.warnings}, as_json, text)
+
+
+def gui(
+    rig: Annotated[
+        str | None, typer.Option(help="A rig file or a bundled rig; by default the simulated one.")
+    ] = None,
+    calibrations: CalibrationsOption = None,
+) -> None:
+    """Open the control window."""
+    config = csa_scope.load_rig(rig or "simulated")
+    screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
+    if sys.platform == "linux" and not any(map(os.environ.get, screens)):  # Qt would abort
+        raise csa_scope.InputError("There is no display for the window. Start it from a desktop.")
+    try:
+        from csa_scope.gui.app import run
+    except ImportError as error:
+        raise csa_scope.DeviceError(
+            f"Qt cannot be loaded: {error}. Install PySide6-Essentials, and on Linux the system "
+            "packages that docs/window.md lists."
+        ) from error
+    raise typer.Exit(run(config, calibrations))
 
 
 def doctor(

@@ -10,6 +10,7 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import Cancelled, DeviceError
+from csa_scope.hardware.monitor import Monitor
 from csa_scope.hardware.protocols import Aom, Daq, Detector, Galvos, Shutter
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.motion import Piece
@@ -30,6 +31,7 @@ class BeamGuard:
         detectors: Sequence[Detector],
         shutter: Shutter,
         stop: Event,
+        monitor: Monitor,
     ) -> None:
         self._config = config
         self._daq = daq
@@ -38,6 +40,7 @@ class BeamGuard:
         self._detectors = detectors
         self._shutter = shutter
         self._stop = stop
+        self._monitor = monitor
 
     def play(
         self,
@@ -55,11 +58,13 @@ class BeamGuard:
                 self._open_shutter()
             blocks = self._checked_blocks(pieces, rate_hz, playing)
             for samples in self._daq.stream(blocks, rate_hz, self._stop):
-                for detector, row in zip(self._detectors, samples, strict=True):
-                    detector.check(row, rate_hz)
+                self._check_detectors(samples, rate_hz)
                 self._shutter.keep_alive()
                 parts.append(samples)
-                if sum(part.shape[1] for part in parts) == playing[0].aom_v.size:
+                done = sum(part.shape[1] for part in parts)
+                drive_v = playing[0].aom_v[done - samples.shape[1] : done]
+                self._monitor.played(drive_v, samples, rate_hz)
+                if done == playing[0].aom_v.size:
                     receive(playing.popleft(), np.hstack(parts) if parts[1:] else samples)
                     parts.clear()
 
@@ -69,6 +74,7 @@ class BeamGuard:
         with self._ending_dark():
             if open_shutter:
                 self._open_shutter()
+            self._monitor.holding(volts)
             self._aom.set_volts(volts)
             yield
 
@@ -84,7 +90,7 @@ class BeamGuard:
         steps: dict[str, Callable[[], None]] = {
             "stop the scan": self._daq.halt,
             "turn the AOM off": self._aom.blank,
-            "close the shutter": lambda: self._shutter.set_open(False),
+            "close the shutter": self._close_shutter,
             "park the galvos": self._galvos.park,
         }
         first = _attempt(steps)
@@ -118,8 +124,25 @@ class BeamGuard:
         self.ensure_dark()
 
     def _open_shutter(self) -> None:
+        self._monitor.shutter_is("open")
         self._shutter.set_open(True)
         self.wait(self._config.shutter.opening_ms / 1e3)
+
+    def _close_shutter(self) -> None:
+        try:
+            self._shutter.set_open(False)
+        except BaseException:
+            self._monitor.shutter_is("unknown")
+            raise
+        self._monitor.shutter_is("closed")
+
+    def _check_detectors(self, samples: Array, rate_hz: float) -> None:
+        for index, (detector, row) in enumerate(zip(self._detectors, samples, strict=True)):
+            try:
+                detector.check(row, rate_hz)
+            except DeviceError:
+                self._monitor.overloaded = index
+                raise
 
     def _checked_blocks(
         self, pieces: Iterable[Piece], rate_hz: float, playing: deque[Piece]

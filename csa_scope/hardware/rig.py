@@ -7,6 +7,7 @@ from typing import Any
 from csa_scope.errors import CsaError, DeviceError, InputError, RigInUse
 from csa_scope.hardware.guard import BeamGuard
 from csa_scope.hardware.lock import claim
+from csa_scope.hardware.monitor import Monitor
 from csa_scope.hardware.protocols import (
     Aom,
     Daq,
@@ -67,6 +68,7 @@ class Rig:
         self.config = config
         self.stop = Event()
         """Set it, from any thread, to end whatever the rig is doing."""
+        self.monitor = Monitor(config)
         with ExitStack() as cleanup:
             opened = opened or OpenDevices(config, cleanup)
             opened.raise_failures()
@@ -82,7 +84,14 @@ class Rig:
             ]
             shutter = devices["shutter", 0]
             self.guard = BeamGuard(
-                config, self.daq, self.aom, self.galvos, self.detectors, shutter, self.stop
+                config,
+                self.daq,
+                self.aom,
+                self.galvos,
+                self.detectors,
+                shutter,
+                self.stop,
+                self.monitor,
             )
             self.guard.ensure_dark()
             cleanup.callback(self.guard.ensure_dark)

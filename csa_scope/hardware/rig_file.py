@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from csa_scope.arrays import Array
+from csa_scope.scan.motion import MotionLimits
 from csa_scope.settings import Frozen, NonNegative, Number, Pair, Positive, find_file, read_toml
 
 
@@ -21,6 +22,10 @@ class Optics(Frozen):
         if self.model == "two-photon-pulsed" and not (self.pulse_period_ns and self.lifetime_ns):
             raise ValueError("needs pulse_period_ns and lifetime_ns for two-photon-pulsed")
         return self
+
+    @property
+    def photons(self) -> int:
+        return 1 if self.model == "cw" else 2
 
 
 class Limits(Frozen):
@@ -208,6 +213,21 @@ class RigConfig(Frozen):
     @property
     def ramp_top_mw(self) -> Number:
         return self.calibration.ramp_top_mw or self.limits.power_mw * 0.9
+
+    @property
+    def motion_limits(self) -> MotionLimits:
+        finest, limits = min(map(abs, self.galvos.um_per_v)), self.limits
+        # An abort freezes the command at once, and the servo then stops within its lag. Capping
+        # the speed keeps even that stop inside the acceleration limit.
+        stoppable = limits.galvo_v_per_s2 * self.galvos.lag_us / 1e6
+        return MotionLimits(
+            finest * min(limits.galvo_v_per_s, stoppable), finest * limits.galvo_v_per_s2
+        )
+
+    def detector_limit(self, detector: DetectorSection) -> float:
+        limit = self.limits.pmt_mhz if detector.is_counter else self.limits.pmt_v
+        assert limit is not None
+        return limit
 
     @property
     def has_pick_off(self) -> bool:

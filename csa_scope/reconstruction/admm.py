@@ -28,6 +28,7 @@ class Admm:
         weights: Array,
         penalty: Array,
         stiffness: float,
+        guess: Array | None = None,
     ) -> None:
         self._blur, self._grid, self._data = blur, blur.sampling.grid, blur.sampling.data
         self._frames = frames
@@ -40,6 +41,8 @@ class Admm:
         # Starting from the Wiener filter's result leaves only positivity and the edges to do.
         self._blurred = self._data.extend(frames)
         spectrum = blur.gather(self._blurred, np.zeros(self._power.shape, blur.otfs.dtype))
+        if guess is not None:  # it supplies what that filter leaves out
+            spectrum += (penalty + stiffness) * self._grid.transform(guess)
         start = self._grid.invert(spectrum / (self._power + penalty + stiffness))
         self._positive, self._target = start, np.empty_like(start)
         self._relaxed = _RELAXATION * start

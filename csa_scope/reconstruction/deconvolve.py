@@ -31,6 +31,8 @@ class Deconvolution:
     resolution_px: float | None
     """The finest period at which the frames together still hold more signal than noise."""
     iterations: int
+    smoothing: float
+    """What the data called for, over the first guess from their spectrum."""
     warnings: tuple[str, ...]
 
 
@@ -44,6 +46,7 @@ def deconvolve(
     reference: int | None = None,
     register: bool = True,
     match_brightness: bool = True,
+    start: Deconvolution | None = None,
     progress: Callable[[int, Array], None] | None = None,
 ) -> Deconvolution:
     """Find the non-negative object that best explains M images, given their M PSFs.
@@ -59,6 +62,8 @@ def deconvolve(
         register: Measure and allow for shifts between the images.
         match_brightness: Scale each PSF to its image's brightness, which allows for bleaching
             and for PSFs that were normalised one by one.
+        start: The solution for an earlier stack of the same field. Beginning there saves
+            iterations. It is passed over if it does not resemble these images.
         progress: Called now and then with the iteration and an unscaled preview. An exception
             from it ends the work.
     """
@@ -78,7 +83,8 @@ def deconvolve(
         raise InputError("Every pixel is clipped.")
 
     problem = prepare(frames, kernels, mask, reference, dark_level, register, match_brightness)
-    estimate, iterations = solve(problem, strength, progress)
+    earlier = (start.surround, start.smoothing) if start else None
+    estimate, iterations, smoothing = solve(problem, strength, progress, earlier)
     estimate *= np.float32(problem.unit)
     alignment, warnings = problem.alignment, []
     if alignment.unclear:
@@ -102,5 +108,6 @@ def deconvolve(
         noise=problem.noise,
         resolution_px=1 / problem.cutoff if problem.cutoff else None,
         iterations=iterations,
+        smoothing=smoothing,
         warnings=tuple(warnings),
     )

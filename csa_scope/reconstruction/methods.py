@@ -66,27 +66,41 @@ class Method(Frozen):
         )
 
 
+def require_suitable(stack: Stack, method: Method) -> None:
+    if method.name == "sax" and not stack.is_sax:
+        raise InputError('--method sax needs a run that was recorded with mode = "sax".')
+    if method.name == "dsax" and (stack.is_sax or not stack.saturation):
+        raise InputError("--method dsax needs a stack of saturation levels.")
+
+
+def solve_jointly(
+    stack: Stack,
+    strength: float,
+    progress: Callable[[int, Array], None] | None = None,
+    start: Deconvolution | None = None,
+) -> Deconvolution:
+    """The csa method. The others use the shifts, gains and dark level that it finds."""
+    return deconvolve(
+        stack.frames,
+        stack.psfs,
+        strength=strength,
+        dark_level=0.0 if stack.dark_is_known else None,
+        clipped=stack.clipped,
+        reference=stack.saturation.top if stack.saturation else None,
+        register=not stack.is_sax,
+        start=start,
+        progress=progress,
+    )
+
+
 def apply(
-    stack: Stack, method: Method, progress: Callable[[int, Array], None] | None = None
+    stack: Stack,
+    joint: Deconvolution,
+    method: Method,
+    progress: Callable[[int, Array], None] | None = None,
 ) -> tuple[Deconvolution, Method]:
     """The image, and the method with any choice that was left open filled in."""
     saturation = stack.saturation
-    is_sax = bool(saturation and saturation.harmonics)
-    if method.name == "sax" and not is_sax:
-        raise InputError('--method sax needs a run that was recorded with mode = "sax".')
-    if method.name == "dsax" and (is_sax or not saturation):
-        raise InputError("--method dsax needs a stack of saturation levels.")
-    # Every method uses the shifts, gains and dark level that the joint analysis finds.
-    joint = deconvolve(
-        stack.frames,
-        stack.psfs,
-        strength=method.strength,
-        dark_level=0.0 if stack.dark_is_known else None,
-        clipped=stack.clipped,
-        reference=saturation.top if saturation else None,
-        register=not is_sax,
-        progress=progress if method.name == "csa" else None,
-    )
     if method.name == "csa":
         return joint, method
     frames, gains = stack.frames - np.float32(joint.noise.offset), joint.gains[:, None, None]

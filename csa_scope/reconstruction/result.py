@@ -5,12 +5,22 @@ from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+from scipy import ndimage
+
 from csa_scope.arrays import Array
+from csa_scope.errors import InputError
 from csa_scope.reconstruction import checks
 from csa_scope.reconstruction.bleaching import allowing_for_bleaching
 from csa_scope.reconstruction.deconvolve import Deconvolution
 from csa_scope.reconstruction.evidence import Evidence, gather_evidence
-from csa_scope.reconstruction.methods import Method, apply
+from csa_scope.reconstruction.methods import (
+    Method,
+    apply,
+    plainest_frame,
+    require_suitable,
+    solve_jointly,
+)
 from csa_scope.reconstruction.model_check import LEAST_ALPHA
 from csa_scope.reconstruction.stack import Stack
 
@@ -42,6 +52,20 @@ class Result:
             return self.evidence.model.saturated
         saturation = self.stack.saturation
         return bool(saturation and saturation.alphas.max() >= LEAST_ALPHA)
+
+    def raw_frame(self) -> tuple[int, Array]:
+        """The least saturated frame that is not lost in noise, moved onto the result's grid."""
+        frames = self.stack.frames - np.float32(self.solution.noise.offset)
+        index = plainest_frame(self.stack, frames)
+        shift = np.rint(self.solution.shifts_px[index])
+        return index, ndimage.shift(frames[index], -shift, order=0, mode="nearest")
+
+    def image_by(self, method: Method) -> Array:
+        """The same stack by a method other than csa, without analysing it again."""
+        if method.name == "csa":
+            raise InputError("The csa method is the analysis itself: use `reconstruct`.")
+        require_suitable(self.stack, method)
+        return apply(self.stack, self.solution, method)[0].image
 
     def with_evidence(self) -> "Result":
         evidence = gather_evidence(self.stack, self.solution, self.method)
@@ -79,10 +103,16 @@ class Result:
 
 
 def solve_stack(
-    stack: Stack, method: Method | None = None, progress: Callable[[int, Array], None] | None = None
+    stack: Stack,
+    method: Method | None = None,
+    progress: Callable[[int, Array], None] | None = None,
+    start: Deconvolution | None = None,
 ) -> Result:
+    method = method or Method()
+    require_suitable(stack, method)
     stack = allowing_for_bleaching(stack)
-    solution, method = apply(stack, method or Method(), progress)
+    joint = solve_jointly(stack, method.strength, progress if method.name == "csa" else None, start)
+    solution, method = apply(stack, joint, method, progress)
     levels = bool(stack.saturation and not stack.saturation.harmonics)
     warnings = [
         *stack.warnings,

@@ -21,14 +21,22 @@ _ADAPTED_SMOOTHNESS, _ADAPTATIONS = 0.3, 3
 _POSITIVE_STIFFNESS, _CURVED_STIFFNESS = 1.5, 0.2
 _TOLERANCE, _MAX_ITERATIONS = 4e-3, 120
 """Relative change of the image per iteration at which to stop."""
+_MOST_CHANGE = 0.1
+"""The share of the frames' variance that an earlier solution may miss, and still be a start."""
 _MAX_SHOT_SHARE = 0.95
 """Even a pixel predicted to be dark must not get an infinite weight."""
 
 
 def solve(
-    problem: Problem, strength: float = 1.0, progress: Callable[[int, Array], None] | None = None
-) -> tuple[Array, int]:
-    """The object on the whole grid, in the problem's units, and the number of iterations."""
+    problem: Problem,
+    strength: float = 1.0,
+    progress: Callable[[int, Array], None] | None = None,
+    earlier: tuple[Array, float] | None = None,
+) -> tuple[Array, int, float]:
+    """The object on the whole grid in the problem's units, the iterations, and the smoothing.
+
+    `earlier` is the object and the smoothing of a like stack, to start from.
+    """
     blur, grid = problem.blur, problem.blur.sampling.grid
     in_plane, axial = curvature_spectra(grid)
     curvature = in_plane + axial
@@ -40,17 +48,20 @@ def solve(
             progress(solver.iterations, image)
         return image
 
-    smoothness = _FIRST_SMOOTHNESS * problem.smoothness.matched
+    guess = _fitted_guess(problem, earlier[0]) if earlier else None
+    smoothing = earlier[1] if earlier and guess is not None else _FIRST_SMOOTHNESS
+    smoothness = smoothing * problem.smoothness.matched
     weights = _weights(problem, ndimage.uniform_filter(problem.frames, 3, axes=(-2, -1)))
     stiffness = _POSITIVE_STIFFNESS * problem.smoothness.crossover
-    solver = Admm(blur, problem.frames, weights, smoothness * curvature, stiffness)
-    for _ in range(_EVIDENCE_ROUNDS):
+    solver = Admm(blur, problem.frames, weights, smoothness * curvature, stiffness, guess)
+    for _ in range(_EVIDENCE_ROUNDS if guess is None else 0):
         change = _evidence(problem, advance(_ROUND), solver, weights, smoothness, curvature)
         change = max(change, _LEAST_SMOOTHNESS * problem.smoothness.least / smoothness)
         smoothness *= change
         if 0.7 < change < 1.5:
             break
         solver.set_penalty(smoothness * curvature)
+    smoothing = smoothness / problem.smoothness.matched
     smoothness *= strength
     if not 0.5 < strength < 2:
         solver.set_penalty(smoothness * curvature)
@@ -61,7 +72,7 @@ def solve(
     covariance = LocalCovariance(grid, problem.cutoff or 0.05, solver.estimate)
     stiffness = _CURVED_STIFFNESS * smoothness
     smoothness *= _ADAPTED_SMOOTHNESS / min(max(covariance.sparsity, 1), 20)
-    for _ in range(_ADAPTATIONS):
+    for _ in range(_ADAPTATIONS - (guess is not None)):
         shrinkage = covariance.shrinkage(solver.curvature, solver.estimate, stiffness / smoothness)
         solver.vary_penalty(shrinkage, stiffness, stiffness * in_plane + smoothness * axial)
         image = advance(_ROUND)
@@ -69,7 +80,21 @@ def solve(
         previous, image = image, advance(_ROUND // 2)
         if np.linalg.norm(image - previous) <= _TOLERANCE * _ROUND / 2 * np.linalg.norm(image):
             break
-    return solver.estimate, solver.iterations
+    return solver.estimate, solver.iterations, smoothing
+
+
+def _fitted_guess(problem: Problem, surround: Array) -> Array | None:
+    """An earlier object at the brightness of these frames, if they look like it."""
+    if surround.shape != problem.blur.sampling.grid.shape:
+        return None
+    frames, predicted = problem.frames, problem.blur.forward(surround)
+    if not predicted.any():
+        return None
+    scale = np.vdot(predicted, frames) / np.vdot(predicted, predicted)
+    # The noise has variance 1, so the rest of the misfit is a change in the sample.
+    change = np.mean((frames - scale * predicted) ** 2) - 1
+    contrast = np.mean(frames.var(axis=tuple(range(1, frames.ndim))))
+    return scale * surround if change < _MOST_CHANGE * contrast else None
 
 
 def _weights(problem: Problem, frames: Array) -> Array:

@@ -19,7 +19,7 @@ from csa_scope.reconstruction.imaging import Imaging, flag
 from csa_scope.reconstruction.measurements import fit_saturation
 from csa_scope.reconstruction.psf_files import read_psf, read_psfs
 from csa_scope.storage.images import read_levels
-from csa_scope.storage.run import Run
+from csa_scope.storage.run import Run, RunInfo
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,10 @@ class Stack:
     def interleaved(self) -> bool:
         return self.order == "lines"
 
+    @property
+    def is_sax(self) -> bool:
+        return bool(self.saturation and self.saturation.harmonics)
+
 
 def law_of(optics: Optics) -> SaturationLaw:
     return SaturationLaw(**optics.model_dump(include={"model", "pulse_period_ns", "lifetime_ns"}))
@@ -88,8 +92,20 @@ def stack_from_run(run: Run, timepoint: int, imaging: Imaging) -> Stack:
             f"A run knows how it was taken, so drop {', '.join(sorted(map(flag, extra)))}. "
             "Only --p-sat-mw and --psf can replace its calibrations."
         )
-    info, indices = run.info, run.indices(timepoint)
-    frames = run.stack(timepoint)
+    indices, name = run.indices(timepoint), run.path.resolve().name
+    return recorded_stack(
+        f"{name}, time point {timepoint}" if run.info.timepoints_planned > 1 else name,
+        run.info,
+        run.stack(timepoint),
+        np.array([run.clipped(index)[0] for index in indices]),
+        np.array([run.entries[index].power_mw for index in indices]),
+        imaging,
+    )
+
+
+def recorded_stack(
+    name: str, info: RunInfo, frames: Array, clipped: Array, powers_mw: Array, imaging: Imaging
+) -> Stack:
     warnings = list(info.calibrations.warnings)
     if imaging.psf:
         psf, source = read_psf(imaging.psf, frames, info.pixel_nm, warnings), str(imaging.psf)
@@ -100,11 +116,10 @@ def stack_from_run(run: Run, timepoint: int, imaging: Imaging) -> Stack:
         source = f"{beads.value.beads} beads" if beads else "Airy model"
     if frames.mean() < 0 and np.abs(frames.mean()) > frames.std() / 10:
         raise InputError(
-            f"The frames of {run.path} are darker than the dark level. Check the detector's "
+            f"The frames of {name} are darker than the dark level. Check the detector's "
             "polarity in the rig file."
         )
     law = law_of(info.rig.optics)
-    powers_mw = np.array([run.entries[index].power_mw for index in indices])
     p_sat_mw = imaging.p_sat_mw or info.p_sat_mw or _self_calibrated(frames, powers_mw, law, psf)
     record = info.calibrations.saturation
     fit = record.value if record and record.value.p_sat_mw == p_sat_mw else None
@@ -113,12 +128,11 @@ def stack_from_run(run: Run, timepoint: int, imaging: Imaging) -> Stack:
     saturation = Saturation(law, psf, source, alphas, powers_mw, p_sat_mw, fit, info.harmonics)
     psfs = saturation.epsfs()
     signs = np.sign(psfs.sum(axis=(1, 2), keepdims=True))  # harmonics alternate in sign
-    name = run.path.resolve().name
     return Stack(
-        f"{name}, time point {timepoint}" if info.timepoints_planned > 1 else name,
+        name,
         frames * signs,
         psfs * signs,
-        np.array([run.clipped(index)[0] for index in indices]),
+        clipped,
         info.pixel_nm,
         saturation,
         True,

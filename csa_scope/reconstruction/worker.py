@@ -17,7 +17,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from csa_scope.errors import Cancelled, CsaError, WorkerError
+from csa_scope.errors import Cancelled, CsaError, WorkerDied, WorkerError
 
 Value = TypeVar("Value")
 
@@ -29,13 +29,20 @@ class Worker:
         self._jobs = ThreadPoolExecutor(1, "csa-worker")
         self._lock = threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
-        self._closed = False
+        self._closed = self._interrupted = False
 
     def submit(
         self, job: Callable[..., Value], *args: Any, listen: Callable[..., None] | None = None
     ) -> Future[Value]:
         """Call `job(*args, send)` over there. What it passes to `send` arrives at `listen`."""
         return self._jobs.submit(self._run, job, args, listen)
+
+    def interrupt(self) -> None:
+        """End the job in hand, which raises `Cancelled`. The next job gets a new process."""
+        with self._lock:
+            if self._process:
+                self._interrupted = True
+                self._process.kill()
 
     def close(self) -> None:
         """Drop the waiting jobs, end the one in hand, and leave no process behind."""
@@ -50,7 +57,8 @@ class Worker:
         with self._lock:
             if self._closed:
                 raise Cancelled("Cancelled.")
-            if self._process is None or self._process.poll() is not None:
+            if self._process is None or self._interrupted or self._process.poll() is not None:
+                self._interrupted = False
                 self._reap()
                 # One thread, at low priority: the other cores belong to the scan.
                 environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ}
@@ -88,10 +96,10 @@ class Worker:
         except BaseException as error:
             process.kill()  # it may be in the middle of a message
             code = process.wait()
-            if self._closed:
+            if self._closed or self._interrupted:
                 raise Cancelled("Cancelled.") from None
             if isinstance(error, EOFError | OSError | pickle.UnpicklingError):
-                raise WorkerError(f"The reconstruction process died (exit code {code}).") from None
+                raise WorkerDied(f"The reconstruction process died (exit code {code}).") from None
             raise
         if message[0] == "raised":
             raise message[1]

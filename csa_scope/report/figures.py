@@ -9,12 +9,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.evidence import Evidence
-from csa_scope.reconstruction.methods import plainest_frame
 from csa_scope.reconstruction.result import Result
 from csa_scope.reconstruction.stack import Saturation, Stack
 
@@ -43,14 +41,6 @@ def show_image(axes: Axes, image: Array, pixel_nm: float | None) -> None:
     _scale_bar(axes, image.shape[1], pixel_nm)
 
 
-def raw_frame(result: Result) -> tuple[int, Array]:
-    """The least saturated frame that is not lost in noise, moved onto the result's grid."""
-    stack = result.stack
-    index = plainest_frame(stack, stack.frames - result.solution.noise.offset)
-    shift = np.rint(result.solution.shifts_px[index])
-    return index, ndimage.shift(stack.frames[index], -shift, order=0, mode="nearest")
-
-
 def busiest_profile(result: Result) -> Profile:
     """The stretch, eight PSF widths long, that cuts across the most structure."""
     image = result.image
@@ -65,7 +55,7 @@ def busiest_profile(result: Result) -> Profile:
 
 
 def comparison(result: Result, profile: Profile) -> Figure:
-    index, raw = raw_frame(result)
+    index, raw = result.raw_frame()
     level = _label(result.stack, index)
     aspect = float(np.clip(raw.shape[0] / raw.shape[1], 0.2, 1.5))
     figure = Figure((10, 4.9 * aspect + 0.4), layout="constrained")
@@ -85,7 +75,7 @@ def line_profile(result: Result, profile: Profile) -> Figure:
     figure, axes = _plot((10, 2.8))
     step, unit = _length_unit(result.stack.pixel_nm)
     for image, label, colour in (
-        (raw_frame(result)[1], "Raw", _RAW),
+        (result.raw_frame()[1], "Raw", _RAW),
         (result.image, _name(result), _CSA),
     ):
         values = image[profile.row, profile.columns]

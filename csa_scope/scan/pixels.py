@@ -39,7 +39,10 @@ class FrameBuilder:
         find_clipped: Sequence[Callable[[Array], Array]],
         counters: Sequence[int] = (),
         demodulate: bool = False,
+        watch: Callable[[range, Array, Array], None] | None = None,
     ) -> None:
+        """`watch` gets the lines of each piece, with their mean samples and their clipping."""
+        self._watch = watch
         self._raster = raster
         self._find_clipped = find_clipped
         self._counters = counters
@@ -66,6 +69,8 @@ class FrameBuilder:
             self._values[channel, rows] = by_pixel @ self._weights
             if (clipped := find_clipped(by_pixel)).any():
                 self._clipped[channel, rows] = clipped.any(axis=-1)
+        if self._watch:
+            self._watch(piece.lines, self._values[:, rows, :, 0].real, self._clipped[:, rows])
         if piece.lines.stop < raster.lines:
             return []
         values, clipped = self._values, self._clipped

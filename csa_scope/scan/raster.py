@@ -159,9 +159,13 @@ class Raster:
         return flat
 
     def program(
-        self, drives_v: Sequence[float | Array], off_v: float, park_um: tuple[float, float]
+        self,
+        drives_v: Sequence[float | Array],
+        off_v: float,
+        park_um: tuple[float, float],
+        repeats: int = 1,
     ) -> Iterator[Piece]:
-        """One frame for each AOM drive, starting and ending at rest on `park_um`.
+        """`repeats` times one frame for each AOM drive, starting and ending at rest on `park_um`.
 
         A drive is one value, or one for each sample of a pixel.
         """
@@ -171,7 +175,9 @@ class Raster:
         for gate, drive_v in zip(gates, drives_v, strict=True):
             gate[self.imaged.start + lit] = np.atleast_1d(drive_v).take(lit, mode="wrap")
         pose = Pose.resting(park_um)
-        for frame, levels in enumerate(gates.reshape(-1, self.interleaved, self.line_samples)):
+        passes = gates.reshape(-1, self.interleaved, self.line_samples)
+        for frame in range(repeats * len(passes)):
+            levels = passes[frame % len(passes)]
             yield Piece.dark(glide(pose, self._pose(0), self.limits, self.rate_hz), off_v)
             for first in range(0, self.lines, per_piece):
                 lines = range(first, min(first + per_piece, self.lines))

@@ -9,7 +9,7 @@ from csa_scope.calibration.records import Calibrations, Kind, Record
 from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
 from csa_scope.sequencer import validity
-from csa_scope.sequencer.events import Listener, Notice, Progress
+from csa_scope.sequencer.events import Calibrated, Listener, Notice, Preview, Progress
 from csa_scope.sequencer.ramp_routines import RampRoutines
 from csa_scope.settings import Frozen
 from csa_scope.storage.calibrations import CalibrationStore
@@ -21,7 +21,7 @@ class Calibrator:
         self._store = store
         self._emit = emit
         self._stored = store.latest()
-        self.valid = validity.still_valid(rig.config, self._stored)
+        self.valid = rig.monitor.calibrations = validity.still_valid(rig.config, self._stored)
 
     def ensure(self, kinds: Sequence[Kind]) -> Calibrations:
         """Take whichever of these are missing or stale, unless one of them needs a person."""
@@ -46,7 +46,10 @@ class Calibrator:
         """Measure and store one calibration. Those it builds on must be valid already."""
         task = f"Calibrating {kind}"
         routines = RampRoutines(
-            self._rig, self.valid, lambda done: self._emit(Progress(task, done, 1))
+            self._rig,
+            self.valid,
+            lambda done: self._emit(Progress(task, done, 1)),
+            lambda values: self._emit(Preview(kind, 0, values)),
         )
         measure: dict[Kind, Callable[[], Frozen]] = {
             "power": routines.power,
@@ -57,7 +60,11 @@ class Calibrator:
             "saturation": lambda: routines.saturation(geometry),
         }
         self._emit(Progress(task, 0, 1))
-        value = measure[kind]()
+        self._rig.monitor.calibrating = True
+        try:
+            value = measure[kind]()
+        finally:
+            self._rig.monitor.calibrating = False
         self._emit(Progress(task, 1, 1))
         return self.keep(kind, value, routines.warnings)
 
@@ -68,10 +75,11 @@ class Calibrator:
             "conditions": validity.conditions(self._rig.config, kind),
             "warnings": warnings,
         }
-        self.valid = self.valid.replace(**{kind: entry})
+        self.valid = self._rig.monitor.calibrations = self.valid.replace(**{kind: entry})
         record = self.valid.get(kind)
         assert record is not None
         self._store.save(kind, record)
         for warning in record.warnings:
             self._emit(Notice(warning))
+        self._emit(Calibrated(kind))
         return record

@@ -13,7 +13,7 @@ from csa_scope.sequencer import validity
 from csa_scope.sequencer.calibrator import Calibrator
 from csa_scope.sequencer.events import Dispatcher, Listener
 from csa_scope.sequencer.plan import Plan, load_plan
-from csa_scope.sequencer.schedule import check_plan, make_schedule
+from csa_scope.sequencer.schedule import check_plan, interval_warnings, make_schedule
 from csa_scope.sequencer.stacks import POWER_CHECK_INTERVAL_S, StackScanner
 from csa_scope.storage.calibrations import CalibrationStore
 
@@ -48,15 +48,11 @@ def dry_run(
     plan = plan if isinstance(plan, Plan) else load_plan(plan)
     config = load_rig(rig)
     stored = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
-    missing = [k for k in validity.needed_by(config, plan) if k != "dark" and not stored.get(k)]
-    warnings = [
-        f"The {kind} calibration needs a person: {chore}."
-        for kind in missing
-        if (chore := validity.needs_person(config, kind))
-    ]
+    missing = validity.missing_for(config, plan, stored)
+    warnings = validity.chores(config, missing)
     with (
         tempfile.TemporaryDirectory() as scratch,
-        closing(Rig(_simulated_copy(config))) as bench,
+        closing(Rig(simulated_copy(config))) as bench,
         closing(Dispatcher(on_event, bench.stop)) as emit,
     ):
         check_plan(bench, plan, stored)
@@ -76,16 +72,15 @@ def dry_run(
         scanner = StackScanner(bench, schedule, emit)
         scanner.scan(0, lambda frame, entry: None)
         check_s, stack_s = scanner.start_s - before_s, bench.daq.now_s() - scanner.start_s
-    if 0 < plan.interval_s < stack_s:
-        warnings.append(f"A stack takes {stack_s:.3g} s, longer than the plan's interval.")
+    warnings += interval_warnings(plan, stack_s)
     raster = schedule.raster
     area_cm2 = raster.shape[0] * raster.shape[1] * (raster.pixel_um / 1e4) ** 2
     return DryRun(
-        duration_s=_duration_s(plan, check_s, stack_s),
+        duration_s=plan_duration_s(plan, check_s, stack_s),
         dose_mj=schedule.dose_mj,
         dose_j_per_cm2=schedule.dose_mj / 1e3 / area_cm2,
         data_bytes=schedule.data_bytes,
-        frames=plan.timepoints * schedule.frames_per_stack,
+        frames=plan.timepoints * plan.frames_per_stack,
         powers_mw=tuple(schedule.powers_mw.tolist()),
         pixel_nm=raster.pixel_um * 1e3,
         calibrations_needed=tuple(missing),
@@ -93,7 +88,7 @@ def dry_run(
     )
 
 
-def _duration_s(plan: Plan, check_s: float, stack_s: float) -> float:
+def plan_duration_s(plan: Plan, check_s: float, stack_s: float) -> float:
     clock_s = checked_s = 0.0
     for timepoint in range(plan.timepoints):
         clock_s = max(clock_s, timepoint * plan.interval_s)
@@ -103,7 +98,7 @@ def _duration_s(plan: Plan, check_s: float, stack_s: float) -> float:
     return check_s + clock_s
 
 
-def _simulated_copy(config: RigConfig) -> RigConfig:
+def simulated_copy(config: RigConfig) -> RigConfig:
     """The same optics, scales and limits, with every driver replaced."""
     values = config.model_dump()
     for kind in ("daq", "meter", "shutter", "stage", "focus"):

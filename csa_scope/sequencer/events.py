@@ -33,12 +33,22 @@ class FrameSaved:
 
 @dataclass(frozen=True)
 class Preview:
-    """An image for display: a raw frame in volts, or a reconstruction as it converges."""
+    """Values for display, by `kind`.
+
+    "raw" is a frame in volts, and "csa" a reconstruction as it converges. "phase" and "psf" are the
+    images that those calibrations measure. "power" is two rows: the volts and milliwatts so far.
+    """
 
     kind: str
-    """"raw" or "csa"."""
     timepoint: int
     image: Array
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """A calibration has been stored."""
+
+    kind: str
 
 
 @dataclass(frozen=True)
@@ -47,7 +57,7 @@ class ResultSaved:
     path: Path
 
 
-Event = Progress | Notice | FrameSaved | Preview | ResultSaved
+Event = Progress | Notice | FrameSaved | Preview | ResultSaved | Calibrated
 Listener = Callable[[Event], None]
 
 

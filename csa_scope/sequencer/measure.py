@@ -38,7 +38,8 @@ def require_brief(rig: Rig, parked_s: float) -> None:
     if parked_s > (limit := rig.config.limits.parked_s):
         raise LimitError(
             f"The lit beam would stay on one spot for {parked_s:.3g} s, above the limit of "
-            f"{limit:g} s (limits.parked_s). Use a shorter dwell, larger pixels or a larger field."
+            f"{limit:g} s (limits.parked_s). Use a shorter dwell, larger pixels or a larger field.",
+            about="dwell",
         )
 
 
@@ -48,11 +49,14 @@ def scan_frames(
     drives_v: Sequence[float | Array],
     receive: Callable[[Frame, float], None],
     progress: Callable[[float], None],
+    repeats: int = 1,
+    average: int = 1,
 ) -> None:
     """Scan one frame for each steady drive, or one for each harmonic of a modulated drive.
 
     `receive` gets each frame and the rig's clock at its middle, and `progress` the drives done so
-    far. Both run while the beam is on, so they must not block.
+    far. Both run while the beam is on, so they must not block. The rig's picture is a running
+    mean over `average` frames.
     """
     config = rig.config
     counters = [row for row, detector in enumerate(config.detectors) if detector.is_counter]
@@ -61,7 +65,10 @@ def scan_frames(
         [detector.clipped for detector in rig.detectors],
         counters,
         demodulate=np.ndim(drives_v[0]) > 0,
+        watch=rig.monitor.draw,
     )
+    top = int(np.argmax(np.array(drives_v))) if raster.interleaved > 1 else 0
+    rig.monitor.begin_picture(raster, top, average)
     clock_s = rig.daq.now_s() + config.shutter.opening_ms / 1e3
 
     def take(piece: Piece, samples: Array) -> None:
@@ -72,7 +79,7 @@ def scan_frames(
         if piece.frame is not None:
             progress(piece.frame * raster.interleaved + piece.lines.stop / raster.shape[0])
 
-    program = raster.program(drives_v, config.aom.off_v, config.galvos.park_um)
+    program = raster.program(drives_v, config.aom.off_v, config.galvos.park_um, repeats)
     rig.guard.play(program, raster.rate_hz, take)
 
 

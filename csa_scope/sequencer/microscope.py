@@ -11,19 +11,26 @@ from csa_scope.calibration.beads import BeadPsf
 from csa_scope.calibration.geometry import Geometry
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import KINDS, Calibrations, Kind, Record
-from csa_scope.errors import DeviceError, InputError
+from csa_scope.errors import Cancelled, DeviceError, InputError, LimitError
+from csa_scope.hardware.monitor import Beam, Picture
 from csa_scope.hardware.registry import load_rig
 from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import RigConfig
-from csa_scope.sequencer import runner, validity
+from csa_scope.scan.raster import Scan
+from csa_scope.sequencer import live, runner, validity
 from csa_scope.sequencer.calibrator import Calibrator
 from csa_scope.sequencer.events import Dispatcher, Listener
-from csa_scope.sequencer.plan import Plan, load_plan
-from csa_scope.sequencer.schedule import check_plan, make_schedule
+from csa_scope.sequencer.live import Trace
+from csa_scope.sequencer.plan import MAX_TIMEPOINTS, Plan, load_plan
+from csa_scope.sequencer.schedule import Schedule, check_plan, make_schedule, reconstructs
 from csa_scope.sequencer.signals import signals_stop
+from csa_scope.sequencer.validity import CalibrationStatus
 from csa_scope.storage.calibrations import CalibrationStore
 from csa_scope.storage.files import require_empty
 from csa_scope.storage.run import Run
+
+LIVE_S = 300.0
+"""A live scan that somebody forgot must not go on bleaching the sample."""
 
 
 class Microscope:
@@ -46,7 +53,7 @@ class Microscope:
         self._store = CalibrationStore(self.config, calibrations)
         self._listener = on_event
         self._busy = threading.Lock()
-        self._closed = False
+        self._closed = self._held = False
         self._rig = Rig(self.config)
 
     def __enter__(self) -> Self:
@@ -59,6 +66,19 @@ class Microscope:
     def calibrations(self) -> Calibrations:
         """The stored calibrations that still hold for this rig."""
         return validity.still_valid(self.config, self._store.latest())
+
+    def calibration_status(self) -> dict[Kind, CalibrationStatus]:
+        """Each kind's newest calibration, and whether it still holds. Any thread may call it."""
+        return validity.statuses(self.config, self._store.latest())
+
+    @property
+    def beam(self) -> Beam:
+        """The shutter, power, dose and detector levels at this moment, for any thread."""
+        return self._rig.monitor.beam()
+
+    def picture(self, after: int = 0) -> Picture | None:
+        """The latest scan, unless its `serial` is still `after`. Any thread may call it."""
+        return self._rig.monitor.picture(after)
 
     def calibrate(
         self, kind: Kind, *, geometry: Geometry | None = None, meter_in_place: bool = False
@@ -88,20 +108,82 @@ class Microscope:
         with self._operation() as emit:
             return Calibrator(self._rig, self._store, emit).keep(kind, calibration)
 
-    def acquire(self, plan: Plan | str | Path, out: str | Path) -> Run:
+    def acquire(self, plan: Plan | str | Path, out: str | Path, *, reconstruct: bool = True) -> Run:
         """Take the missing calibrations, record the plan into a new folder, and reconstruct it.
 
         However it ends, the beam is dark and every finished frame is saved. Raises `Cancelled`
-        if it is stopped.
+        if it is stopped. With `reconstruct=False` the run has every calibration that its
+        reconstruction needs, and the rig is free as soon as the last frame is saved.
         """
         plan = plan if isinstance(plan, Plan) else load_plan(plan)
         require_empty(Path(out))
         with self._operation() as emit:
-            calibrator = Calibrator(self._rig, self._store, emit)
-            check_plan(self._rig, plan, calibrator.valid)
-            known = calibrator.ensure(validity.needed_by(self.config, plan))
-            runner.record(self._rig, make_schedule(self._rig, plan, known), Path(out), emit)
+            runner.record(self._rig, self._schedule(plan, emit), Path(out), emit, reconstruct)
         return Run(out)
+
+    def live(
+        self,
+        scan: Scan,
+        power_mw: float | None = None,
+        *,
+        seconds: float = LIVE_S,
+        average: int = 1,
+    ) -> None:
+        """Scan frame after frame, by default at the rig's low power, and store nothing.
+
+        It ends with the frame in which `seconds` have passed. `picture` shows a running mean over
+        `average` frames.
+        """
+        _require_time(seconds)
+        if average < 1:
+            raise InputError(f"The frames to average must be at least 1, not {average}.")
+        with self._operation() as emit:
+            calibrator = Calibrator(self._rig, self._store, emit)
+            raster, frames = live.live_raster(self._rig, scan, calibrator.valid, seconds)
+            drive_v = self._drive_v(calibrator, power_mw)
+            live.scan_live(self._rig, raster, frames, drive_v, average, emit)
+
+    def live_csa(self, plan: Plan | str | Path, *, seconds: float = LIVE_S) -> None:
+        """Scan the plan's stack again and again, interleaved, and store nothing.
+
+        Each reconstruction starts from the one before, and arrives as a "csa" `Preview`. It ends
+        with the stack in which `seconds` of scanning have passed.
+        """
+        plan = plan if isinstance(plan, Plan) else load_plan(plan)
+        plan = plan.replace(order="lines", reconstruct=True, timepoints=1, interval_s=0)
+        _require_time(seconds)
+        with self._operation() as emit:
+            raster = check_plan(self._rig, plan, self.calibrations)
+            if not reconstructs(self.config, plan, raster):
+                raise LimitError("The field is too small to reconstruct.", about="field")
+            stacks = min(math.ceil(seconds / raster.frame_s), MAX_TIMEPOINTS)
+            live.scan_live_csa(
+                self._rig, self._schedule(plan.replace(timepoints=stacks), emit), emit
+            )
+
+    def park(
+        self, x_um: float, y_um: float, seconds: float, power_mw: float | None = None
+    ) -> Trace:
+        """Light one spot of the field for at most `limits.parked_s`, and return its signal."""
+        _require_time(seconds)
+        _finite(x_um, y_um)
+        if seconds > (limit := self.config.limits.parked_s):
+            raise LimitError(
+                f"The lit beam may stay on one spot for at most {limit:g} s (limits.parked_s).",
+                about="dwell",
+            )
+        with self._operation() as emit:
+            live.path_to(self._rig, (x_um, y_um))
+            calibrator = Calibrator(self._rig, self._store, emit)
+            drive_v = self._drive_v(calibrator, power_mw)
+            return live.light_spot(self._rig, (x_um, y_um), drive_v, seconds, calibrator.valid)
+
+    def position_um(self) -> tuple[float | None, float | None, float | None]:
+        """The stage's x and y, and the focus. None for what the rig does not have."""
+        stage, focus = self._rig.stage, self._rig.focus
+        with self._operation():
+            x_um, y_um = stage.position_um() if stage else (None, None)
+            return x_um, y_um, focus.position_um() if focus else None
 
     def move_stage(self, x_um: float, y_um: float) -> None:
         with self._operation():
@@ -115,9 +197,18 @@ class Microscope:
                 raise InputError("The rig file has no [focus].")
             self._rig.focus.move_to_um(*_finite(z_um))
 
-    def cancel(self) -> None:
-        """Stop the operation in progress, if any. Returns at once; any thread may call it."""
+    def cancel(self, *, hold: bool = False) -> None:
+        """Stop the operation in progress, if any. Returns at once; any thread may call it.
+
+        With `hold`, every later operation is cancelled too, until `release`. That also catches
+        one that another thread is just about to start.
+        """
+        self._held |= hold
         self._rig.stop.set()
+
+    def release(self) -> None:
+        """Allow operations again after `cancel(hold=True)`."""
+        self._held = False
 
     def close(self) -> None:
         """Stop, darken the beam and release the devices. May be repeated."""
@@ -128,6 +219,26 @@ class Microscope:
             self._rig.close()
         finally:
             self._busy.release()
+
+    def _schedule(self, plan: Plan, emit: Listener) -> Schedule:
+        calibrator = Calibrator(self._rig, self._store, emit)
+        check_plan(self._rig, plan, calibrator.valid)
+        known = calibrator.ensure(validity.needed_by(self.config, plan))
+        self._rig.monitor.p_sat_mw = plan.p_sat_mw
+        return make_schedule(self._rig, plan, known)
+
+    def _drive_v(self, calibrator: Calibrator, power_mw: float | None) -> float:
+        """A look at the sample reuses a valid dark level, so that it starts at once."""
+        power_mw = self.config.low_power_mw if power_mw is None else power_mw
+        if not 0 < power_mw <= (limit := self.config.limits.power_mw):
+            raise LimitError(
+                f"The power must be above 0 and at most {limit:g} mW (limits.power_mw), not "
+                f"{power_mw:.4g} mW.",
+                about="power",
+            )
+        known = calibrator.ensure(["power"] if calibrator.valid.dark else ["power", "dark"])
+        assert known.power is not None
+        return float(self._rig.aom.volts_for([power_mw], known.power.value)[0])
 
     @contextmanager
     def _operation(self) -> Iterator[Listener]:
@@ -140,9 +251,17 @@ class Microscope:
         with closing(Dispatcher(self._listener, stop)) as emit, signals_stop(stop):
             try:
                 self._rig.guard.ensure_dark()  # a device that was lost may be back, unparked
+                if self._held:
+                    raise Cancelled("Cancelled.")
                 yield emit
             finally:
+                self._rig.monitor.p_sat_mw = None
                 self._busy.release()
+
+
+def _require_time(seconds: float) -> None:
+    if not 0 < seconds < math.inf:
+        raise InputError(f"A time must be a positive number of seconds, not {seconds}.")
 
 
 def _finite(*values: float) -> tuple[float, ...]:

@@ -6,11 +6,13 @@ from typing import Annotated, Literal, Self
 import tomli_w
 from pydantic import Field, model_validator
 
+from csa_scope.scan.pixels import HARMONICS
 from csa_scope.scan.raster import Scan
 from csa_scope.settings import Count, Frozen, NonNegative, Positive, find_file, read_toml
 from csa_scope.storage.files import require_free, write_text
 
 PAPER_ALPHAS = (0.29, 0.8807, 1.81, 2.98)
+MAX_TIMEPOINTS = 100_000
 
 Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=64)]
 
@@ -27,7 +29,7 @@ class Plan(Frozen):
     order: Literal["lines", "frames"] = "lines"
     """Scan each line at every level before the next, or each level as a whole frame."""
     scan: Scan = Scan()
-    timepoints: Annotated[Count, Field(le=100_000)] = 1
+    timepoints: Annotated[Count, Field(le=MAX_TIMEPOINTS)] = 1
     interval_s: Annotated[NonNegative, Field(le=1e6)] = 0.0
     """From the start of one stack to the start of the next. A longer stack is not cut short."""
     p_sat_mw: Positive | None = None
@@ -43,6 +45,14 @@ class Plan(Frozen):
         if self.mode == "sax" and len(self.alphas or self.powers_mw or ()) != 1:
             raise ValueError('mode = "sax" takes exactly one level, the peak of the modulation')
         return self
+
+    @property
+    def levels(self) -> int:
+        return len(self.powers_mw or self.alphas or PAPER_ALPHAS)
+
+    @property
+    def frames_per_stack(self) -> int:
+        return len(HARMONICS) if self.mode == "sax" else self.levels
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the plan as the TOML that `load_plan` and `acquire` read."""

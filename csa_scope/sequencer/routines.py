@@ -24,7 +24,14 @@ _SWEEP_POINTS = 25
 class Routines:
     """One calibration's access to the rig, to earlier calibrations, and to the user."""
 
-    def __init__(self, rig: Rig, known: Calibrations, progress: Callable[[float], None]) -> None:
+    def __init__(
+        self,
+        rig: Rig,
+        known: Calibrations,
+        progress: Callable[[float], None],
+        show: Callable[[Array], None],
+    ) -> None:
+        self._show = show
         self._rig = rig
         self._config = rig.config
         self._known = known
@@ -43,6 +50,7 @@ class Routines:
             for drive_v in volts:
                 powers.append(measure.read_power_mw(rig, drive_v))
                 self._progress(len(powers) / volts.size)
+                self._show(np.array([volts[: len(powers)], powers]))
                 if len(powers) == 6 and max(powers) < 1e-3 * limits.power_mw and by_hand:
                     raise CalibrationError(
                         "The meter sees no light, so the sweep was stopped to spare the sample. "
@@ -135,6 +143,7 @@ class Routines:
             lambda done: self._progress(start + share * done),
         )
         light = self._light(frames[0].values[0], raster.dwell_us)
+        self._show(light)
         if -light.min() > 3 * light.max():
             raise CalibrationError(
                 "Light moves the detector's voltage the other way than the rig file says. "

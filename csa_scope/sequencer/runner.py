@@ -2,27 +2,25 @@
 
 import shutil
 from contextlib import ExitStack, closing
-from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
 
 from csa_scope.errors import Cancelled
 from csa_scope.hardware.rig import Rig
-from csa_scope.scan.pixels import HARMONICS, Frame
+from csa_scope.scan.pixels import Frame
 from csa_scope.sequencer.events import FrameSaved, Listener, Notice
 from csa_scope.sequencer.results import Results
 from csa_scope.sequencer.saver import Saver
 from csa_scope.sequencer.schedule import Schedule
 from csa_scope.sequencer.stacks import StackScanner
-from csa_scope.storage.run import FrameEntry, RunInfo
+from csa_scope.storage.run import FrameEntry
 from csa_scope.storage.run_writer import RunWriter
 
 
-def record(rig: Rig, schedule: Schedule, path: Path, emit: Listener) -> None:
+def record(rig: Rig, schedule: Schedule, path: Path, emit: Listener, reconstruct: bool) -> None:
     """Scan and save every stack, and wait for their reconstructions."""
     with ExitStack() as cleanup:
         results = None
-        if schedule.reconstruct:
+        if reconstruct and schedule.reconstruct:
             results = cleanup.enter_context(closing(Results(path, schedule.plan.timepoints, emit)))
         _Recording(rig, schedule, path, emit, results).run()
         if results:
@@ -38,14 +36,14 @@ class _Recording:
         self._path = path
         self._emit = emit
         self._results = results
-        self._levels = schedule.frames_per_stack
+        self._levels = schedule.plan.frames_per_stack
         self._warnings: list[str] = []
 
     def run(self) -> None:
         for warning in self._schedule.warnings:
             self._warn(warning)
         scanner = StackScanner(self._rig, self._schedule, self._emit)
-        writer = RunWriter(self._path, self._info(scanner))
+        writer = RunWriter(self._path, scanner.run_info())
         try:
             self._warn_if_disk_is_short()
             with closing(Saver(writer, self._rig.stop, self._saved)) as self._saver:
@@ -85,25 +83,3 @@ class _Recording:
                 f"The run needs {needed / 1e6:.1f} MB but the disk has {free / 1e6:.1f} MB free. "
                 "It will stop when the disk is full."
             )
-
-    def _info(self, scanner: StackScanner) -> RunInfo:
-        schedule, raster = self._schedule, self._schedule.raster
-        return RunInfo(
-            software=f"csa-scope {version('csa-scope')}",
-            status="running",
-            started_at=datetime.now(UTC),
-            clock_start_s=scanner.start_s,
-            timepoints_planned=schedule.plan.timepoints,
-            shape=raster.shape,
-            pixel_nm=round(raster.pixel_um * 1e3, 9),
-            dwell_us=raster.dwell_us,
-            rotation_deg=raster.rotation_deg,
-            requested_mw=schedule.powers_mw.tolist() * schedule.frames_per_level,
-            measured_mw=tuple(scanner.measured_mw) * schedule.frames_per_level or None,
-            harmonics=None if schedule.modulation_v is None else HARMONICS,
-            p_sat_mw=schedule.p_sat_mw,
-            warnings=tuple(self._warnings),
-            plan=schedule.plan.model_dump(mode="json"),
-            rig=self._rig.config,
-            calibrations=schedule.calibrations,
-        )

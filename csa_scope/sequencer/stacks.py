@@ -1,15 +1,17 @@
 """Scanning the stacks of a schedule, wherever their frames may go."""
 
 from collections.abc import Callable
+from datetime import UTC, datetime
+from importlib.metadata import version
 
 from csa_scope.calibration.phase import line_offset_px
 from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
-from csa_scope.scan.pixels import Frame
+from csa_scope.scan.pixels import HARMONICS, Frame
 from csa_scope.sequencer import measure
 from csa_scope.sequencer.events import Listener, Preview, Progress
 from csa_scope.sequencer.schedule import Schedule
-from csa_scope.storage.run import FrameEntry
+from csa_scope.storage.run import FrameEntry, RunInfo
 
 POWER_CHECK_INTERVAL_S = 120.0
 """An AOM drifts by a few percent over minutes, so the levels are measured again this often."""
@@ -38,6 +40,29 @@ class StackScanner:
                 )
         self._measured_at_s = rig.daq.now_s()
 
+    def run_info(self) -> RunInfo:
+        schedule, raster, plan = self._schedule, self._schedule.raster, self._schedule.plan
+        per_level = plan.frames_per_stack // plan.levels
+        return RunInfo(
+            software=f"csa-scope {version('csa-scope')}",
+            status="running",
+            started_at=datetime.now(UTC),
+            clock_start_s=self.start_s,
+            timepoints_planned=plan.timepoints,
+            shape=raster.shape,
+            pixel_nm=round(raster.pixel_um * 1e3, 9),
+            dwell_us=raster.dwell_us,
+            rotation_deg=raster.rotation_deg,
+            requested_mw=schedule.powers_mw.tolist() * per_level,
+            measured_mw=tuple(self.measured_mw) * per_level or None,
+            harmonics=None if schedule.modulation_v is None else HARMONICS,
+            p_sat_mw=schedule.p_sat_mw,
+            warnings=schedule.warnings,
+            plan=plan.model_dump(mode="json"),
+            rig=self._rig.config,
+            calibrations=schedule.calibrations,
+        )
+
     def scan(self, timepoint: int, receive: Callable[[Frame, FrameEntry], None]) -> None:
         """Wait in the dark until the stack is due, then scan it."""
         rig, schedule = self._rig, self._schedule
@@ -52,9 +77,7 @@ class StackScanner:
             entry = FrameEntry(
                 time_s=clock_s - self.start_s,
                 duration_s=self._raster.frame_s,
-                power_mw=(self.measured_mw or schedule.powers_mw)[
-                    frame.index // schedule.frames_per_level
-                ],
+                power_mw=(self.measured_mw or schedule.powers_mw)[frame.index % levels],
                 clipped_px=int(frame.clipped.sum()),
                 lag_us=1e6 * self._raster.lag_s,
             )

@@ -1,5 +1,7 @@
 """Which calibrations a plan needs, and whether the stored ones still hold."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -17,6 +19,17 @@ _DEPENDS_ON: dict[Kind, tuple[str, ...]] = {
     "linearity": ("detectors",),
     "saturation": ("optics", "meter.ratio", "calibration.law"),
 }
+
+
+@dataclass(frozen=True)
+class CalibrationStatus:
+    record: Record[Any] | None
+    """The newest one, valid or not."""
+    problem: str | None
+    """Why it cannot be used. None if it is valid."""
+    valid_for: timedelta
+    chore: str | None
+    """What a person must do before it is taken."""
 
 
 def conditions(rig: RigConfig, kind: Kind) -> dict[str, Any]:
@@ -87,6 +100,29 @@ def needed_by(rig: RigConfig, plan: Plan) -> list[Kind]:
     if plan.scan.two_way:
         needs.add("phase")
     return [kind for kind in KINDS if kind in needs]
+
+
+def missing_for(rig: RigConfig, plan: Plan, valid: Calibrations) -> list[Kind]:
+    """The calibrations that `acquire` would take first, besides the dark level."""
+    return [kind for kind in needed_by(rig, plan) if kind != "dark" and not valid.get(kind)]
+
+
+def chores(rig: RigConfig, kinds: Iterable[Kind]) -> list[str]:
+    found = {kind: needs_person(rig, kind) for kind in kinds}
+    return [f"The {k} calibration needs a person: {chore}." for k, chore in found.items() if chore]
+
+
+def statuses(rig: RigConfig, stored: Calibrations) -> dict[Kind, CalibrationStatus]:
+    valid = still_valid(rig, stored)
+    return {
+        kind: CalibrationStatus(
+            valid.get(kind) or stored.get(kind),
+            None if valid.get(kind) else why_missing(rig, kind, stored),
+            MAX_AGE[kind],
+            needs_person(rig, kind),
+        )
+        for kind in KINDS
+    }
 
 
 def needs_person(rig: RigConfig, kind: Kind) -> str | None:

@@ -13,6 +13,7 @@ from csa_scope.storage.versioned import read_versioned, write_versioned
 
 
 def home_folder() -> Path:
+    """Where calibrations and the window's settings are kept."""
     return Path(os.environ.get("CSA_SCOPE_HOME") or platformdirs.user_data_dir("csa-scope", False))
 
 

@@ -62,6 +62,18 @@ class RunInfo(Frozen):
     def powers_mw(self) -> tuple[float, ...]:
         return self.measured_mw or self.requested_mw
 
+    def light(self, raw: Array, detector: int) -> Array:
+        """One detector's raw stack as light above the dark level."""
+        dark, section = self.calibrations.dark, self.rig.detectors[detector]
+        assert dark is not None
+        steady = np.equal(self.harmonics or 0, 0).reshape(-1, 1, 1)  # the rest have no offset
+        offsets = (steady * dark.value.offsets[detector]).astype(np.float32)
+        light = section.light(raw, offsets, self.dwell_us)
+        if (linearity := self.calibrations.linearity) and not (detector or self.harmonics):
+            per_sample = self.dwell_us if section.is_counter else 1.0
+            return np.asarray(linearity.value.undo(light / per_sample) * per_sample)
+        return light
+
     def slot(self, index: int) -> tuple[int, slice, int]:
         """Where frame number `index` lies in the t, c, z axes of the raw array."""
         timepoint, level = divmod(index, self.levels)
@@ -125,18 +137,7 @@ class Run:
     def stack(self, timepoint: int = 0, detector: int = 0) -> Array:
         """Levels × y × x, as light above the dark level."""
         volts = np.array([self.frame(index)[detector] for index in self.indices(timepoint)])
-        dark = self.info.calibrations.dark
-        assert dark is not None
-        section = self.info.rig.detectors[detector]
-        steady = np.equal(self.info.harmonics or 0, 0).reshape(-1, 1, 1)  # the rest have no offset
-        offsets = (steady * dark.value.offsets[detector]).astype(np.float32)
-        light = section.light(volts, offsets, self.info.dwell_us)
-        if (linearity := self.info.calibrations.linearity) and not (
-            detector or self.info.harmonics
-        ):
-            per_sample = self.info.dwell_us if section.is_counter else 1.0
-            return np.asarray(linearity.value.undo(light / per_sample) * per_sample)
-        return light
+        return self.info.light(volts, detector)
 
     def indices(self, timepoint: int) -> range:
         """The frames of one finished time point."""

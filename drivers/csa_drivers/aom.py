@@ -24,11 +24,14 @@ class AnalogAom:
         powers = np.fromiter(powers_mw, float)
         for power in powers:
             if not math.isfinite(power) or power <= 0:
-                raise LimitError(f"A power must be a positive number of mW, not {power:g}.")
+                raise LimitError(
+                    f"A power must be a positive number of mW, not {power:g}.", about="power"
+                )
             if power > self._limits.power_mw:
                 raise LimitError(
                     f"{power:.4g} mW is above the rig's limit of {self._limits.power_mw:g} mW "
-                    "(limits.power_mw). Ask for less."
+                    "(limits.power_mw). Ask for less.",
+                    about="power",
                 )
         volts = table.volts_for(powers)
         self.check(volts)

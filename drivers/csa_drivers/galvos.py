@@ -23,13 +23,7 @@ class AnalogGalvos:
         self._daq = context.daq
         self._rig = rig = context.rig
         self._um_per_v = np.array(rig.galvos.um_per_v)[:, None]
-        finest = float(np.abs(self._um_per_v).min())
-        # An abort freezes the command at once, and the servo then stops within its lag. Capping
-        # the speed keeps even that stop inside the acceleration limit.
-        stoppable = rig.limits.galvo_v_per_s2 * rig.galvos.lag_us / 1e6
-        self.limits = MotionLimits(
-            finest * min(rig.limits.galvo_v_per_s, stoppable), finest * rig.limits.galvo_v_per_s2
-        )
+        self.limits = rig.motion_limits
 
     def raster(self, scan: Scan, lag_us: float, lead_us: float, interleaved: int = 1) -> Raster:
         width = scan.size_px[1]
@@ -41,14 +35,16 @@ class AnalogGalvos:
         if samples * width > MAX_PIECE_SAMPLES // 2:
             raise LimitError(
                 f"A line of {width} pixels at {scan.dwell_us:g} µs takes more than "
-                f"{MAX_PIECE_SAMPLES // 2} samples. Shorten the dwell or the line."
+                f"{MAX_PIECE_SAMPLES // 2} samples. Shorten the dwell or the line.",
+                about="dwell",
             )
         speed = pixel_um * rate_hz / samples
         if speed > 0.99 * self.limits.speed_um_per_s:
             raise LimitError(
                 f"{pixel_um * 1e3:.4g} nm pixels in {scan.dwell_us:g} µs is faster than the galvo "
                 f"speed limit allows. Use a dwell of at least "
-                f"{1.02e6 * pixel_um / self.limits.speed_um_per_s:.3g} µs, or smaller pixels."
+                f"{1.02e6 * pixel_um / self.limits.speed_um_per_s:.3g} µs, or smaller pixels.",
+                about="dwell",
             )
         lead = math.ceil(lead_us * rate_hz / 1e6)
         raster = Raster(
@@ -77,7 +73,8 @@ class AnalogGalvos:
         if most < 1:
             raise LimitError(
                 f"A dwell of {dwell_us:g} µs is shorter than one sample ({1e6 / top_hz:.3g} µs at "
-                "daq.sample_rate_hz)."
+                "daq.sample_rate_hz).",
+                about="dwell",
             )
         rate_hz = self._daq.nearest_rate_hz(most * 1e6 / dwell_us)
         return most, rate_hz
@@ -123,5 +120,6 @@ def _refuse_above(values: Array, limit: float, unit: str, key: str, remedy: str)
     if values.size and not (values.max() <= limit and values.min() >= -limit):  # NaN fails too
         raise LimitError(
             f"The scan needs {np.abs(values).max():.4g} {unit} on a galvo, above the limit of "
-            f"{limit:g} {unit} (limits.{key}). {remedy}"
+            f"{limit:g} {unit} (limits.{key}). {remedy}",
+            about="field" if key == "galvo_v" else "dwell",
         )

@@ -18,7 +18,7 @@ class _Pmt:
     def __init__(self, options: Options, context: DeviceContext) -> None:
         self._section = context.rig.detectors[context.index]
         self._key, self._unit = ("pmt_mhz", "MHz") if self._section.is_counter else ("pmt_v", "V")
-        self._limit: float = getattr(context.rig.limits, self._key)
+        self._limit = context.rig.detector_limit(self._section)
         self._unchecked = np.empty(0, np.float32)
 
     def check(self, samples: Array, rate_hz: float) -> None:

@@ -51,8 +51,8 @@ class Bench:
         self.time_s = 0.0
         self.dose_mj = 0.0
         self.stray_light_hz = 0.0
-        if sim.sample not in samples.BUILT_IN:
-            self._specimen("sample")  # a bad file is reported now, not in the middle of a scan
+        if sim.realtime or sim.sample not in samples.BUILT_IN:
+            self._specimen("sample")  # a scan must neither wait for it, nor meet a bad file
 
     def run(self, outputs_v: Array, rate_hz: float) -> Array:
         """Play X, Y and AOM samples. Returns what the detectors' inputs read meanwhile."""
@@ -124,7 +124,9 @@ class Bench:
             name, origin_um = self._place(self.time_s + count * dt_s / 2)
             xy_um = xy_um * self._um_per_v[:, None] + origin_um[:, None]
             alpha = (power_mw / self.p_sat_mw) ** self.spot.order
-            photons_hz = self._specimen(name).expose(xy_um[::-1], alpha, faint, dt_s)
+            photons_hz = self._specimen(name).expose(
+                xy_um[::-1], alpha, faint, dt_s, self.simulation.realtime
+            )
         self.held_v = outputs_v[:, -1].astype(float)
         self.time_s += count * dt_s
         self.dose_mj += float(power_mw.sum()) * dt_s

@@ -12,6 +12,7 @@ _TILE = 1024
 _PARKED_SAMPLES = 32
 _RATE_BINS = 96
 _NODES = 8
+_UNNOTICED_LOSS = 1e-3
 
 
 class Specimen:
@@ -23,6 +24,7 @@ class Specimen:
         self._bleaching_per_s = bleaching_per_s
         self._survival: dict[tuple[int, int], Array] = {}
         self._faint: tuple[Array, Array] | None = None
+        self._glanced: tuple[Array, dict[float, Array]] = spot.rate, {}
 
     def scale_to(self, photons_hz: float, alpha: float, percentile: float) -> None:
         """Set the brightness of that percentile of the image at that saturation."""
@@ -34,10 +36,11 @@ class Specimen:
         index = yx_um / self._spot.grid_um
         return np.asarray(ndimage.map_coordinates(self._density, index, order=1, mode="grid-wrap"))
 
-    def expose(self, yx_um: Array, alpha: Array, faint: Array, dt_s: float) -> Array:
+    def expose(self, yx_um: Array, alpha: Array, faint: Array, dt_s: float, hurry: bool) -> Array:
         """Detected photons per second at each sample. Bleaches the specimen as it goes.
 
-        `faint` marks the samples with nothing but the AOM's leakage.
+        `faint` marks the samples with nothing but the AOM's leakage. With `hurry`, a pass too
+        light or too coarse to bleach noticeably does not bleach at all, which is far quicker.
         """
         index = yx_um / self._spot.grid_um
         photons_hz = np.zeros(alpha.size)
@@ -48,7 +51,9 @@ class Specimen:
         if (glimmer := remaining & faint).any():
             photons_hz[glimmer] = self._leakage(index[:, glimmer], alpha[glimmer])
         moving = np.flatnonzero(remaining & ~faint)
-        if moving.size:
+        if moving.size and hurry and self._is_glance(index[:, moving], alpha[moving], dt_s):
+            photons_hz[moving] = self._glance(index[:, moving], alpha[moving])
+        elif moving.size:
             tiles = (index[:, moving] - index[:, moving].min(axis=1, keepdims=True)) // _TILE
             keys = tiles[0] * 1e6 + tiles[1]
             for key in np.unique(keys):
@@ -71,6 +76,36 @@ class Specimen:
         image = self._faint[1]
         y, x = np.rint(index).astype(int) % np.array(image.shape)[:, None]
         return np.asarray(self._spot.excited(alpha) * image[y, x])
+
+    def _is_glance(self, index: Array, alpha: Array, dt_s: float) -> bool:
+        if np.unique(alpha).size > _NODES:
+            return False
+        # A band of lines at any angle: its sides follow from the spread of its points.
+        sides = np.sqrt(12 * np.abs(np.linalg.eigvalsh(np.cov(index, bias=True))))
+        excited = self._spot.excited(float(alpha.max()) * self._spot.rate)
+        visits = alpha.size / np.maximum(sides, 1).prod()
+        return bool(excited.sum() * visits * dt_s * self._bleaching_per_s < _UNNOTICED_LOSS)
+
+    def _glance(self, index: Array, alpha: Array) -> Array:
+        """From whole images at a ladder of saturations, dimmed by the bleaching at each point."""
+        if self._glanced[0] is not self._spot.rate or len(self._glanced[1]) > _NODES:
+            self._glanced = self._spot.rate, {}
+        rate, images = self._glanced
+        rungs = 1.1 ** np.rint(np.log(np.maximum(alpha, 1e-3)) / np.log(1.1))
+        photons_hz = np.empty(alpha.size)
+        for rung in np.unique(rungs).tolist():
+            if rung not in images:
+                images[rung] = self._periodic_image(self._spot.excited(rung * rate))
+            at = rungs == rung
+            seen = ndimage.map_coordinates(images[rung], index[:, at], order=1, mode="grid-wrap")
+            photons_hz[at] = (
+                seen * self._spot.excited(alpha[at] / 2) / self._spot.excited(np.array(rung / 2))
+            )
+        tiles, within = np.divmod(np.rint(index).astype(int), _TILE)
+        for (row, column), survival in self._survival.items():
+            at = (tiles[0] == row) & (tiles[1] == column)
+            photons_hz[at] *= survival[within[0, at], within[1, at]]
+        return photons_hz
 
     def _parked(self, index: Array, alpha: Array, dt_s: float) -> Array:
         """Fluorophores at one excitation rate share their fate, so time is resolved exactly."""

@@ -1,0 +1,1 @@
+"""The control window: a thin client of the public API."""

@@ -1,0 +1,96 @@
+"""The window's jobs for the worker process, one after another."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from qtpy.QtCore import QObject, Signal
+
+import csa_scope
+from csa_scope.gui import tasks
+from csa_scope.gui.background import Courier, Failed
+from csa_scope.gui.messages import Messages
+
+
+@dataclass(eq=False)
+class Job:
+    label: str
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    done: Callable[[Any], object]
+    failed: Failed
+    """Also told of a cancel."""
+    heard: Callable[[Any], object] = lambda value: None
+    owner: object = None
+    tries: int = 0
+
+
+class JobQueue(QObject):
+    changed = Signal()
+
+    def __init__(self, parent: QObject, messages: Messages) -> None:
+        super().__init__(parent)
+        self._messages = messages
+        self._courier = Courier(self)
+        self.worker = csa_scope.Worker()
+        self.worker.submit(tasks.warm_up)
+        self.running: Job | None = None
+        self.waiting: deque[Job] = deque()
+        self._cancelling = False
+
+    def add(self, job: Job, first: bool = False) -> None:
+        if first:
+            self.waiting.appendleft(job)
+        else:
+            self.waiting.append(job)
+        self._advance()
+
+    def of(self, owner: object) -> list[Job]:
+        return [job for job in (self.running, *self.waiting) if job and job.owner is owner]
+
+    def withdraw(self, job: Job | None) -> None:
+        """Drop a job that has not begun, and that nobody needs any more."""
+        if job in self.waiting:
+            self.waiting.remove(job)  # type: ignore[arg-type]
+
+    def cancel(self, owner: object) -> None:
+        for job in self.of(owner):
+            if job is self.running:
+                self._cancelling = True
+                self.worker.interrupt()
+            else:
+                self.waiting.remove(job)
+                job.failed(csa_scope.Cancelled("Cancelled."))
+        self.changed.emit()
+
+    def close(self) -> None:
+        self._courier.closed = True
+        self.worker.close()
+
+    def _advance(self) -> None:
+        if self.waiting and not self.running and not self._courier.closed:
+            self.running = job = self.waiting.popleft()
+            job.tries += 1
+            future = self.worker.submit(
+                job.function,
+                *job.arguments,
+                listen=lambda value: self._courier.post(partial(job.heard, value)),
+            )
+            self._courier.when_done(future, partial(self._done, job), partial(self._failed, job))
+        self.changed.emit()
+
+    def _done(self, job: Job, value: Any) -> None:
+        self.running, self._cancelling = None, False
+        job.done(value)
+        self._advance()
+
+    def _failed(self, job: Job, error: BaseException) -> None:
+        cancelled, self.running, self._cancelling = self._cancelling, None, False
+        if isinstance(error, csa_scope.WorkerDied) and job.tries < 2 and not cancelled:
+            self._messages.warn(f"{error} It was started again, and repeats its job.")
+            self.waiting.appendleft(job)
+        else:
+            job.failed(error)
+        self._advance()

@@ -1,0 +1,56 @@
+"""The running task's progress and time left, and a button to cancel it."""
+
+import time
+
+from qtpy.QtWidgets import QProgressBar, QWidget
+
+import csa_scope
+from csa_scope.gui import words
+from csa_scope.gui.fields import Text, button, row
+from csa_scope.gui.rig_link import RigLink, Task
+
+_WAITING = {"connect": "Connecting", "move": "Moving", "park": "Parked"}
+
+
+class TaskProgress(QWidget):
+    def __init__(self, rig: RigLink) -> None:
+        super().__init__()
+        self._rig = rig
+        self._task: Task | None = None
+        self._began: tuple[str, float, float] = ("", 0.0, 0.0)
+        self.text, self.bar = Text(), QProgressBar()
+        self.bar.setRange(0, 1000)
+        self.bar.setFixedWidth(220)
+        self.cancel = button("Cancel", "Stop. Finished frames stay saved.", rig.stop)
+        self.setLayout(layout := row(self.text, self.bar, self.cancel, None))
+        layout.setContentsMargins(6, 0, 0, 0)
+        self.text.setMinimumWidth(32 * self.fontMetrics().averageCharWidth())
+        self.setFixedHeight(self.cancel.sizeHint().height())  # or the window would jump
+        rig.changed.connect(self._follow)
+        rig.happened.connect(self._advance)
+
+    def _follow(self) -> None:
+        if (task := self._rig.running) is not self._task or task is None:
+            self._task, self._began = task, ("", 0.0, 0.0)
+            self.text.setText(f"{_WAITING.get(task.job, 'Starting')}…" if task else "Idle")
+            self.bar.hide()
+            self.cancel.setVisible(task is not None and task.job != "connect")
+
+    def _advance(self, event: object) -> None:
+        if not (isinstance(event, csa_scope.Progress) and self._task):
+            return
+        share, now = event.done / event.total, time.monotonic()
+        if event.task != self._began[0]:
+            self._began = (event.task, now, share)
+        _, since, first = self._began
+        left = ""
+        if now - since > 0.5 and share > first:
+            left = words.duration(max(1, round((now - since) * (1 - share) / (share - first))))
+        endless = self._task.is_live and event.task in ("Live view", "Scanning")
+        if endless:
+            name = "Live CSA" if self._task.job == "live-csa" else "Live view"
+            self.text.setText(name + (f", stops by itself in {left}" if left else ""))
+        else:
+            self.text.setText(event.task + (f", {left} left" if left else ""))
+        self.bar.setVisible(not endless)
+        self.bar.setValue(round(1000 * share))

@@ -1,0 +1,96 @@
+"""Quantities and errors as the window words them."""
+
+import re
+
+import csa_scope
+
+CALIBRATIONS = {
+    "power": "Power table",
+    "dark": "Dark level",
+    "phase": "Line phase",
+    "psf": "PSF",
+    "linearity": "Detector linearity",
+    "saturation": "Saturation",
+}
+FLAGS = {
+    "--alphas or --powers-mw": "Levels",
+    "--alphas": "Levels",
+    "--powers-mw": "Levels",
+    "--model": "Saturation law",
+    "--p-sat-mw": "P_sat",
+    "--psf": "PSF file",
+    "--na": "NA",
+    "--wavelength-nm": "Wavelength",
+    "--pixel-nm": "Pixel size",
+    "--pulse-period-ns": "Pulse period",
+    "--lifetime-ns": "Lifetime",
+    "--power-column": "Column",
+    "--power-unit": "Unit",
+    "--channel": "Channel",
+    "--brightness-mhz": "Brightness",
+    "--field-um": "Field",
+}
+"""The field that stands for each flag that a message may name."""
+_REMEDIES = {
+    r"run `csa-scope calibrate power --meter-in-place`": "confirm that on the Calibrate tab",
+    r"run `csa-scope calibrate power --file TABLE`": "load a table on the Calibrate tab",
+    r"([Rr])un `(?:csa-scope )?calibrate (\w+)`": r"\1un the \2 calibration",
+    r'put psf = "modelled" in the plan': "choose the modelled PSF under Acquire, Options",
+    r", or pass --overwrite": "",
+}
+
+
+def plain(text: str) -> str:
+    """The same message, with the window's controls in place of commands and flags."""
+    for pattern, remedy in _REMEDIES.items():
+        text = re.sub(pattern, remedy, text)
+    flags = rf"(?<![\w-])({'|'.join(FLAGS)})(?![\w-])"
+    return re.sub(flags, lambda match: f"“{FLAGS[match[0]]}”", text)
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, csa_scope.CsaError | OSError):
+        return plain(str(error))
+    if isinstance(error, MemoryError):
+        return "The computer ran out of memory. Use a smaller image or fewer levels."
+    return f"csa-scope met a fault of its own, and stopped ({type(error).__name__}: {error})."
+
+
+def duration(seconds: float) -> str:
+    if seconds < 9.95:
+        return f"{seconds:.2g} s"
+    whole = round(seconds)
+    if whole < 60:
+        return f"{whole} s"
+    if whole < 3600:
+        return f"{whole // 60} min {whole % 60} s"
+    return f"{whole // 3600} h {whole % 3600 // 60} min"
+
+
+def span(seconds: float) -> str:
+    """A rough time, for ages."""
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= (1 if unit == "min" else 2) * size:
+            return f"{seconds / size:.0f} {unit}"
+    return "under 1 min"
+
+
+def size(count: int) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
+
+
+def energy(millijoules: float) -> str:
+    for unit, scale in (("J", 1e3), ("mJ", 1.0)):
+        if millijoules >= 0.9995 * scale or (unit == "mJ" and not millijoules):
+            return f"{number(millijoules / scale)} {unit}"
+    return f"{number(millijoules * 1e3)} µJ"
+
+
+def number(value: float) -> str:
+    """Three digits, without an exponent for large values."""
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def numbers(values: tuple[float, ...]) -> str:
+    shown = [*map(number, values)]
+    return ", ".join(shown if len(shown) <= 6 else [*shown[:3], "…", shown[-1]])

@@ -1,0 +1,163 @@
+"""What the beam and the detectors are doing. The scan writes it down; any thread may look."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.calibration.records import Calibrations
+from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.scan.canvas import Canvas
+from csa_scope.scan.raster import Raster
+
+ShutterState = Literal["closed", "open", "unknown"]
+_LEVEL_WINDOW_S = 0.01
+"""The time over which the rig file's detector limits are meant."""
+
+
+@dataclass(frozen=True)
+class DetectorLevel:
+    name: str
+    level: float
+    """The highest 10 ms mean of the latest samples. Zero while nothing is recorded."""
+    limit: float
+    unit: str
+    clipped: bool
+    overloaded: bool
+    """It stopped the latest scan."""
+
+
+@dataclass(frozen=True)
+class Beam:
+    shutter: ShutterState
+    """"unknown" after a command to close it has failed."""
+    power_mw: float | None
+    """The highest level of the moment, at the sample. None without a valid power table."""
+    alpha: float | None
+    """The same as peak saturation. None without P_sat."""
+    dose_mj: float
+    """All light scanned onto any sample since the rig was opened."""
+    detectors: tuple[DetectorLevel, ...]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """The latest scan, as far as it has come. Of a stack, it shows the highest level."""
+
+    light: Array
+    """Detectors × y × x, above the dark level. NaN where nothing has been scanned yet."""
+    clipped: Array
+    pixel_nm: float
+    offset_um: tuple[float, float]
+    rotation_deg: float
+    frames: int
+    """How many the scan has finished."""
+    is_calibration: bool
+    """It may then show a reference sample."""
+    serial: int
+
+
+class Monitor:
+    def __init__(self, config: RigConfig) -> None:
+        self._config = config
+        self.calibrations = Calibrations()
+        """Valid ones only, so that no power is shown from another wavelength's table."""
+        self.p_sat_mw: float | None = None
+        """A plan's own value, in place of the calibration's."""
+        self.overloaded: int | None = None
+        self._shutter: ShutterState = "unknown"
+        self._drive_v: float | None = None
+        self._dose_mj = 0.0
+        self._quiet = self._levels = [(0.0, False)] * len(config.detectors)
+        self._canvas: Canvas | None = None
+        self._serial = 0
+        self.calibrating = self._is_calibration = False
+
+    def shutter_is(self, state: ShutterState) -> None:
+        self._shutter, self._drive_v, self._levels = state, None, self._quiet
+        if state == "open":
+            self.overloaded = None
+
+    def holding(self, drive_v: float) -> None:
+        self._drive_v = drive_v
+
+    def played(self, drive_v: Array, samples: Array, rate_hz: float) -> None:
+        window = min(max(1, round(_LEVEL_WINDOW_S * rate_hz)), samples.shape[1])
+        whole = samples[:, : samples.shape[1] // window * window]
+        means = np.abs(whole.reshape(len(samples), -1, window).mean(axis=2)).max(axis=1)
+        peaks = np.maximum(samples.max(axis=1), -samples.min(axis=1))
+        self._levels = [
+            (float(mean), not section.is_counter and bool(peak >= 0.999 * section.range_v))
+            for mean, peak, section in zip(means, peaks, self._config.detectors, strict=True)
+        ]
+        starts = np.r_[0, 1 + np.flatnonzero(drive_v[1:] != drive_v[:-1])]
+        if (top_v := float(drive_v[starts].max())) > self._config.aom.off_v:
+            self._drive_v = top_v  # a flyback between frames is not worth showing
+        if self._shutter == "open" and (power := self.calibrations.power):
+            lit_s = np.diff(starts, append=drive_v.size) / rate_hz
+            self._dose_mj += float(power.value.powers_at(drive_v[starts]) @ lit_s)
+
+    def begin_picture(self, raster: Raster, level: int, average: int) -> None:
+        was_calibration, self._is_calibration = self._is_calibration, self.calibrating
+        if was_calibration or self.calibrating or not (self._canvas and self._canvas.fits(raster)):
+            self._canvas = Canvas(raster, len(self._config.detectors))
+        self._canvas.begin(raster, level, average)
+
+    def draw(self, lines: range, values: Array, clipped: Array) -> None:
+        assert self._canvas is not None
+        self._canvas.draw(lines, values, clipped)
+        self._serial += 1
+
+    def beam(self) -> Beam:
+        config, known, shutter, drive_v = (
+            self._config,
+            self.calibrations,
+            self._shutter,
+            self._drive_v,
+        )
+        power_mw = alpha = None
+        if shutter == "closed":
+            power_mw = 0.0
+        elif shutter == "open" and known.power:
+            drive_v = config.aom.off_v if drive_v is None else drive_v
+            power_mw = float(known.power.value.powers_at(np.array([drive_v]))[0])
+        p_sat_mw = self.p_sat_mw or (known.saturation.value.p_sat_mw if known.saturation else None)
+        if power_mw is not None and p_sat_mw:
+            alpha = (power_mw / p_sat_mw) ** config.optics.photons
+        levels = tuple(
+            DetectorLevel(
+                section.name,
+                level,
+                config.detector_limit(section),
+                section.sample_unit,
+                clipped,
+                index == self.overloaded,
+            )
+            for index, (section, (level, clipped)) in enumerate(
+                zip(config.detectors, self._levels, strict=True)
+            )
+        )
+        return Beam(shutter, power_mw, alpha, self._dose_mj, levels)
+
+    def picture(self, after: int) -> Picture | None:
+        serial, canvas, dark = self._serial, self._canvas, self.calibrations.dark
+        if serial <= after or canvas is None or dark is None:
+            return None
+        raster = canvas.raster
+        light = [
+            section.light(values, offset) * (raster.dwell_us if section.is_counter else 1)
+            for section, values, offset in zip(
+                self._config.detectors, canvas.values, dark.value.offsets, strict=True
+            )
+        ]
+        return Picture(
+            np.array(light),
+            canvas.clipped.copy(),
+            raster.pixel_um * 1e3 * canvas.step,
+            raster.offset_um,
+            raster.rotation_deg,
+            canvas.frames,
+            self._is_calibration,
+            serial,
+        )
