@@ -129,6 +129,7 @@ class AcquirePage(QSplitter):
                 "live-csa",
                 lambda scope: scope.live_csa(plan),
                 lambda _: self._messages.warn("Live CSA has stopped to spare the sample."),
+                lambda _: self._show_dose(),
             )
         )
 
@@ -147,6 +148,11 @@ class AcquirePage(QSplitter):
         """While a plan is scanned, the form goes on showing that plan."""
         for widget in (self.form, self.load):
             widget.setEnabled(self._rig.job not in ("acquire", "live-csa"))
+
+    def _show_dose(self) -> None:
+        if scope := self._rig.scope:
+            dose = words.energy(scope.beam.dose_mj - self._dose_before_mj)
+            self.running_dose.setText(f"Dose since the start: {dose}")
 
     def _begin(self) -> None:
         self._messages.dismiss()
@@ -176,8 +182,7 @@ class AcquirePage(QSplitter):
             self.csa.title.setText(f"Live CSA, stack {event.timepoint + 1} (not saved)")
         elif isinstance(event, csa_scope.Progress) and scope:
             if event.task == "Scanning":
-                dose = words.energy(scope.beam.dose_mj - self._dose_before_mj)
-                self.running_dose.setText(f"Dose on this field since the start: {dose}")
+                self._show_dose()
             elif event.task.startswith("Calibrating"):  # that light is not part of the plan
                 self._dose_before_mj = scope.beam.dose_mj
 

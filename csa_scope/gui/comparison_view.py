@@ -52,6 +52,16 @@ class ComparisonView(QSplitter):
         self.spectrum = make_plot("Spatial frequency", "Amplitude (log)")
         self.spectrum.setLogMode(y=True)
         self.spectrum.setToolTip("Mean Fourier amplitude, relative to that of the mean level.")
+        pens = {key: pg.mkPen(look[1], width=1 + (key == "csa")) for key, look in _LOOKS.items()}
+        self._profiles = {key: self.profile.plot(pen=pen) for key, pen in pens.items()}
+        self._spectra = {key: self.spectrum.plot(pen=look[1]) for key, look in _LOOKS.items()}
+        colour = _LOOKS["csa"][1]
+        self._cutoff = pg.InfiniteLine(
+            pen=pg.mkPen(colour, style=Qt.PenStyle.DashLine),
+            label="resolution",
+            labelOpts={"position": 0.92, "color": colour, "anchors": [(0, 0.5)] * 2},
+        )
+        self.spectrum.addItem(self._cutoff, ignoreBounds=True)
         self.findings = QTextBrowser()
         self.findings.setMinimumHeight(60)
         top, bottom = QWidget(), QWidget()
@@ -72,10 +82,10 @@ class ComparisonView(QSplitter):
         for key, pane in self.panes.items():
             pane.title.setText(_LOOKS[key][0])
             pane.clear()
-        for item in (self.line, *self._copies):
+        for item in (self.line, self._cutoff, *self._copies):
             item.hide()
-        self.profile.clear()
-        self.spectrum.clear()
+        for curve in (*self._profiles.values(), *self._spectra.values()):
+            curve.clear()
         self.cursor_text.clear()
         self.findings.setHtml(_paragraph(reason, theme.BAD if bad else theme.DIM))
 
@@ -85,38 +95,41 @@ class ComparisonView(QSplitter):
         pane.title.setText(f"CSA, iteration {state.iteration}")
 
     def show_comparison(self, comparison: Comparison) -> None:
-        is_new, self.comparison = self.comparison is None, comparison
-        self.spectrum.clear()
+        before, self.comparison = self.comparison, comparison
+        pane, findings = self.panes["csa"], comparison.findings
+        if before is None or before.panels is not comparison.panels:
+            self._show_images(comparison)
+        if before is None:
+            self._place_line(*(pane.from_pixels(*end) for end in comparison.line))
+        pane.title.setText(findings.name)
+        resolution_nm = findings.summary["resolution_nm"] if findings.checked else None
+        self._cutoff.setVisible(bool(resolution_nm))
+        self._cutoff.setValue(1e3 / (resolution_nm or 1e3))
+        self._draw_profile()
+
+    def _show_images(self, comparison: Comparison) -> None:
         for key, pane in self.panes.items():
             panel = comparison.panels[key]
             pane.title.setText(panel.title)
             if panel.image is None:
                 pane.clear(panel.why_empty)
-                continue
-            pane.show_image(panel.image, comparison.pixel_nm)
-            if panel.spectrum:
-                cycles, amplitude = panel.spectrum
-                amplitude = np.maximum(amplitude, 1e-6)
-                self.spectrum.plot(cycles / pane.step, amplitude, pen=_LOOKS[key][1])
-        pane = self.panes["csa"]
-        self.spectrum.setLabel("bottom", f"Spatial frequency (1/{pane.unit})")
-        if comparison.checked and (resolution_nm := comparison.summary["resolution_nm"]):
-            pen = pg.mkPen(_LOOKS["csa"][1], style=Qt.PenStyle.DashLine)
-            options = {"position": 0.92, "color": _LOOKS["csa"][1], "anchors": [(0, 0.5)] * 2}
-            self.spectrum.addLine(
-                x=1e3 / resolution_nm, pen=pen, label="resolution", labelOpts=options
-            )
-        if is_new:
-            self.place_line(*(pane.from_pixels(*end) for end in comparison.line))
+            else:
+                pane.show_image(panel.image, comparison.pixel_nm)
+            cycles, amplitude = panel.spectrum or (np.empty(0), np.empty(0))
+            self._spectra[key].setData(cycles / pane.step, np.maximum(amplitude, 1e-6))
+        unit = self.panes["csa"].unit
+        self.spectrum.setLabel("bottom", f"Spatial frequency (1/{unit})")
+        self.profile.setLabel("bottom", f"Along the line ({unit})")
         for item in (self.line, *self._copies):
             item.show()
-        self._draw_profile()
         self.cursor_text.setText("Drag to pan and turn the wheel to zoom. All four images follow.")
 
-    def place_line(self, *ends: tuple[float, float]) -> None:
+    def _place_line(self, *ends: tuple[float, float]) -> None:
+        self.line.blockSignals(True)
         self.line.setPos(0, 0)
         for handle, end in zip(self.line.getHandles(), ends, strict=True):
             self.line.movePoint(handle, pg.Point(end))
+        self.line.blockSignals(False)
 
     def fit(self) -> None:
         self.panes["csa"].fit()
@@ -143,9 +156,9 @@ class ComparisonView(QSplitter):
         points = [self.line.mapToParent(handle.pos()) for handle in self.line.getHandles()]
         for copy in self._copies:
             copy.setData([point.x() for point in points], [point.y() for point in points])
-        self.profile.clear()
         self.fwhm = {}
         for key, pane in self.panes.items():
+            self._profiles[key].clear()
             if pane.image is None:
                 continue
             start, end = (pane.to_pixels(point.x(), point.y()) for point in points)
@@ -156,17 +169,15 @@ class ComparisonView(QSplitter):
             self.fwhm[key] = None if width_px is None else width_px * pane.step
             if np.isfinite(values).any():
                 values = values / (np.nanmax(np.abs(values)) or 1)
-                pen = pg.mkPen(_LOOKS[key][1], width=2 if key == "csa" else 1)
-                self.profile.plot(along * pane.step, values, pen=pen, connect="finite")
-        self.profile.setLabel("bottom", f"Along the line ({self.panes['csa'].unit})")
+                self._profiles[key].setData(along * pane.step, values, connect="finite")
         self.findings.setHtml(self._findings(self.comparison))
 
     def _findings(self, comparison: Comparison) -> str:
-        summary, parts = comparison.summary, []
+        summary, parts = comparison.findings.summary, []
         evidence, resolution_nm = summary["evidence"], summary["resolution_nm"]
-        if not comparison.checked:
+        if not comparison.findings.checked:
             parts.append(_paragraph("Measuring the resolution…", theme.DIM))
-        elif comparison.doubted:
+        elif comparison.findings.doubted:
             parts.append(_paragraph(evidence["verdict"], theme.BAD))
         elif evidence and resolution_nm:
             raw_nm = evidence["frc_nm"]["raw"]

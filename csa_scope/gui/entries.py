@@ -11,7 +11,7 @@ import csa_scope
 from csa_scope.gui import tasks, words
 from csa_scope.gui.job_queue import Job, JobQueue
 from csa_scope.gui.messages import Messages
-from csa_scope.gui.tasks import Comparison, Request
+from csa_scope.gui.tasks import Comparison, Findings, Request
 
 
 @dataclass(eq=False)
@@ -115,6 +115,10 @@ class Entries(QObject):
             if isinstance(value, Comparison):
                 entry.request, entry.comparison, entry.problem = request, value, ""
                 self.changed.emit(entry)
+            elif isinstance(value, Findings):
+                if request == entry.request and entry.comparison:
+                    entry.comparison = replace(entry.comparison, findings=value)
+                    self.changed.emit(entry)
             elif request == entry.request:
                 self.converging.emit(entry, value)
 

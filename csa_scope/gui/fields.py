@@ -153,6 +153,9 @@ class Form(QWidget):
     def add(self, label: str, tip: str, *parts: QWidget | str) -> Note:
         """Strings among the parts are units and the like."""
         at, note, line = self._grid.rowCount(), Note(), row(*parts)
+        last = line.itemAt(len(parts) - 1)
+        if isinstance(parts[-1], str) and last and (unit := last.widget()):  # so that they line up
+            unit.setMinimumWidth(self.fontMetrics().horizontalAdvance("MHz"))
         for widget in (name := Text(label), *(p for p in parts if isinstance(p, QWidget))):
             widget.setToolTip(widget.toolTip() or tip)
             widget.setAccessibleName(widget.accessibleName() or label)

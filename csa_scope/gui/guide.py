@@ -20,7 +20,7 @@ def next_step(
     if tab == "Results":
         if has_result:
             return "Compare the methods. Drag the line's ends in the CSA image to measure a width."
-        return "Press Grab to record a stack, or open an earlier run or your own images."
+        return "Grab records a stack. You can also open an earlier run, or your own images."
     if tab == "Live" and rig.job == "live":
         then = "Calibrate" if uncalibrated else "Acquire"
         return f"Bring the sample into focus and into the Grab frame, then go on to {then}."

@@ -80,7 +80,7 @@ class ImportForm(Form):
         if facts is None:
             self.about.say("" if problem else "Reading…")
             return
-        sizes = " × ".join(f"{axis} {size}" for axis, size in facts["sizes"].items())
+        sizes = words.sizes(facts["sizes"])
         pixel = f"pixels of {facts['pixel_nm']:g} nm" if facts["pixel_nm"] else "no pixel size"
         self.about.say(
             f"{f'{files} files. The first has' if files > 1 else 'It has'} {sizes}, and {pixel}."

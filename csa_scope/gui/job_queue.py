@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from qtpy.QtCore import QObject, Signal
+from qtpy.QtCore import QObject, QTimer, Signal
 
 import csa_scope
 from csa_scope.gui import tasks
@@ -35,7 +35,10 @@ class JobQueue(QObject):
         self._messages = messages
         self._courier = Courier(self)
         self.worker = csa_scope.Worker()
-        self.worker.submit(tasks.warm_up)
+        warm_up = QTimer(self)  # once the window is up, so that the first result comes quickly
+        warm_up.setSingleShot(True)
+        warm_up.timeout.connect(lambda: self.worker.submit(tasks.warm_up))
+        warm_up.start(3000)
         self.running: Job | None = None
         self.waiting: deque[Job] = deque()
         self._cancelling = False

@@ -1,7 +1,7 @@
 """What the window has the worker process do. Nothing here may import Qt."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -47,15 +47,22 @@ class Panel:
 
 
 @dataclass(frozen=True)
+class Findings:
+    name: str
+    """What the result may be called."""
+    summary: dict[str, Any]
+    checked: bool = False
+    """Whether the summary has the evidence yet."""
+    doubted: bool = False
+
+
+@dataclass(frozen=True)
 class Comparison:
     panels: dict[str, Panel]
     pixel_nm: float | None
     line: tuple[tuple[float, float], tuple[float, float]]
     """A first choice for the profile."""
-    summary: dict[str, Any]
-    checked: bool = False
-    """Whether the summary has the evidence yet."""
-    doubted: bool = False
+    findings: Findings
 
 
 def warm_up(send: object) -> None:
@@ -73,14 +80,11 @@ def compare(request: Request, keep: bool, send: Callable[[object], None]) -> Non
         csa_scope.keep_result(run, request.timepoint or 0, result)
     reach_px = 4 * (result.solution.resolution_px or 6)
     line = analysis.line_across_structure(result.image, max(reach_px, 16))
-    comparison = Comparison(_panels(result), result.stack.pixel_nm, line, result.summary())
-    send(comparison)
+    findings = Findings(_name(result), result.summary())
+    send(Comparison(_panels(result), result.stack.pixel_nm, line, findings))
     result = result.with_evidence()
     doubted = bool(result.evidence and result.evidence.problems)
-    panels = comparison.panels | {"csa": replace(comparison.panels["csa"], title=_name(result))}
-    send(
-        replace(comparison, panels=panels, summary=result.summary(), checked=True, doubted=doubted)
-    )
+    send(Findings(_name(result), result.summary(), True, doubted))
     if run:
         csa_scope.keep_result(run, request.timepoint or 0, result, report=True)
 

@@ -183,9 +183,7 @@ class Window(QMainWindow):
         self._memory.recall(config.name)
         self._has_looked = False
         kind = "SIMULATED RIG, no laser" if config.is_simulated else config.name
-        self.setWindowTitle(
-            f"csa-scope: {'simulated rig' if config.is_simulated else 'rig'} ‘{config.name}’"
-        )
+        self.setWindowTitle(f"{config.name} – csa-scope")
         self.badge.say(kind[:32], "lamp-warn" if config.is_simulated else "title")
         self.badge.setToolTip("File, Open rig file… opens another rig.")
 
@@ -224,7 +222,7 @@ class Window(QMainWindow):
         for action in self._rig_actions:
             action.setEnabled(rig.job not in ("connect", "acquire", "calibrate"))
         tab = self.tabs.tabText(self.tabs.currentIndex()).split()[1]
-        has_result = any(entry.is_run for entry in self.results.entries.all)
+        has_result = any(entry.comparison for entry in self.results.entries.all)
         self.guide.setText(
             next_step(rig, tab, self._has_looked, bool(self.calibrate.missing), has_result)
         )

@@ -79,6 +79,14 @@ def size(count: int) -> str:
     return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
 
 
+def sizes(of: dict[str, int]) -> str:
+    names = {"T": "time points (T)", "Z": "planes (Z)", "C": "channels (C)", "S": "colours (S)"}
+    names |= {"R": "positions (R)"}
+    others = [f"{n} {names.get(axis, 'frames')}" for axis, n in of.items() if axis not in "YX"]
+    plane = f"{of.get('X', 1)} × {of.get('Y', 1)} pixels"
+    return f"{' × '.join(others)} of {plane}" if others else plane
+
+
 def energy(millijoules: float) -> str:
     for unit, scale in (("J", 1e3), ("mJ", 1.0)):
         if millijoules >= 0.9995 * scale or (unit == "mJ" and not millijoules):

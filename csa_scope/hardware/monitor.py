@@ -123,7 +123,9 @@ class Monitor:
             drive_v = config.aom.off_v if drive_v is None else drive_v
             power_mw = float(known.power.value.powers_at(np.array([drive_v]))[0])
         p_sat_mw = self.p_sat_mw or (known.saturation.value.p_sat_mw if known.saturation else None)
-        if power_mw is not None and p_sat_mw:
+        if power_mw == 0:
+            alpha = 0.0
+        elif power_mw and p_sat_mw:
             alpha = (power_mw / p_sat_mw) ** config.optics.photons
         levels = tuple(
             DetectorLevel(

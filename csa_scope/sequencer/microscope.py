@@ -230,7 +230,8 @@ class Microscope:
     def _drive_v(self, calibrator: Calibrator, power_mw: float | None) -> float:
         """A look at the sample reuses a valid dark level, so that it starts at once."""
         power_mw = self.config.low_power_mw if power_mw is None else power_mw
-        if not 0 < power_mw <= (limit := self.config.limits.power_mw):
+        limit = self.config.limits.power_mw
+        if not 0 < power_mw <= limit:
             raise LimitError(
                 f"The power must be above 0 and at most {limit:g} mW (limits.power_mw), not "
                 f"{power_mw:.4g} mW.",

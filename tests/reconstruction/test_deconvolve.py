@@ -193,3 +193,14 @@ def test_a_large_image_in_strips_matches_the_whole(stack, monkeypatch):
     whole = deconvolve(frames, psfs).image
     monkeypatch.setattr("csa_scope.reconstruction.strips._STRIP_PIXELS", 1500)
     assert relative_error(deconvolve(frames, psfs).image, whole, 0) < 1e-4
+
+
+def test_a_warm_start_saves_iterations_unless_the_field_has_changed():
+    frames, psfs, truth = saturated_stack(photons=200)
+    cold = deconvolve(frames, psfs)
+    earlier = deconvolve(np.random.default_rng(1).poisson(frames) * 3, psfs)
+    warm = deconvolve(frames, psfs, start=earlier)
+    assert warm.iterations < 0.8 * cold.iterations
+    assert relative_error(warm.image, truth) < 1.1 * relative_error(cold.image, truth)
+    elsewhere = deconvolve(saturated_stack(photons=200, seed=5)[0], psfs)
+    assert np.array_equal(deconvolve(frames, psfs, start=elsewhere).image, cold.image)

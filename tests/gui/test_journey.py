@@ -1,0 +1,134 @@
+"""From a cold rig to a CSA image, and back to it another day."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QMessageBox
+
+import csa_scope
+from support import ALPHAS, saturated_stack
+
+
+def test_calibrate_acquire_result_and_reopen(start, qtbot):
+    user = start()
+    window = user.window
+    assert window.badge.text() == "SIMULATED RIG, no laser"
+    assert "press Focus" in window.guide.text()
+    user.assert_dark()
+
+    user.tab("Calibrate")
+    page = window.calibrate
+    assert {card.state.text() for card in page.cards.values()} == {"Not measured"}
+    user.click(page.all)
+    user.until(lambda: all(card.state.text().startswith("Valid") for card in page.cards.values()))
+    user.wait_idle()
+    user.assert_dark()
+    assert window.rig.p_sat_mw == pytest.approx(user.bench.p_sat_mw, rel=0.05)
+    user.until(lambda: page.plots.level_lines)
+    levels_mw = window.rig.p_sat_mw * np.sqrt(ALPHAS)
+    assert [line.value() for line in page.plots.level_lines] == pytest.approx(levels_mw)
+    user.click(page.cards["psf"])
+    assert page.plots.scan.image.shape == (256, 256)
+    assert page.plots.psf.image.max() == pytest.approx(1, abs=0.01)
+
+    user.plan(96)
+    cost = csa_scope.dry_run(window.acquire.form.plan(), window.rig.config)
+    user.until(lambda: f"Dose {cost.dose_mj:.3g} mJ" in window.acquire.cost.text())
+    before_mj = user.bench.dose_mj
+    user.click(window.grab_run)
+    user.until(window.results.isVisible)
+    user.assert_dark()
+    assert user.bench.dose_mj - before_mj == pytest.approx(cost.dose_mj, rel=0.03)
+    user.wait_solved()
+    run, view = csa_scope.open_run("runs/simulated_00001"), window.results.view
+    assert run.status == "complete"
+    assert np.array_equal(view.panes["csa"].image, run.result())
+    assert view.fwhm["csa"] < 0.5 * view.fwhm["raw"]
+    stored = json.loads(run.evidence_path().read_text())
+    assert f"Resolution {stored['resolution_nm']:.0f} nm" in view.findings.toPlainText()
+    assert (run.path / "report.html").is_file()
+    bench = user.bench
+    window.close()
+    assert bench.is_dark
+
+    user = start()
+    page = user.window.results
+    user.tab("Results")
+    user.click(page.open_run)
+    user.answer_dialog(run.path.resolve())
+    user.wait_solved()
+    assert np.array_equal(page.view.panes["csa"].image, run.result())
+    page.view.panes["raw"].view.scaleBy((0.5, 0.5))
+    ranges = [pane.view.viewRange() for pane in page.view.panes.values()]
+    assert np.allclose(ranges, ranges[0], atol=0.03)
+    assert np.ptp(ranges[0][0]) < 4
+
+    qtbot.keyClick(page.strength, Qt.Key.Key_End)
+    user.wait_solved()
+    smooth = page.view.panes["csa"].image
+    assert np.abs(np.diff(smooth, 2)).mean() < 0.8 * np.abs(np.diff(run.result(), 2)).mean()
+    for what, name in (("image", "smooth"), ("raw", "raw.ome.tif"), ("report", "page.html")):
+        user.click(page.outputs[what])
+        user.answer_dialog(Path(name).resolve())
+    user.wait_solved()
+    assert np.array_equal(tifffile.imread("smooth.ome.tif"), smooth)
+    assert tifffile.imread("raw.ome.tif").shape == (4, 96, 96)
+    assert "simulated_00001" in Path("page.html").read_text(encoding="utf-8")
+    assert not np.array_equal(run.result(), smooth)
+
+    Path("page.html").write_text("mine")
+    user.click(page.outputs["report"])
+    user.answer_dialog(Path("page.html").resolve())
+    user.click(page.findChild(QMessageBox).button(QMessageBox.StandardButton.No))
+    user.wait_solved()
+    assert Path("page.html").read_text() == "mine"
+    assert user.bench.dose_mj == 0
+    user.assert_dark()
+
+
+def test_dropped_images_are_asked_about_and_their_faults_named(start):
+    user = start()
+    page, frames = user.window.results, saturated_stack()[0]
+    name = Path("mine & yours.tif").resolve()
+    tifffile.imwrite(name, frames, photometric="minisblack")
+    user.drop(name)
+    user.until(lambda: "4 frames of 96 × 96 pixels, and no pixel size" in page.form.about.text())
+    user.type(page.form.levels, ", ".join(map(str, ALPHAS)))
+    user.type(page.form.fields["na"], "0,8")
+    user.type(page.form.fields["wavelength_nm"], 1035)
+    user.click(page.form.go)
+    user.until(lambda: "“Pixel size”, since the file has no" in page.form.problem.text())
+    assert page.list.topLevelItem(0).text(1) == "Failed"
+    user.type(page.form.fields["pixel_nm"], 60)
+    user.click(page.form.go)
+    user.wait_solved()
+    optics = {"model": "two-photon", "na": 0.8, "wavelength_nm": 1035, "pixel_nm": 60}
+    expected = csa_scope.reconstruct(name, csa_scope.Imaging(alphas=ALPHAS, **optics))
+    assert np.allclose(page.view.panes["csa"].image, expected.image, rtol=1e-3, atol=0.1)
+    assert all(pane.image.shape == (96, 96) for pane in page.view.panes.values())
+
+    Path("cut.tif").write_bytes(name.read_bytes()[:5000])
+    user.drop(Path("cut.tif").resolve())
+    user.until(lambda: "cut.tif is" in user.message)
+    assert "Traceback" not in user.log
+    user.assert_dark()
+
+
+def test_live_csa_shows_each_stack_with_the_running_dose(user):
+    page = user.window.acquire
+    user.plan(64)
+    user.click(user.window.live_csa)
+    user.until(lambda: page.csa.image is not None and "stack 1 " not in page.csa.title.text())
+    assert not page.form.isEnabled()
+    user.click(user.window.live_csa)
+    user.wait_idle()
+    user.assert_dark()
+    assert page.csa.image.shape == (64, 64)
+    assert page.csa.step == pytest.approx(0.06)
+    shown_mj = float(page.running_dose.text().split()[-2])
+    assert shown_mj == pytest.approx(user.bench.dose_mj, abs=1.5)  # STOP drops up to 50 ms unread
+    assert not Path("runs").exists()
