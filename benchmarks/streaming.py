@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 
 import csa_scope
-from csa_scope import jobs
+from csa_scope.jobs import in_run
 from csa_scope.reconstruction.worker import Worker
 from csa_scope.sequencer.measure import make_raster
 from csa_simulators.bench import Bench
@@ -88,7 +88,9 @@ def endurance(folder: Path, minutes: float) -> None:
     def keep_busy() -> None:
         while not done.is_set():
             if (folder / "run/csa/t00000.ome.tif").exists():
-                load.submit(jobs.reconstruct_timepoint, folder / "run", 0).exception()
+                load.submit(
+                    in_run.solve_into_run, folder / "run", csa_scope.StackIndex()
+                ).exception()
             else:
                 done.wait(1)
 

@@ -149,13 +149,13 @@ def live_csa(window: Window) -> None:
 
     def note(event: object) -> None:
         if isinstance(event, csa_scope.Preview) and event.kind == "csa":
-            shown[event.timepoint] = time.monotonic()
+            shown[event.number] = time.monotonic()
 
     hear = window.rig.scope._listener
 
     def heard(event: object) -> None:
         if isinstance(event, csa_scope.Preview) and event.kind == "raw":
-            scanned.setdefault(event.timepoint, time.monotonic())
+            scanned.setdefault(event.number, time.monotonic())
         hear(event)
 
     window.rig.scope._listener = heard

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
         WorkerError,
     )
     from csa_scope.hardware.registry import load_rig
-    from csa_scope.jobs import keep_result, reconstruct
+    from csa_scope.jobs.batch import batch
+    from csa_scope.jobs.in_run import keep_result
+    from csa_scope.jobs.single import reconstruct
     from csa_scope.reconstruction.deconvolve import deconvolve
     from csa_scope.reconstruction.imaging import Imaging
     from csa_scope.reconstruction.measurements import (
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
         read_power_table,
     )
     from csa_scope.reconstruction.methods import Method
+    from csa_scope.reconstruction.sources import list_stacks
     from csa_scope.reconstruction.worker import Worker
     from csa_scope.reproduction.page import reproduce
     from csa_scope.scan.raster import Scan
@@ -45,13 +48,16 @@ if TYPE_CHECKING:
         Preview,
         Progress,
         ResultSaved,
+        StackSaved,
     )
     from csa_scope.sequencer.microscope import Microscope
     from csa_scope.sequencer.plan import Plan, load_plan
     from csa_scope.storage.calibrations import home_folder
     from csa_scope.storage.describe import describe
-    from csa_scope.storage.ome_tiff import export
+    from csa_scope.storage.export import export
+    from csa_scope.storage.level_lists import read_levels
     from csa_scope.storage.run import open_run
+    from csa_scope.storage.run_info import StackIndex
 
 _MODULES = {
     "demo": ["run_demo"],
@@ -67,11 +73,14 @@ _MODULES = {
         "WorkerError",
     ],
     "hardware.registry": ["load_rig"],
-    "jobs": ["keep_result", "reconstruct"],
+    "jobs.batch": ["batch"],
+    "jobs.in_run": ["keep_result"],
+    "jobs.single": ["reconstruct"],
     "reconstruction.deconvolve": ["deconvolve"],
     "reconstruction.imaging": ["Imaging"],
     "reconstruction.measurements": ["fit_saturation", "psf_from_beads", "read_power_table"],
     "reconstruction.methods": ["Method"],
+    "reconstruction.sources": ["list_stacks"],
     "reconstruction.worker": ["Worker"],
     "reproduction.page": ["reproduce"],
     "scan.raster": ["Scan"],
@@ -86,13 +95,16 @@ _MODULES = {
         "Preview",
         "Progress",
         "ResultSaved",
+        "StackSaved",
     ],
     "sequencer.microscope": ["Microscope"],
     "sequencer.plan": ["Plan", "load_plan"],
     "storage.calibrations": ["home_folder"],
     "storage.describe": ["describe"],
-    "storage.ome_tiff": ["export"],
+    "storage.export": ["export"],
+    "storage.level_lists": ["read_levels"],
     "storage.run": ["open_run"],
+    "storage.run_info": ["StackIndex"],
 }
 
 __all__ = [
@@ -114,11 +126,14 @@ __all__ = [
     "Progress",
     "ResultSaved",
     "Scan",
+    "StackIndex",
+    "StackSaved",
     "StorageError",
     "Worker",
     "WorkerDied",
     "WorkerError",
     "advise",
+    "batch",
     "deconvolve",
     "describe",
     "doctor",
@@ -128,10 +143,12 @@ __all__ = [
     "fit_saturation",
     "home_folder",
     "keep_result",
+    "list_stacks",
     "load_plan",
     "load_rig",
     "open_run",
     "psf_from_beads",
+    "read_levels",
     "read_power_table",
     "reconstruct",
     "reproduce",

@@ -4,6 +4,7 @@ from csa_scope.optics.psf import Psf
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import harmonic_psfs, sax_coefficient, sax_kappa
 from csa_scope.optics.spifi import spifi_psfs
+from csa_scope.optics.volume import psf_volume
 from csa_scope.reconstruction.paper import pseudoinverse, pseudoinverse_mtf
 from csa_scope.reconstruction.profiles import fwhm_px, line_across_structure, line_profile
 from csa_scope.reconstruction.quality import (
@@ -28,6 +29,7 @@ __all__ = [
     "mse",
     "pseudoinverse",
     "pseudoinverse_mtf",
+    "psf_volume",
     "radial_spectrum",
     "relative_error",
     "sax_coefficient",

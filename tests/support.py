@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from scipy import ndimage, signal, special
 
 import csa_scope
+from csa_scope.storage.levels import LevelImages
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -136,6 +138,12 @@ def saturated_stack(size=96, photons=1000, shifts=None, psfs=None, seed=0):
     scale = photons / frames[-1].mean()
     noisy = np.random.default_rng(seed).poisson(frames * scale).astype(np.float32)
     return noisy, psfs, whole[inside] * scale
+
+
+def levels_of(*paths, at=(0, 0, 0), **options):
+    """The stack at one position, time point and plane of users' images."""
+    with ExitStack() as cleanup:
+        return LevelImages(list(map(Path, paths)), cleanup, **options).read(*at[:2], at[2:])[:, 0]
 
 
 def start_cli(*arguments, **options):

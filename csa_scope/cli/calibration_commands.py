@@ -6,11 +6,9 @@ from typing import Annotated, Any, Literal
 import typer
 
 import csa_scope
-from csa_scope.cli.console import Display, JsonFlag, Maybe, Overwrite, show
+from csa_scope.cli.console import Column, Display, JsonFlag, Maybe, Overwrite, PowerUnit, show
 from csa_scope.cli.rig_commands import CalibrationsOption, RigOption
 
-Column = Annotated[str | None, typer.Option(help="The column's name, or its number from 1.")]
-PowerUnit = Annotated[str | None, typer.Option(help="W, mW, uW or nW, if the header has none.")]
 Channel = Annotated[int | None, typer.Option(help="Which channel holds the beads, from 1.")]
 PixelNm = Annotated[Maybe, typer.Option(help="Pixel size, if the file has none.")]
 _BULKY = {"psf", "curve", "fitted", "law", "warnings"}

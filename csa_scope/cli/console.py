@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -16,6 +17,9 @@ import csa_scope
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 Maybe = float | None
+Column = Annotated[str | None, typer.Option(help="The column's name, or its number from 1.")]
+PowerUnit = Annotated[str | None, typer.Option(help="W, mW, uW or nW, if the header has none.")]
+LevelUnit = Annotated[str | None, typer.Option(help="For a table of powers: W, mW, uW or nW.")]
 
 
 class Display:
@@ -91,13 +95,27 @@ def _plain(value: Any) -> str:
     return "unknown" if value is None else str(value)
 
 
-def numbers(text: str | None, flag: str) -> tuple[float, ...] | None:
-    """A comma-separated list from the command line."""
-    if text is None:
-        return None
-    try:
-        return tuple(float(item) for item in text.strip().removesuffix(",").split(","))
-    except ValueError:
-        raise csa_scope.InputError(
-            f"{flag} takes numbers separated by commas, such as 0.3,1.2,3, not '{text}'."
-        ) from None
+def levels(
+    alphas: str | None, powers_mw: str | None, column: str | None, unit: str | None
+) -> dict[str, Any]:
+    """The two flags' values, each a list with commas or the name of a table."""
+    found: dict[str, Any] = {"alphas": None, "powers_mw": None}
+    unused = column or unit
+    for key, text in zip(tuple(found), (alphas, powers_mw), strict=True):
+        if text is None:
+            continue
+        try:
+            found[key] = tuple(float(item) for item in text.strip().removesuffix(",").split(","))
+        except ValueError:
+            if not os.path.isfile(text):  # noqa: PTH113 - it takes any text, however long
+                raise csa_scope.InputError(
+                    f"--{key.replace('_', '-')} takes numbers separated by commas, such as "
+                    f"0.3,1.2,3, or the name of a table, not '{text}'."
+                ) from None
+            found[key] = csa_scope.read_levels(
+                text, alphas=key == "alphas", column=column, unit=unit
+            )
+            unused = None
+    if unused:
+        raise csa_scope.InputError("--level-column and --level-unit are for a table of levels.")
+    return found

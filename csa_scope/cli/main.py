@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import csa_scope
-from csa_scope.cli import calibration_commands, file_commands, rig_commands
+from csa_scope.cli import calibration_commands, file_commands, reconstruct_commands, rig_commands
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -22,7 +22,8 @@ for command in (
     calibration_commands.calibrate,
     calibration_commands.advise,
     rig_commands.acquire,
-    file_commands.reconstruct,
+    reconstruct_commands.reconstruct,
+    reconstruct_commands.batch,
     calibration_commands.fit,
     calibration_commands.psf,
     file_commands.info,

@@ -4,15 +4,15 @@ import os
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import csa_scope
-from csa_scope.cli.console import Display, JsonFlag, numbers, show
+from csa_scope.cli.console import Column, Display, JsonFlag, LevelUnit, levels, show
 
 RigOption = Annotated[
-    str, typer.Option("--rig", help="A rig file, or a bundled rig: simulated, simulated-cw.")
+    str, typer.Option("--rig", help="A rig file, or a bundled rig: simulated, simulated-cw, ...")
 ]
 CalibrationsOption = Annotated[
     Path | None, typer.Option(help="Folder for the rig's calibrations, instead of the usual one.")
@@ -82,10 +82,17 @@ def acquire(
         str | None, typer.Argument(metavar="[PLAN]", help="A TOML plan, or a bundled plan's name.")
     ] = None,
     out: Annotated[Path | None, typer.Option(help="A new folder for the run.")] = None,
-    powers_mw: Annotated[str | None, typer.Option(help="Levels at the sample: a,b,...")] = None,
-    alphas: Annotated[str | None, typer.Option(help="Levels as peak saturation: a,b,...")] = None,
+    powers_mw: Annotated[
+        str | None, typer.Option(help="Levels at the sample: a,b,... or a table.")
+    ] = None,
+    alphas: Annotated[str | None, typer.Option(help="Levels as peak saturation, likewise.")] = None,
+    level_column: Column = None,
+    level_unit: LevelUnit = None,
     size: Annotated[int | None, typer.Option(help="Pixels along each side.")] = None,
-    timepoints: Annotated[int | None, typer.Option(help="Number of stacks.")] = None,
+    timepoints: Annotated[int | None, typer.Option(help="Number of time points.")] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on with the unfinished run in --out.")
+    ] = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Rehearse on simulated devices; store nothing.")
     ] = False,
@@ -94,15 +101,19 @@ def acquire(
 ) -> None:
     """Record and reconstruct, after taking the calibrations that are missing."""
     plan = csa_scope.load_plan(plan_file) if plan_file else csa_scope.Plan()
-    changes: dict[str, Any] = {}
-    if powers_mw is not None or alphas is not None:
-        changes["powers_mw"] = numbers(powers_mw, "--powers-mw")
-        changes["alphas"] = numbers(alphas, "--alphas")
+    changes = levels(alphas, powers_mw, level_column, level_unit)
+    changes = changes if any(changes.values()) else {}
     if size is not None:
         changes["scan"] = plan.scan.replace(size_px=size)
     if timepoints is not None:
         changes["timepoints"] = timepoints
     plan = plan.replace(**changes)
+    if resume and (dry_run or out is None):
+        raise csa_scope.InputError("--resume needs --out, the unfinished run, and no --dry-run.")
+    if resume and out and (plan_file or changes):  # the same command again, with --resume added
+        recorded = csa_scope.Plan.parse(csa_scope.open_run(out).info.plan, str(out))
+        if plan != recorded:
+            raise csa_scope.InputError(f"{out} has another plan. To resume it, give none.")
     if dry_run:
         with Display() as display:
             cost = csa_scope.dry_run(plan, rig, calibrations=calibrations, on_event=display)
@@ -125,7 +136,7 @@ def acquire(
         Display() as display,
         csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope,
     ):
-        run = scope.acquire(plan, out)
+        run = scope.resume(out) if resume else scope.acquire(plan, out)
     values = {
         "run": run.path,
         "status": run.status,

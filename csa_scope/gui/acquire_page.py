@@ -1,6 +1,7 @@
 """The Acquire tab: a plan, its costs, and its scan as it comes in."""
 
 import itertools
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -29,20 +30,23 @@ if TYPE_CHECKING:
 class AcquirePage(QSplitter):
     estimated = Signal(object, object)
     """The plan's `Region` and its levels in mW, as far as they are known."""
-    stack_saved = Signal(Path, int)
+    stack_saved = Signal(Path, object)
     finished = Signal()
+    position_wanted = Signal(object)
 
     def __init__(
         self, rig: RigLink, messages: Messages, questions: Questions, queue: JobQueue
     ) -> None:
         super().__init__()
         self._rig, self._messages, self._questions = rig, messages, questions
-        self._recording: tuple[Path, csa_scope.Plan] | None = None
+        self._recording: Path | None = None
+        self._has_result = False
         self._dose_before_mj = 0.0
         self.form, self.advice = PlanForm(), AdviceForm(rig, queue)
         self.form.addTab(scrolling(self.advice), "Advise")
         self.load = button("Load plan…", "Read a TOML plan, as scripts use.", self._ask_plan)
         self.save = button("Save plan…", "Write this plan as TOML, for scripts.", self._ask_name)
+        self.resume = button("Resume…", "Go on with a run that ended early.", self._ask_run)
         self.folder, self.name = QLineEdit(), QLineEdit()
         self.folder.setObjectName("folder")
         self.folder.setToolTip("The folder that gets a new folder for each run.")
@@ -60,7 +64,7 @@ class AcquirePage(QSplitter):
         self.csa.view.setXLink(self.view.view)
         self.csa.view.setYLink(self.view.view)
         left, right = QWidget(), QWidget()
-        column(left, self.form, row(self.load, self.save), grow=self.form)
+        column(left, self.form, row(self.load, self.save, self.resume), grow=self.form)
         left.setMinimumWidth(52 * self.fontMetrics().averageCharWidth())
         saving = row("Save in", self.folder, browse, "as", self.name)
         images = row(self.view, self.csa)
@@ -79,12 +83,14 @@ class AcquirePage(QSplitter):
         rig.calibrations_changed.connect(self._estimate)
         rig.happened.connect(self._follow)
         rig.changed.connect(self._lock)
+        self.form.series.add_here.clicked.connect(self._add_position)
 
     def reset(self) -> None:
         """The first settings for a rig."""
         self.folder.setText(str(Path(platformdirs.user_documents_dir()) / "csa-scope"))
         self.name.setText("simulated" if self._rig.config.is_simulated else "run")
         self.form.put(csa_scope.load_plan("demo"), follow=True)
+        self.form.channels.offer(self._rig.config)
         self.view.forget("Press Grab to record this plan.\nIts scan appears here.")
         self.csa.hide()
         self.running_dose.clear()
@@ -95,24 +101,36 @@ class AcquirePage(QSplitter):
         except (csa_scope.InputError, OSError) as error:
             self._messages.fail(error)
             return
-        self.csa.hide()
-        self._begin()
+        self._start(out, lambda scope: scope.acquire(plan, out, reconstruct=False))
 
-        def work(scope: csa_scope.Microscope) -> None:
-            cost = csa_scope.estimate(plan, scope.config, calibrations=self._rig.folder)
-            self._recording = (out, plan) if cost.reconstructs else None
-            scope.acquire(plan, out, reconstruct=False)
+    def resume_run(self, path: Path) -> None:
+        try:
+            if not self._rig.is_free:
+                raise csa_scope.DeviceError("The rig is not free.")
+            run = csa_scope.open_run(path.resolve())
+            self.form.put(csa_scope.Plan.parse(run.info.plan, str(path)), follow=False)
+        except csa_scope.CsaError as error:
+            self._messages.fail(error)
+        else:
+            self._start(run.path, lambda scope: scope.resume(run, reconstruct=False))
+
+    def _start(self, out: Path, work: Callable[[csa_scope.Microscope], object]) -> None:
+        def begin(scope: csa_scope.Microscope) -> None:
+            self._recording, self._has_result = out, False  # an earlier run's events are through
+            work(scope)
 
         def ended(error: BaseException | None) -> None:
+            self._recording = None
             if error is None:
                 self._messages.note(f"Recorded {out}.")
-                if self._recording:
+                if self._has_result:
                     self.finished.emit()
             elif (out / "run.json").exists():
-                self._messages.note(f"The run ended early. Its finished frames are in {out}.")
-            self._recording = None
+                self._messages.note(f"Its finished frames are in {out}. “Resume…” goes on with it.")
 
-        self._rig.start(Task("acquire", work, ended, ended))
+        self.csa.hide()
+        self._begin()
+        self._rig.start(Task("acquire", begin, ended, ended))
 
     def start_live_csa(self) -> None:
         try:
@@ -146,7 +164,7 @@ class AcquirePage(QSplitter):
 
     def _lock(self) -> None:
         """While a plan is scanned, the form goes on showing that plan."""
-        for widget in (self.form, self.load):
+        for widget in (self.form, self.load, self.resume):
             widget.setEnabled(self._rig.job not in ("acquire", "live-csa"))
 
     def _show_dose(self) -> None:
@@ -170,16 +188,15 @@ class AcquirePage(QSplitter):
 
     def _follow(self, event: object) -> None:
         scope = self._rig.scope
-        if isinstance(event, csa_scope.FrameSaved) and self._recording:
-            out, plan = self._recording
-            if event.level == plan.frames_per_stack - 1:
-                self.stack_saved.emit(out, event.timepoint)
+        if isinstance(event, csa_scope.StackSaved) and self._recording:
+            self._has_result = True
+            self.stack_saved.emit(self._recording, event.index)
         elif isinstance(event, csa_scope.Preview) and event.kind == "csa":
             picture = scope.picture() if scope else None
             if picture:  # which may be thinned out, so its pixels are not the result's
                 width_nm = picture.pixel_nm * picture.light.shape[-1]
                 self.csa.show_image(event.image, width_nm / event.image.shape[-1])
-            self.csa.title.setText(f"Live CSA, stack {event.timepoint + 1} (not saved)")
+            self.csa.title.setText(f"Live CSA, stack {event.number + 1} (not saved)")
         elif isinstance(event, csa_scope.Progress) and scope:
             if event.task == "Scanning":
                 self._show_dose()
@@ -202,7 +219,9 @@ class AcquirePage(QSplitter):
         dose = "unknown until P_sat is" if cost.dose_mj is None else words.energy(cost.dose_mj)
         self.cost.say(
             f"Duration {words.duration(cost.duration_s)}      Dose {dose}      "
-            f"Data {words.size(cost.data_bytes)}",
+            f"Data {words.size(cost.data_bytes)}"
+            + f"      {cost.stacks:,} stacks"
+            * (cost.stacks > 1),
             "title",
         )
         first = ", ".join(words.CALIBRATIONS[kind] for kind in cost.calibrations_needed)
@@ -226,6 +245,17 @@ class AcquirePage(QSplitter):
         fields = (form.height_px, form.width_px, form.scale, form.dwell)
         for field, value in zip(fields, (*scan.size_px, scan.pixel_nm, scan.dwell_us), strict=True):
             field.put(value)
+
+    def _add_position(self) -> None:
+        if self._rig.config.stage is None:
+            self._messages.fail(csa_scope.InputError("The rig file has no [stage]."))
+        elif self._rig.is_free:
+            self.position_wanted.emit(
+                Task("move", lambda scope: scope.position_um(), self.form.series.add_position)
+            )
+
+    def _ask_run(self) -> None:
+        dialogs.ask_folder(self, "Resume a run", self.folder.text(), self.resume_run)
 
     def _ask_folder(self) -> None:
         dialogs.ask_folder(

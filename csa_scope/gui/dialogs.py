@@ -6,7 +6,7 @@ from pathlib import Path
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
-IMAGES = "Images (*.tif *.tiff *.lsm *.npy);;All files (*)"
+IMAGES = "Images (*.tif *.tiff *.lsm *.npy *.xml *.raw zarr.json .zattrs);;All files (*)"
 TOML = "TOML files (*.toml);;All files (*)"
 
 

@@ -1,6 +1,6 @@
 """The runs and image stacks that the Results tab lists, and the worker jobs that solve them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ class Entry:
     request: Request
     """What is to be shown of it."""
     is_run: bool
-    stacks: int = 1
+    indices: list[csa_scope.StackIndex] = field(default_factory=list)
     follows: bool = False
     """While it is recorded, each new stack is shown."""
     facts: dict[str, Any] | None = None
@@ -48,11 +48,21 @@ class Entries(QObject):
         return next((entry for entry in self.all if entry.request.paths == paths), None)
 
     def open_run(self, path: Path) -> Entry:
-        run = csa_scope.open_run(path)
-        entry = self.find((path,)) or self._add(Entry(path.name, Request((path,), None, 0), True))
-        entry.stacks = max(run.timepoints_done, 1)
-        self.solve(entry)
+        csa_scope.open_run(path)  # so that a damaged one is not listed
+        entry = self.find((path,)) or self._add(Entry(path.name, Request((path,)), True))
+        self.begin(entry)
         return entry
+
+    def begin(self, entry: Entry, **changes: Any) -> None:
+        """Find its stacks, and show the first."""
+
+        def listed(indices: list[csa_scope.StackIndex]) -> None:
+            entry.indices = indices
+            self.solve(entry, index=next(iter(indices), None), plane=None)
+
+        entry.request, entry.comparison = replace(entry.request, **changes), None
+        entry.problem, entry.cancelled = "", False
+        self._submit(entry, "Reading", tasks.list_stacks, entry.request, done=listed, first=True)
 
     def open_images(self, paths: tuple[Path, ...]) -> Entry:
         more = f" and {len(paths) - 1} more" if paths[1:] else ""
@@ -65,13 +75,13 @@ class Entries(QObject):
         self._submit(entry, "Reading", tasks.describe, paths[0], done=described, first=True)
         return entry
 
-    def recorded(self, path: Path, timepoint: int) -> Entry:
+    def recorded(self, path: Path, index: csa_scope.StackIndex) -> Entry:
         """A stack has just been saved: solve it, and keep the result in its run."""
-        request = Request((path,), None, timepoint)
+        request = Request((path,), index=index)
         entry = self.find((path,)) or self._add(Entry(path.name, request, True, follows=True))
-        entry.stacks = timepoint + 1
-        label = f"Solving stack {timepoint + 1}" if timepoint else "Solving"
-        self._compare(entry, label, request, keep=True)
+        if not entry.indices or index > entry.indices[-1]:
+            entry.indices.append(index)
+        self._compare(entry, "Solving", request, keep=True)
         return entry
 
     def solve(self, entry: Entry, **changes: Any) -> None:

@@ -50,7 +50,7 @@ class LivePage(QSplitter):
         self._picture: Picture | None = None
         self._frame_times: deque[tuple[int, float]] = deque(maxlen=6)
         self.view, self.controls, self.contrast = ScanView(), LiveControls(rig), Contrast()
-        self.stage = StageControls(rig, self._between_frames)
+        self.stage = StageControls(rig, self.between_frames)
         self.cursor_text, self.rate_text, self._tool_tip = (
             Text(),
             Text(tone="dim"),
@@ -187,7 +187,7 @@ class LivePage(QSplitter):
         self.controls.explain(error)
         mark(self.contrast, error)
 
-    def _between_frames(self, task: Task) -> None:
+    def between_frames(self, task: Task) -> None:
         if self._rig.job == "live":
             self.focus(task)
         else:

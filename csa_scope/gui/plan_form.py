@@ -10,6 +10,7 @@ from csa_scope.gui import words
 from csa_scope.gui.fields import Choice, Form, NumberField, check_box, mark, scrolling
 from csa_scope.gui.live_controls import least_dwell_us
 from csa_scope.gui.scan_view import Region
+from csa_scope.gui.series_form import ChannelsField, SeriesForm
 
 if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig
@@ -23,7 +24,13 @@ class PlanForm(QTabWidget):
         super().__init__()
         self._live: Region | None = None
         self._conversions: dict[str, tuple[float, ...]] = {}
-        for title, form in (("Stack", self._stack_form()), ("Options", self._options_form())):
+        self.series = SeriesForm()
+        forms = {
+            "Stack": self._stack_form(),
+            "Series": self.series,
+            "Options": self._options_form(),
+        }
+        for title, form in forms.items():
             self.addTab(scrolling(form), title)
         for field in self.findChildren(QLineEdit):
             field.textChanged.connect(self.changed)
@@ -31,6 +38,7 @@ class PlanForm(QTabWidget):
             choice.currentIndexChanged.connect(self.changed)
         for box in self.findChildren(QCheckBox):
             box.toggled.connect(self.changed)
+        self.series.positions.textChanged.connect(self.changed)
         self.follow.toggled.connect(self._follow)
         self.level_unit.activated.connect(self._convert_levels)
         self.scale_unit.activated.connect(self._convert_scale)
@@ -64,7 +72,9 @@ class PlanForm(QTabWidget):
         self._dwell_note = form.add(
             "Dwell", "On each pixel at each level, in µs.", self.dwell, "µs"
         )
-        tip = "How many stacks, and the seconds from the start of one to the start of the next."
+        tip = (
+            "How many time points, and the seconds from the start of one to the start of the next."
+        )
         form.add("Repeats", tip, self.repeats, "every", self.interval, "s")
         form.add_wide(self.follow)
         tip = "Of the scan in x and y, in µm."
@@ -92,6 +102,12 @@ class PlanForm(QTabWidget):
             "PSF", "The modelled one is the optics' Airy pattern, and needs no beads.", self.psf
         )
         form.add("P_sat", "A known saturation power in mW.", self.p_sat, "mW")
+        self.channels = ChannelsField()
+        tip = (
+            "The detectors to reconstruct, with commas between them. After a name, = gives its\n"
+            "dye's P_sat in mW; without it, that is found from each stack. All are recorded."
+        )
+        form.add("Channels", tip, self.channels)
         form.add_wide(self.two_way)
         form.add_wide(self.reconstruct)
         form.add("Note", "Text to store with the run.", self.note)
@@ -107,7 +123,7 @@ class PlanForm(QTabWidget):
             "two_way": self.two_way.isChecked(),
         }
         by_default = not self.levels.text().strip() and self.level_unit.value() == "alphas"
-        values = {
+        values: dict[str, object] = {
             self.level_unit.value(): None if by_default else self.levels.values(),
             "scan": scan,
             "timepoints": self.repeats.whole(),
@@ -117,6 +133,7 @@ class PlanForm(QTabWidget):
             "note": self.note.toPlainText(),
         }
         values |= {key: getattr(self, key).value() for key in ("mode", "order", "psf")}
+        values |= {"channels": self.channels.values(), **self.series.values()}
         return csa_scope.Plan.parse(values, "The plan")
 
     def put(self, plan: csa_scope.Plan, follow: bool) -> None:
@@ -144,6 +161,8 @@ class PlanForm(QTabWidget):
         self.two_way.setChecked(scan.two_way)
         self.reconstruct.setChecked(plan.reconstruct)
         self.note.setPlainText(plan.note)
+        self.series.put(plan)
+        self.channels.put(plan)
         self._follow()
 
     def aim(self, live: Region) -> None:
@@ -160,13 +179,14 @@ class PlanForm(QTabWidget):
         limit = f"The rig allows {top_mw:g} mW"
         if p_sat_mw:
             limit += f", which is α = {words.number((top_mw / p_sat_mw) ** config.optics.photons)}"
-        for note in (self._scale_note, self._dwell_note, self._centre_note):
+        notes = {"power": self._levels_note, "dwell": self._dwell_note}
+        notes |= {"focus": self.series.z_note, "stage": self.series.stage_note}
+        for note in (self._scale_note, self._centre_note, *notes.values()):
             note.say("")
         self._levels_note.say(f"{limit}.")
         if not isinstance(outcome, BaseException):
             self._describe(config, outcome, limit)
         elif isinstance(error, csa_scope.LimitError):
-            notes = {"power": self._levels_note, "dwell": self._dwell_note}
             notes.get(error.about or "", self._centre_note).say(words.explain(error), "bad")
         mark(self, error)
 

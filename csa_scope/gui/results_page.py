@@ -1,5 +1,6 @@
 """The Results tab."""
 
+import bisect
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -31,7 +32,12 @@ from csa_scope.gui.tasks import Comparison, Converging
 _STEPS_PER_DECADE = 10
 _NOTHING = "Runs appear here as they are recorded. You can also drop a run or images on the window."
 _OUTPUTS = {
-    "image": ("Export image…", "The CSA image at this strength, as OME-TIFF.", "_csa", ".ome.tif"),
+    "image": (
+        "Export image…",
+        "This stack's CSA image at this strength, as OME-TIFF.",
+        "_csa",
+        ".ome.tif",
+    ),
     "raw": ("Export raw…", "The run's raw frames as OME-TIFF, for Fiji.", "_raw", ".ome.tif"),
     "report": ("Report…", "An HTML page with the figures and a methods text.", "_report", ".html"),
 }
@@ -71,13 +77,22 @@ class ResultsPage(QSplitter):
         self.list.header().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         self.list.header().setSectionResizeMode(1, QHeaderView.ResizeMode.ResizeToContents)
         self.list.currentItemChanged.connect(self._picked)
-        self.open_run = button("Open run…", "A folder that csa-scope recorded.", self._ask_run)
+        self.open_run = button(
+            "Open run…", "A run, or a folder of another program's images.", self._ask_run
+        )
         tip = "A stack, or one file for each level, from other software."
         self.open_images = button("Open images…", tip, self._ask_images)
         self.cancel = button("Cancel job", "End the jobs of the chosen stack.", self._cancel)
         self.settings = button("Settings…", "Change how the images were taken.", self._edit)
         side = QWidget()
-        lines = (row(self.open_run, self.open_images), self.list, row(self.cancel, self.settings))
+        lines = (
+            row(self.open_run, self.open_images),
+            self.list,
+            self.stack,
+            self.place,
+            self.plane,
+            row(self.cancel, self.settings),
+        )
         column(side, *lines, grow=self.list)
         return side
 
@@ -94,11 +109,13 @@ class ResultsPage(QSplitter):
         self.strength.sliderMoved.connect(self._name_strength)
         self.strength.valueChanged.connect(self._strengthen)
         self._strength_text.setMinimumWidth(8 * self.fontMetrics().averageCharWidth())
-        self.stack = QSpinBox()
-        self.stack.setPrefix("Stack ")
-        self.stack.setKeyboardTracking(False)
-        self.stack.setToolTip("Which stack of the run to show.")
+        self.stack, self.plane, self.place = QSpinBox(), QSpinBox(), Text(tone="dim")
+        for box, name in ((self.stack, "Stack"), (self.plane, "Plane")):
+            box.setPrefix(f"{name} ")
+            box.setKeyboardTracking(False)
+            box.setToolTip(f"Which {name.lower()} to show.")
         self.stack.valueChanged.connect(self._step)
+        self.plane.valueChanged.connect(self._step_plane)
         colours = Choice("colours", COLOUR_MAPS)
         colours.setToolTip("The colour map.")
         colours.currentIndexChanged.connect(lambda: self._colour(colours.value()))
@@ -113,7 +130,6 @@ class ResultsPage(QSplitter):
             "Strength",
             self.strength,
             self._strength_text,
-            self.stack,
             colours,
             fit,
             None,
@@ -144,9 +160,9 @@ class ResultsPage(QSplitter):
     def _added(self, entry: Entry) -> None:
         self.list.addTopLevelItem(QTreeWidgetItem([entry.name, ""]))
 
-    def recorded(self, path: Path, timepoint: int) -> None:
-        entry = self.entries.recorded(path, timepoint)
-        if timepoint == 0:
+    def recorded(self, path: Path, index: csa_scope.StackIndex) -> None:
+        entry = self.entries.recorded(path, index)
+        if len(entry.indices) == 1:
             self._select(entry)
 
     def _picked(self, item: QTreeWidgetItem) -> None:
@@ -170,15 +186,18 @@ class ResultsPage(QSplitter):
 
     def _show(self, entry: Entry) -> None:
         request = entry.request
-        for widget in (self.strength, self.stack):
+        for widget in (self.strength, self.stack, self.plane):
             widget.blockSignals(True)
         if not self.strength.isSliderDown():
             self.strength.setValue(round(_STEPS_PER_DECADE * math.log10(request.strength)))
             self._name_strength(self.strength.value())
-        self.stack.setRange(1, entry.stacks)
-        self.stack.setSuffix(f" of {entry.stacks}")
-        self.stack.setValue((request.timepoint or 0) + 1)
-        for widget in (self.strength, self.stack):
+        number = bisect.bisect_left(entry.indices, request.index) if request.index else 0
+        _count(self.stack, number, len(entry.indices))
+        self.place.setText(words.place(request.index, entry.indices))
+        if entry.comparison:
+            shown, planes = entry.comparison.planes or (0, 1)
+            _count(self.plane, shown if request.plane is None else request.plane, planes)
+        for widget in (self.strength, self.stack, self.plane):
             widget.blockSignals(False)
         self.form.describe(entry.facts, len(request.paths), entry.problem)
         if entry.comparison is None:
@@ -202,7 +221,9 @@ class ResultsPage(QSplitter):
         self.cancel.setEnabled(bool(entry and self._queue.of(entry)))
         self.settings.setEnabled(bool(entry and not entry.is_run))
         self.strength.setEnabled(entry is not None)
-        self.stack.setVisible(bool(entry and entry.stacks > 1))
+        for widget in (self.stack, self.place):
+            widget.setVisible(bool(entry and entry.indices[1:2]))
+        self.plane.setVisible(bool(entry and entry.comparison and entry.comparison.planes))
         for what, output in self.outputs.items():
             possible = entry and (entry.is_run if what == "raw" else entry.comparison)
             output.setEnabled(bool(possible))
@@ -220,7 +241,11 @@ class ResultsPage(QSplitter):
 
     def _step(self, number: int) -> None:
         if self.current:
-            self.entries.solve(self.current, timepoint=number - 1)
+            self.entries.solve(self.current, index=self.current.indices[number - 1])
+
+    def _step_plane(self, number: int) -> None:
+        if self.current:
+            self.entries.solve(self.current, plane=number - 1)
 
     def _cancel(self) -> None:
         self._queue.cancel(self.current)
@@ -228,15 +253,14 @@ class ResultsPage(QSplitter):
     def _edit(self) -> None:
         if entry := self.current:
             self.pages.setCurrentIndex(1)
-            self.form.ask_about(entry.name, entry.request.imaging)
+            self.form.ask_about(entry.name, entry.request.imaging, bool(entry.request.volume))
             self.form.describe(entry.facts, len(entry.request.paths), entry.problem)
 
-    def _reconstruct(self, imaging: csa_scope.Imaging) -> None:
+    def _reconstruct(self, imaging: csa_scope.Imaging, volume: bool) -> None:
         if entry := self.current:
             self._messages.dismiss()
-            entry.comparison, entry.problem = None, ""
             self.pages.setCurrentIndex(0)
-            self.entries.solve(entry, imaging=imaging)
+            self.entries.begin(entry, imaging=imaging, volume=volume)
 
     def _ask_run(self) -> None:
         def chosen(path: Path) -> None:
@@ -254,6 +278,12 @@ class ResultsPage(QSplitter):
             suggestion = source.with_name(source.name.split(".")[0] + ending + suffix)
             write = partial(self.entries.write, entry, what)
             dialogs.ask_new_file(self, label.rstrip("…"), suggestion, suffix, write)
+
+
+def _count(box: QSpinBox, number: int, count: int) -> None:
+    box.setRange(1, max(count, 1))
+    box.setSuffix(f" of {count}")
+    box.setValue(number + 1)
 
 
 def _strength(steps: int) -> float:

@@ -1,7 +1,7 @@
 """What the window has the worker process do. Nothing here may import Qt."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,13 +22,21 @@ class Request:
     paths: tuple[Path, ...]
     imaging: csa_scope.Imaging | None = None
     """None for a run."""
-    timepoint: int | None = None
+    index: csa_scope.StackIndex | None = None
+    """None for the first."""
+    volume: bool | None = None
     strength: float = 1.0
+    plane: int | None = None
+    """Of a volume, the one to show."""
 
     def solve(self, **options: Any) -> "Result":
+        imaging = self.imaging or csa_scope.Imaging()
+        if index := self.index:
+            imaging = imaging if self.imaging else imaging.replace(channel=index.channel)
+            options |= {key: getattr(index, key) for key in ("timepoint", "position", "plane")}
         method = csa_scope.Method(strength=self.strength)
         return csa_scope.reconstruct(
-            self.paths, self.imaging, timepoint=self.timepoint, method=method, **options
+            self.paths, imaging, volume=self.volume, method=method, **options
         )
 
 
@@ -63,6 +71,8 @@ class Comparison:
     line: tuple[tuple[float, float], tuple[float, float]]
     """A first choice for the profile."""
     findings: Findings
+    planes: tuple[int, int] | None
+    """Of a volume: the plane shown, and how many there are."""
 
 
 def warm_up(send: object) -> None:
@@ -72,21 +82,43 @@ def warm_up(send: object) -> None:
     csa_scope.reconstruct  # noqa: B018
 
 
+_latest_volume: dict[Request, "Result"] = {}
+"""Kept in the worker, so that looking through its planes needs no new solve."""
+
+
 def compare(request: Request, keep: bool, send: Callable[[object], None]) -> None:
     """Sends previews, the images, and then their evidence. With `keep`, the run gets them too."""
-    result = request.solve(evidence=False, preview=lambda *state: send(Converging(*state)))
+
+    def preview(iteration: int, image: Array) -> None:
+        send(Converging(iteration, image if image.ndim == 2 else image[len(image) // 2]))
+
+    whole = replace(request, plane=None)
+    result = _latest_volume.get(whole) if request.plane is not None else None
+    _latest_volume.clear()
+    result = result or request.solve(evidence=False, preview=preview)
     run = csa_scope.open_run(request.paths[0]) if keep else None
     if run:
-        csa_scope.keep_result(run, request.timepoint or 0, result)
+        csa_scope.keep_result(run, result)
+    planes = None
+    if result.stack.is_volume:
+        shown = result.best_plane if request.plane is None else request.plane
+        planes = shown, len(result.image)
+    flat = result.plane(planes[0] if planes else None)
     reach_px = 4 * (result.solution.resolution_px or 6)
-    line = analysis.line_across_structure(result.image, max(reach_px, 16))
+    line = analysis.line_across_structure(flat.image, max(reach_px, 16))
     findings = Findings(_name(result), result.summary())
-    send(Comparison(_panels(result), result.stack.pixel_nm, line, findings))
-    result = result.with_evidence()
+    send(Comparison(_panels(flat), result.stack.pixel_nm, line, findings, planes))
+    result = result if result.evidence else result.with_evidence()
     doubted = bool(result.evidence and result.evidence.problems)
     send(Findings(_name(result), result.summary(), True, doubted))
+    if planes:
+        _latest_volume[whole] = result
     if run:
-        csa_scope.keep_result(run, request.timepoint or 0, result, report=True)
+        csa_scope.keep_result(run, result, report=True)
+
+
+def list_stacks(request: Request, send: object) -> list[csa_scope.StackIndex]:
+    return csa_scope.list_stacks(request.paths, request.imaging, volume=request.volume)
 
 
 def write(request: Request, what: str, path: Path, send: object) -> Path:
@@ -111,7 +143,8 @@ def advise(
 
 
 def _name(result: "Result") -> str:
-    return "CSA" if result.is_csa and not result.stack.is_sax else "Joint deconvolution"
+    name = "CSA" if result.is_csa and not result.stack.is_sax else "Joint deconvolution"
+    return name + ", as a volume" * result.stack.is_volume
 
 
 def _panels(result: "Result") -> dict[str, Panel]:

@@ -151,6 +151,7 @@ class Window(QMainWindow):
         self.live.aimed.connect(self.acquire.form.aim)
         self.acquire.estimated.connect(self._show_plan)
         self.acquire.stack_saved.connect(self.results.recorded)
+        self.acquire.position_wanted.connect(self.live.between_frames)
         self.acquire.finished.connect(lambda: self.show_page(self.results))
         self.results.opened.connect(lambda: self.show_page(self.results))
         self._timer = QTimer(self)

@@ -27,6 +27,12 @@ FLAGS = {
     "--power-column": "Column",
     "--power-unit": "Unit",
     "--channel": "Channel",
+    "--level-axis": "Level axis",
+    "--average": "Average repeats",
+    "--volume": "As a volume",
+    "--z-step-nm": "Z step",
+    "--refractive-index": "Refractive index",
+    "--dark-level": "Dark level",
     "--brightness-mhz": "Brightness",
     "--field-um": "Field",
 }
@@ -37,6 +43,7 @@ _REMEDIES = {
     r"([Rr])un `(?:csa-scope )?calibrate (\w+)`": r"\1un the \2 calibration",
     r'put psf = "modelled" in the plan': "choose the modelled PSF under Acquire, Options",
     r", or pass --overwrite": "",
+    r", use `batch`": ", open each on its own",
 }
 
 
@@ -80,11 +87,21 @@ def size(count: int) -> str:
 
 
 def sizes(of: dict[str, int]) -> str:
-    names = {"T": "time points (T)", "Z": "planes (Z)", "C": "channels (C)", "S": "colours (S)"}
-    names |= {"R": "positions (R)"}
+    names = {"T": "time points (T)", "Z": "frames (Z)", "C": "channels (C)", "S": "colours (S)"}
+    names |= {"P": "positions (P)"}
     others = [f"{n} {names.get(axis, 'frames')}" for axis, n in of.items() if axis not in "YX"]
     plane = f"{of.get('X', 1)} × {of.get('Y', 1)} pixels"
     return f"{' × '.join(others)} of {plane}" if others else plane
+
+
+def place(index: csa_scope.StackIndex | None, among: list[csa_scope.StackIndex]) -> str:
+    """Which stack this is, as far as the stacks differ. Numbers are those of the files' names."""
+    names = {"timepoint": "t", "position": "position", "plane": "z", "channel": "channel"}
+    others = [*among[:9], *among[-1:]]
+    varying = [
+        k for k in names if index and any(getattr(o, k) != getattr(index, k) for o in others)
+    ]
+    return ",  ".join(f"{names[key]} {getattr(index, key)}" for key in varying)
 
 
 def energy(millijoules: float) -> str:

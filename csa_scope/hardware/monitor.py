@@ -65,6 +65,8 @@ class Monitor:
         """Valid ones only, so that no power is shown from another wavelength's table."""
         self.p_sat_mw: float | None = None
         """A plan's own value, in place of the calibration's."""
+        self.attenuation = 1.0
+        """The power at the surface over that in the focus."""
         self.overloaded: int | None = None
         self._shutter: ShutterState = "unknown"
         self._drive_v: float | None = None
@@ -126,7 +128,7 @@ class Monitor:
         if power_mw == 0:
             alpha = 0.0
         elif power_mw and p_sat_mw:
-            alpha = (power_mw / p_sat_mw) ** config.optics.photons
+            alpha = (power_mw / self.attenuation / p_sat_mw) ** config.optics.photons
         levels = tuple(
             DetectorLevel(
                 section.name,

@@ -3,11 +3,21 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from csa_scope.arrays import Array
+from csa_scope.errors import LimitError
 from csa_scope.scan.motion import MotionLimits
 from csa_scope.settings import Frozen, NonNegative, Number, Pair, Positive, find_file, read_toml
+
+
+def _rising(span: tuple[float, float]) -> tuple[float, float]:
+    if span[0] >= span[1]:
+        raise ValueError("should be the lowest position, and then the highest")
+    return span
+
+
+Span = Annotated[Pair, AfterValidator(_rising)]
 
 
 class Optics(Frozen):
@@ -16,11 +26,15 @@ class Optics(Frozen):
     model: Literal["cw", "two-photon", "two-photon-pulsed"]
     pulse_period_ns: Positive | None = None
     lifetime_ns: Positive | None = None
+    refractive_index: Annotated[Positive, Field(ge=1, le=2.5)] | None = None
+    """Of the immersion medium. Only volumes need it."""
 
     @model_validator(mode="after")
     def _pulsed_needs_times(self) -> Self:
         if self.model == "two-photon-pulsed" and not (self.pulse_period_ns and self.lifetime_ns):
             raise ValueError("needs pulse_period_ns and lifetime_ns for two-photon-pulsed")
+        if self.refractive_index and self.na >= self.refractive_index:
+            raise ValueError("needs an na below its refractive_index")
         return self
 
     @property
@@ -41,6 +55,27 @@ class Limits(Frozen):
     """Highest signal of an analog detector, averaged over 10 ms."""
     pmt_mhz: Positive | None = None
     """The same for a photon counter."""
+    focus_um: Span | None = None
+    """Lowest and highest position of the focus drive. A plan that moves it needs them."""
+    stage_um: tuple[Span, Span] | None = None
+    """The same for the stage's x and y."""
+
+    def require_stage(self, x_um: float, y_um: float) -> None:
+        for axis, at_um, span in zip("xy", (x_um, y_um), self.stage_um or (), strict=False):
+            _require_within(at_um, span, f"The stage's {axis}", "stage")
+
+    def require_focus(self, z_um: float) -> None:
+        if self.focus_um:
+            _require_within(z_um, self.focus_um, "The focus", "focus")
+
+
+def _require_within(at_um: float, span: tuple[float, float], what: str, drive: str) -> None:
+    if not span[0] <= at_um <= span[1]:
+        raise LimitError(
+            f"{what} would go to {at_um:g} µm, outside {span[0]:g} to {span[1]:g} µm "
+            f"(limits.{drive}_um).",
+            about=drive,
+        )
 
 
 class DeviceSection(Frozen):
@@ -161,7 +196,7 @@ class RigConfig(Frozen):
     aom: AomSection = AomSection()
     galvos: GalvosSection
     detectors: Annotated[tuple[DetectorSection, ...], Field(min_length=1, max_length=8)]
-    """All are recorded. The first is calibrated and reconstructed."""
+    """All are recorded. The first is calibrated."""
     meter: MeterSection | None = None
     power_table: PowerTableSection | None = None
     shutter: ShutterSection
@@ -201,6 +236,8 @@ class RigConfig(Frozen):
         for key in ("beads_at_um", "dye_sheet_at_um"):
             if getattr(self.calibration, key) and self.stage is None:
                 raise ValueError(f"calibration.{key} needs a [stage]")
+            if place_um := getattr(self.calibration, key):
+                self.limits.require_stage(*place_um)
         for park_um, scale in zip(self.galvos.park_um, self.galvos.um_per_v, strict=True):
             if abs(park_um / scale) > self.limits.galvo_v:
                 raise ValueError("galvos.park_um lies beyond limits.galvo_v")

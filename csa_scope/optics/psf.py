@@ -58,15 +58,18 @@ class Psf(Frozen):
         return math.sqrt(self.fwhm_long_nm * self.fwhm_short_nm)
 
     @property
-    def _v_per_fwhm(self) -> float:
+    def v_per_fwhm(self) -> float:
         return 2 * _half_maximum_v(self.photons, self.taper)
 
-    def at(self, y_nm: Array, x_nm: Array) -> Array:
-        """The PSF at these offsets from its centre."""
+    def airy_argument(self, y_nm: Array, x_nm: Array) -> Array:
         cos, sin = math.cos(math.radians(self.angle_deg)), math.sin(math.radians(self.angle_deg))
         along = (x_nm * cos + y_nm * sin) / self.fwhm_long_nm
         across = (y_nm * cos - x_nm * sin) / self.fwhm_short_nm
-        h = airy(self._v_per_fwhm * np.hypot(along, across), self.photons, self.taper)
+        return np.asarray(self.v_per_fwhm * np.hypot(along, across))
+
+    def at(self, y_nm: Array, x_nm: Array) -> Array:
+        """The PSF at these offsets from its centre."""
+        h = airy(self.airy_argument(y_nm, x_nm), self.photons, self.taper)
         if not self.correction:
             return h
         table = np.array(self.correction)
@@ -77,13 +80,13 @@ class Psf(Frozen):
 
     def sample(self, pixel_nm: float, max_radius_px: int, rotation_deg: float = 0.0) -> Array:
         """The PSF on the grid of a scan with this pixel size and rotation."""
-        reach_nm = self.fwhm_long_nm * _SUPPORT_V[self.photons] / self._v_per_fwhm
+        reach_nm = self.fwhm_long_nm * _SUPPORT_V[self.photons] / self.v_per_fwhm
         y, x = pixel_offsets(min(math.ceil(reach_nm / pixel_nm), max_radius_px))
         cos, sin = math.cos(math.radians(rotation_deg)), math.sin(math.radians(rotation_deg))
         return self.at((x * sin + y * cos) * pixel_nm, (x * cos - y * sin) * pixel_nm)
 
 
 def width_px(psf: Array) -> float:
-    """Full width at half maximum of the disc or ball that is as large as the PSF's core."""
-    core = np.count_nonzero(np.abs(psf) >= np.abs(psf).max() / 2)
-    return float(2 * (core / {2: math.pi, 3: 4 * math.pi / 3}[psf.ndim]) ** (1 / psf.ndim))
+    """Full width at half maximum of the disc that is as large as the PSF's core, seen along z."""
+    flat = np.abs(psf).reshape(-1, *psf.shape[-2:]).max(axis=0)
+    return 2 * math.sqrt(np.count_nonzero(flat >= flat.max() / 2) / math.pi)

@@ -13,6 +13,7 @@ from csa_scope.arrays import Array
 from csa_scope.reconstruction import checks
 from csa_scope.reconstruction.problem import prepare
 from csa_scope.reconstruction.stack import Stack
+from csa_scope.reconstruction.tiles import pilot_window
 
 _NEGLIGIBLE = 0.03
 
@@ -28,11 +29,11 @@ def lopsided(psfs: Array, rate: float, interleaved: bool) -> Array:
 
 def allowing_for_bleaching(stack: Stack) -> Stack:
     """The stack with lopsided PSFs, if its scan order is known and it shows any bleaching."""
-    if not (stack.order and stack.saturation) or len(stack.frames) < 2:
+    if not (stack.order and stack.saturation) or len(stack.frames) < 2 or stack.is_volume:
         return stack
     frames, psfs, top = checks.as_stack(stack.frames, "frames"), stack.psfs, stack.saturation.top
     checks.require_matching(frames, psfs)
-    sums = psfs.sum(axis=(1, 2))
+    sums, window = psfs.sum(axis=(1, 2)), pilot_window(frames)
     if stack.interleaved:
         # Interleaved levels cannot drift apart, so their shifts along y are the lopsidedness.
         tilted = lopsided(psfs, 0.1 / sums.sum(), True).sum(axis=2)
@@ -46,7 +47,9 @@ def allowing_for_bleaching(stack: Stack) -> Stack:
         return stack
 
     def unexplained(rate: float) -> float:
-        found = prepare(frames, lopsided(psfs, rate, True), stack.clipped, top, 0.0).alignment
+        found = prepare(
+            frames, lopsided(psfs, rate, True), stack.clipped, top, 0.0, window=window
+        ).alignment
         effect = found.shifts_px[:, 0] if stack.interleaved else np.log(found.gains)
         return 0.0 if found.unclear else float(cause @ effect / (cause @ cause))
 

@@ -57,6 +57,17 @@ def require_matching(frames: Array, psfs: Array) -> None:
             )
 
 
+def require_rising(frames: Array, name: str) -> None:
+    """A preamplifier may give negative values for light, which no offset would explain."""
+    sample = frames[..., :: 1 + frames.shape[-2] // 256, :: 1 + frames.shape[-1] // 256]
+    low, middle, high = np.percentile(sample, (0.5, 50, 99.5))
+    if -low > 3 * max(high, 0) and middle - low > 3 * (high - middle):
+        raise InputError(
+            f"In {name}, light seems to make the values negative. Invert the images, or if it "
+            "does not, give --dark-level."
+        )
+
+
 def find_clipped(frames: Array) -> Array:
     """Pixels at a detector's ceiling: the type's largest value, or a pile-up at the top."""
     top = frames.max()

@@ -6,12 +6,16 @@ sharp across it. Its size grows with the brightness there, so dark surroundings 
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Grid
 from csa_scope.reconstruction.strips import in_strips
+
+Decide = Callable[[Callable[[], float]], float]
+"""Takes a measure of the whole image, or recalls it from another part of the field."""
 
 _CROSS = math.sqrt(2) / 4
 _LOCAL, _NEAR, _FAR = 0.19, 0.24, 2.6
@@ -70,7 +74,7 @@ def curvature_spectra(grid: Grid) -> tuple[Array, Array]:
 class LocalCovariance:
     """Measures the curvature's covariance around each pixel."""
 
-    def __init__(self, grid: Grid, cutoff: float, image: Array) -> None:
+    def __init__(self, grid: Grid, cutoff: float, image: Array, decide: Decide) -> None:
         self._grid = grid
         # The lattice's own Gaussian is nowhere negative, which keeps a covariance positive.
         self._blurs = [
@@ -78,8 +82,10 @@ class LocalCovariance:
             for periods in (_LOCAL, _NEAR, _FAR)
         ]
         inside = grid.crop(image)
-        self._bright = max(float(np.mean(inside**2)) / max(float(inside.mean()), 1e-20), 1e-20)
-        self.sparsity = self._bright / max(float(inside.mean()), 1e-20)
+        mean = decide(lambda: max(float(inside.mean()), 1e-20))
+        self._bright = decide(lambda: max(float(np.mean(inside**2)) / mean, 1e-20))
+        self.sparsity = self._bright / mean
+        self._decide = decide
         self._typical: float | None = None
 
     def shrinkage(self, curvature: Array, image: Array, stiffness: float) -> Array:
@@ -92,7 +98,9 @@ class LocalCovariance:
             grid.invert(grid.transform(curvature[i] * curvature[j]) * local) for i, j in _PAIRS
         ]
         if self._typical is None:
-            self._typical = max(sum(float(grid.crop(m).mean()) for m in moments[:3]), 1e-20)
+            self._typical = self._decide(
+                lambda: max(sum(float(grid.crop(m).mean()) for m in moments[:3]), 1e-20)
+            )
         spectrum, typical = grid.transform(image / self._bright), self._typical
         lights = [grid.invert(spectrum * blur) for blur in (near, far)]
         matrix = np.empty((3, 3, *image.shape), image.dtype)

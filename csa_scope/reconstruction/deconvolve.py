@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,10 @@ from csa_scope.errors import InputError
 from csa_scope.reconstruction import checks
 from csa_scope.reconstruction.noise import Noise
 from csa_scope.reconstruction.problem import prepare
-from csa_scope.reconstruction.solver import solve
+from csa_scope.reconstruction.solver import Decisions, solve
+from csa_scope.reconstruction.tiles import pilot_window, solve_in_tiles
+
+MEMORY_GIB, LEAST_MEMORY_GIB = 0.6, 0.3
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,8 @@ class Deconvolution:
     """Float32, on the frames' grid. Blurred with the reference PSF it gives the reference frame."""
     surround: Array
     """The same with its continuation past the edges, which wraps around. It predicts the frames."""
+    window: tuple[slice, slice] | None
+    """For a large field: the y and x that the choices were made on, and that `surround` holds."""
     reference: int
     """The frame that the image is aligned with."""
     shifts_px: Array
@@ -47,6 +53,7 @@ def deconvolve(
     register: bool = True,
     match_brightness: bool = True,
     start: Deconvolution | None = None,
+    memory_gib: float = MEMORY_GIB,
     progress: Callable[[int, Array], None] | None = None,
 ) -> Deconvolution:
     """Find the non-negative object that best explains M images, given their M PSFs.
@@ -64,6 +71,7 @@ def deconvolve(
             and for PSFs that were normalised one by one.
         start: The solution for an earlier stack of the same field. Beginning there saves
             iterations. It is passed over if it does not resemble these images.
+        memory_gib: For the solver's own arrays. A field that needs more is solved in tiles.
         progress: Called now and then with the iteration and an unscaled preview. An exception
             from it ends the work.
     """
@@ -71,6 +79,8 @@ def deconvolve(
     checks.require_matching(frames, kernels)
     if not 1e-3 <= strength <= 1e3:
         raise InputError(f"The strength must be between 0.001 and 1000, not {strength}.")
+    if not LEAST_MEMORY_GIB <= memory_gib < math.inf:
+        raise InputError(f"The memory must be at least {LEAST_MEMORY_GIB} GiB, not {memory_gib}.")
     if dark_level is not None and not math.isfinite(dark_level):
         raise InputError(f"The dark level must be finite, not {dark_level}.")
     if reference is not None and not 0 <= reference < len(frames):
@@ -82,10 +92,20 @@ def deconvolve(
     if mask is not None and mask.all():
         raise InputError("Every pixel is clipped.")
 
-    problem = prepare(frames, kernels, mask, reference, dark_level, register, match_brightness)
-    earlier = (start.surround, start.smoothing) if start else None
-    estimate, iterations, smoothing = solve(problem, strength, progress, earlier)
-    estimate *= np.float32(problem.unit)
+    window, decisions = pilot_window(frames), Decisions()
+    problem = prepare(
+        frames, kernels, mask, reference, dark_level, register, match_brightness, window
+    )
+    if window is None:
+        earlier = (start.surround, start.smoothing) if start else None
+        estimate, iterations, smoothing = solve(problem, strength, progress, earlier)
+        image = problem.blur.sampling.grid.crop(estimate).copy()
+    else:
+        estimate, iterations, smoothing = solve(problem, strength, decisions=decisions)
+        show = partial(progress, iterations) if progress else None
+        image = solve_in_tiles(problem, decisions, frames, mask, strength, memory_gib, show)
+    for solved in (image, estimate):
+        solved *= np.float32(problem.unit)
     alignment, warnings = problem.alignment, []
     if alignment.unclear:
         warnings.append(
@@ -100,8 +120,9 @@ def deconvolve(
     if problem.cutoff is None:
         warnings.append("The images show no structure above their noise.")
     return Deconvolution(
-        image=problem.blur.sampling.grid.crop(estimate).copy(),
+        image=image,
         surround=estimate,
+        window=window,
         reference=problem.reference,
         shifts_px=alignment.shifts_px,
         gains=alignment.gains,

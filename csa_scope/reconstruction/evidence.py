@@ -1,6 +1,6 @@
 """The evidence for a result: its resolution, and how well the model explains each frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -85,13 +85,18 @@ class Evidence:
 
 
 def gather_evidence(stack: Stack, solution: Deconvolution, method: Method) -> Evidence | None:
-    """None for a field too small to say anything."""
-    if min(stack.frames.shape[1:]) < LEAST_SIDE_PX:
+    """Of a large field's richest part. None for a field too small to say anything."""
+    stack = stack.within(solution.window)
+    if min(stack.frames.shape[-2:]) < LEAST_SIDE_PX:
         return None
     frames, psfs = stack.frames - np.float32(solution.noise.offset), placed_psfs(stack, solution)
     chi_squared, misfits, residuals = _goodness(frames, psfs, stack.clipped, solution)
     saturation, model = stack.saturation, None
-    if saturation and not saturation.harmonics:
+    if stack.is_volume:  # its resolution is the lateral one of its brightest plane
+        plane = brightest_plane(solution.image)
+        stack, frames, residuals = stack.plane(plane), frames[:, plane], residuals[plane]
+        psfs = placed_psfs(stack, replace(solution, shifts_px=solution.shifts_px[:, 1:]))
+    elif saturation and not saturation.harmonics:
         model = check_model(stack, saturation, solution)
     problems = list(model.problems if model else ())
     if misfits.max() > 0.06:
@@ -105,10 +110,17 @@ def gather_evidence(stack: Stack, solution: Deconvolution, method: Method) -> Ev
         small, sigmas = _halved(psfs), noise_levels(frames)
         linear = (_combined(half / sigmas, small / sigmas) for half in halves)
         correlations["linear"] = RingCorrelation.of(*linear)
+    if method.name == "csa" and solution.image.ndim == 2:
         options: dict[str, Any] = {"dark_level": 0, "register": False, "match_brightness": False}
         solved = (deconvolve(half, small, strength=method.strength, **options) for half in halves)
         correlations["csa"] = RingCorrelation.of(*(half.image for half in solved))
     return Evidence(correlations, chi_squared, misfits, residuals, model, tuple(problems))
+
+
+def brightest_plane(volume: Array) -> int:
+    """The planes at either end also hold the light from beyond them, so they are passed over."""
+    margin = len(volume) // 4
+    return margin + int(volume[margin : len(volume) - margin].sum(axis=(1, 2)).argmax())
 
 
 def _halves(frames: Array) -> Array:
@@ -152,7 +164,7 @@ def _goodness(
         level = max(noise_level(frame, mask), least_noise)
         residual = np.where(mask, 0, frame - predicted)
         chi_squared.append(float(np.mean(residual**2)) / level**2)
-        smooth = ndimage.gaussian_filter(residual, _SMOOTHING_PX, mode="constant")
+        smooth = ndimage.gaussian_filter(residual, _SMOOTHING_PX, mode="constant", axes=(-2, -1))
         excess = float(np.mean(smooth**2)) - 1.5 * left * level**2  # with room for chance
         misfits.append(np.sqrt(max(excess, 0) / max(float(np.mean(frame**2)), 1e-30)))
         shares = smooth / max(float(np.percentile(predicted, 99)), level)

@@ -6,9 +6,11 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from csa_scope.optics.saturation import SaturationLaw
-from csa_scope.settings import Frozen, Number, Positive
+from csa_scope.settings import Count, Frozen, Number, Positive
 
 Levels = Annotated[tuple[Annotated[Positive, Field(ge=1e-9, le=1e9)], ...], Field(min_length=1)]
+
+_WITH_PSFS = {"psfs", "pixel_nm", "z_step_nm", "dark_level", "level_axis", "channel", "average"}
 
 
 class Imaging(Frozen):
@@ -25,6 +27,10 @@ class Imaging(Frozen):
     curve: Path | None = None
     """A saturation curve's table, in place of `p_sat_mw`."""
     geometry: Literal["point", "line", "sheet", "volume"] | None = None
+    power_column: str | None = None
+    signal_column: str | None = None
+    power_unit: str | None = None
+    """These three are for `curve`, where its header leaves a doubt."""
     psf: Path | None = None
     """An image of the unsaturated PSF."""
     na: Annotated[Positive, Field(le=2)] | None = None
@@ -34,6 +40,15 @@ class Imaging(Frozen):
     pixel_nm: Annotated[Positive, Field(ge=0.1)] | None = None
     dark_level: Number | None = None
     """The pixel value that means no light."""
+    level_axis: Annotated[str, Field(min_length=1, max_length=8)] | None = None
+    """The axis that holds the levels, as `describe` names it, or "files"."""
+    channel: Count | None = None
+    """From 1."""
+    average: bool = False
+    """Average the repeated frames (T) of each level."""
+    z_step_nm: Positive | None = None
+    refractive_index: Annotated[Positive, Field(ge=1, le=2.5)] | None = None
+    """Of the immersion medium, for a volume's modelled PSF."""
 
     @model_validator(mode="after")
     def _no_contradiction(self) -> Self:
@@ -47,12 +62,15 @@ class Imaging(Frozen):
         ):
             if {first, second} <= self.given:
                 raise ValueError(f"give {flag(first)} or {flag(second)}, not both")
-        if self.psfs and (extra := self.given - {"psfs", "pixel_nm", "dark_level"}):
+        if self.psfs and (extra := self.given - _WITH_PSFS):
             raise ValueError(f"--psfs replaces {', '.join(sorted(map(flag, extra)))}; drop one")
         if self.model != "two-photon-pulsed" and self.given & {"pulse_period_ns", "lifetime_ns"}:
             raise ValueError("--pulse-period-ns and --lifetime-ns need --model two-photon-pulsed")
-        if self.geometry and not self.curve:
-            raise ValueError("--geometry describes a --curve")
+        for name in ("geometry", "power_column", "signal_column", "power_unit"):
+            if name in self.given and not self.curve:
+                raise ValueError(f"{flag(name)} describes a --curve")
+        if self.na and self.refractive_index and self.na >= self.refractive_index:
+            raise ValueError("--na must be below --refractive-index")
         if (self.model == "measured") != bool(self.photons):
             raise ValueError("--model measured and --photons (1 or 2) go together")
         return self
@@ -63,7 +81,7 @@ class Imaging(Frozen):
 
     @property
     def given(self) -> set[str]:
-        return {name for name, value in self if value is not None}
+        return {name for name, value in self if value is not None and value is not False}
 
 
 def flag(name: str) -> str:

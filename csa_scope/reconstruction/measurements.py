@@ -104,7 +104,7 @@ def psf_from_beads(
     if out:
         require_free(Path(out), overwrite and Path(out).resolve() != Path(image).resolve())
     read = read_image(Path(image))
-    pixel_nm = read.pixel_nm if pixel_nm is None else pixel_nm
+    pixel_nm = read.scale.x_nm if pixel_nm is None else pixel_nm
     if pixel_nm is None:
         raise InputError(f"{image} has no pixel size. Give --pixel-nm.")
     if not (0 < pixel_nm < math.inf and 0 <= bead_nm < math.inf):
@@ -120,7 +120,7 @@ def psf_from_beads(
 
 def _bead_planes(image: Image, channel: int | None, source: str) -> tuple[Array, Array]:
     """Planes × y × x of one channel, and its clipped pixels."""
-    pixels, axes = image.pixels, image.axes
+    pixels, axes = image.pixels, "".join(name[0] for name in image.sizes)
     clipped = find_clipped(pixels) if "S" not in axes else pixels == np.iinfo(np.uint8).max
     if "S" in axes and pixels.dtype.kind == "u":  # an RGB export: its colours, without alpha
         at = axes.index("S")

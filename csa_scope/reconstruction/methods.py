@@ -11,7 +11,12 @@ from scipy import ndimage
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.reconstruction import paper
-from csa_scope.reconstruction.deconvolve import Deconvolution, deconvolve
+from csa_scope.reconstruction.deconvolve import (
+    LEAST_MEMORY_GIB,
+    MEMORY_GIB,
+    Deconvolution,
+    deconvolve,
+)
 from csa_scope.reconstruction.dsax import dsax_weights
 from csa_scope.reconstruction.noise import noise_levels
 from csa_scope.reconstruction.stack import Stack
@@ -46,11 +51,13 @@ class Method(Frozen):
     l1: Annotated[Positive, Field(lt=1)] = 1e-3
     """The L1 weight, as a fraction of the one that would give an empty image."""
     normalisation: paper.Normalisation = "saturation"
+    memory_gib: Annotated[Positive, Field(ge=LEAST_MEMORY_GIB)] = MEMORY_GIB
+    """For the solver's own arrays. A field that needs more is solved in tiles."""
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
         changed = {k for k, v in self if k != "name" and v != type(self).model_fields[k].default}
-        if extra := changed - _OPTIONS[self.name]:
+        if extra := changed - _OPTIONS[self.name] - {"memory_gib"}:
             flags = ", ".join("--lambda" if k == "lam" else f"--{k}" for k in sorted(extra))
             raise ValueError(f"{flags} would have no effect on --method {self.name}")
         if "l1" in changed and self.prox != "l1":
@@ -67,6 +74,8 @@ class Method(Frozen):
 
 
 def require_suitable(stack: Stack, method: Method) -> None:
+    if stack.is_volume and method.name != "csa":
+        raise InputError(f"--method {method.name} works plane by plane, so give --planes with it.")
     if method.name == "sax" and not stack.is_sax:
         raise InputError('--method sax needs a run that was recorded with mode = "sax".')
     if method.name == "dsax" and (stack.is_sax or not stack.saturation):
@@ -75,7 +84,7 @@ def require_suitable(stack: Stack, method: Method) -> None:
 
 def solve_jointly(
     stack: Stack,
-    strength: float,
+    method: Method,
     progress: Callable[[int, Array], None] | None = None,
     start: Deconvolution | None = None,
 ) -> Deconvolution:
@@ -83,7 +92,8 @@ def solve_jointly(
     return deconvolve(
         stack.frames,
         stack.psfs,
-        strength=strength,
+        strength=method.strength,
+        memory_gib=method.memory_gib,
         dark_level=0.0 if stack.dark_is_known else None,
         clipped=stack.clipped,
         reference=stack.saturation.top if stack.saturation else None,
@@ -123,6 +133,7 @@ def apply(
             frames[one],
             psfs[one],
             strength=method.strength,
+            memory_gib=method.memory_gib,
             dark_level=0.0,
             clipped=stack.clipped[one],
             progress=progress,
@@ -142,8 +153,9 @@ def apply(
 
 def placed_psfs(stack: Stack, solution: Deconvolution) -> Array:
     """The PSFs with each frame's measured shift and brightness put into them."""
-    room = int(np.ceil(np.abs(solution.shifts_px).max()))
-    padded = np.pad(stack.psfs * solution.gains[:, None, None], ((0, 0), *[(room, room)] * 2))
+    room, axes = int(np.ceil(np.abs(solution.shifts_px).max())), stack.psfs.ndim - 1
+    scaled = stack.psfs * solution.gains.reshape(-1, *[1] * axes)
+    padded = np.pad(scaled, ((0, 0), *[(room, room)] * axes))
     return _moved(padded, solution.shifts_px, "constant")
 
 

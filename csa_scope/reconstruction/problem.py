@@ -1,6 +1,6 @@
 """From frames and PSFs to a small, well-scaled least-squares problem, with all choices made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -16,6 +16,18 @@ from csa_scope.reconstruction.spectrum import Band, Rings, windowed_spectra
 
 _SHIFT_ALLOWANCE_PX = 4
 _HALF_BAND = 0.18
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """How frames become virtual ones."""
+
+    psfs: Array
+    dark_level: float
+    sigma: Array
+    matrix: Array
+    apart: Array
+    padding: Array
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,22 @@ class Problem:
     reference: int
     alignment: Alignment
     noise: Noise
+    mixing: Mixing
+
+    def on(self, frames: Array, clipped: Array | None) -> "Problem":
+        """The same analysis applied to another part of the field."""
+        mixing = self.mixing
+        frames = (frames - np.float32(mixing.dark_level)) / _column(mixing.sigma, frames)
+        if clipped is not None and mixing.apart.any():
+            _fill_clipped(frames, _masks(clipped, mixing.apart))
+        sampling = Sampling.around(frames.shape[1:], mixing.padding, self.blur.sampling.step)
+        otfs = _scaled(sampling.transfer(mixing.psfs), self.unit / mixing.sigma)
+        otfs = np.tensordot(mixing.matrix, _placed(otfs, sampling, self.alignment), 1)
+        small = (
+            np.array([sampling.reduce(frame) for frame in frames]) if sampling.step > 1 else frames
+        )
+        virtual, usable = _virtual(small, clipped, mixing, self.alignment.offset * sampling.step)
+        return replace(self, blur=Blur(sampling, otfs), frames=virtual, usable=usable)
 
 
 def prepare(
@@ -45,9 +73,13 @@ def prepare(
     dark_level: float | None = None,
     register: bool = True,
     match_brightness: bool = True,
+    window: tuple[slice, slice] | None = None,
 ) -> Problem:
+    """With a `window` in y and x, the problem of that part alone."""
     apart = np.array([clipped is not None and clipped[i].any() for i in range(len(frames))])
-    masks = [clipped[i] if clipped is not None and apart[i] else None for i in range(len(frames))]
+    if window:
+        frames, clipped = frames[..., *window], None if clipped is None else clipped[..., *window]
+    masks = _masks(clipped, apart)
     frames, sigma = _whitened(frames, masks, dark_level or 0.0)
     if reference is None:
         # The strongest signal, as the top level of a saturated stack has, unless it is far noisier.
@@ -86,17 +118,15 @@ def prepare(
     smoothness = Smoothness.measure(band, curvature)
     mix = mixing_matrix(blur, smoothness.matched * curvature, apart)
 
-    if (travel := np.ptp(alignment.shifts_px, axis=0)).max() > _SHIFT_ALLOWANCE_PX:
-        sampling = Sampling.around(frames.shape[1:], padding + np.ceil(travel).astype(int), step)
+    travel = np.ceil(np.ptp(alignment.shifts_px, axis=0)).astype(int)
+    padding += travel if travel.max() > _SHIFT_ALLOWANCE_PX else _SHIFT_ALLOWANCE_PX
+    if travel.max() > _SHIFT_ALLOWANCE_PX:
+        sampling = Sampling.around(frames.shape[1:], padding, step)
         blur = Blur(
             sampling, _placed(_scaled(sampling.transfer(psfs), scales), sampling, alignment)
         )
-    virtual = np.tensordot(mix, small, 1)
-    virtual -= _column(mix @ (alignment.offset * step / sigma), virtual)
-    usable = None
-    if clipped is not None and apart.any():
-        usable = np.ones(virtual.shape, bool)
-        usable[-apart.sum() :] = ~clipped[apart]
+    mixing = Mixing(psfs, dark_level or 0.0, sigma, mix, apart, padding)
+    virtual, usable = _virtual(small, clipped, mixing, alignment.offset * step)
     light = frames[reference] - np.float32(alignment.offset / sigma[reference])
     shot = shot_share(light, masks[reference])
     noise = Noise(
@@ -115,7 +145,25 @@ def prepare(
         reference,
         alignment,
         noise,
+        mixing,
     )
+
+
+def _masks(clipped: Array | None, apart: Array) -> list[Array | None]:
+    return [clipped[i] if clipped is not None and own else None for i, own in enumerate(apart)]
+
+
+def _virtual(
+    small: Array, clipped: Array | None, mixing: Mixing, offset: float
+) -> tuple[Array, Array | None]:
+    """The virtual frames, and which of their pixels count."""
+    virtual = np.tensordot(mixing.matrix, small, 1)
+    virtual -= _column(mixing.matrix @ (offset / mixing.sigma), virtual)
+    if clipped is None or not mixing.apart.any():
+        return virtual, None
+    usable = np.ones(virtual.shape, bool)
+    usable[-mixing.apart.sum() :] = ~clipped[mixing.apart]
+    return virtual, usable
 
 
 def _flat(stack: Array) -> Array:
@@ -132,7 +180,7 @@ def _scaled(stack: Array, scales: Array) -> Array:
 
 def _whitened(frames: Array, masks: list[Array | None], dark_level: float) -> tuple[Array, Array]:
     """Each frame over its noise, and that noise."""
-    whitened, sigma = np.empty_like(frames), np.empty(len(frames))
+    whitened, sigma = np.empty(frames.shape, frames.dtype), np.empty(len(frames))
     peaks = np.maximum(
         _flat(frames).max(axis=1) - dark_level, dark_level - _flat(frames).min(axis=1)
     )

@@ -13,7 +13,7 @@ from csa_scope.errors import InputError
 from csa_scope.reconstruction import checks
 from csa_scope.reconstruction.bleaching import allowing_for_bleaching
 from csa_scope.reconstruction.deconvolve import Deconvolution
-from csa_scope.reconstruction.evidence import Evidence, gather_evidence
+from csa_scope.reconstruction.evidence import Evidence, brightest_plane, gather_evidence
 from csa_scope.reconstruction.methods import (
     Method,
     apply,
@@ -42,7 +42,9 @@ class Result:
     def resolution_nm(self) -> float | None:
         """By ring correlation; without that evidence, where the signal sinks into the noise."""
         period_px = self.evidence.resolution_px if self.evidence else None
-        period_px, pixel_nm = period_px or self.solution.resolution_px, self.stack.pixel_nm
+        if not self.stack.is_volume:  # whose shells mix the lateral and the axial frequencies
+            period_px = period_px or self.solution.resolution_px
+        pixel_nm = self.stack.pixel_nm
         return period_px * pixel_nm if period_px and pixel_nm else None
 
     @property
@@ -53,12 +55,30 @@ class Result:
         saturation = self.stack.saturation
         return bool(saturation and saturation.alphas.max() >= LEAST_ALPHA)
 
+    @property
+    def best_plane(self) -> int:
+        """Of a volume: the brightest near its middle."""
+        return brightest_plane(self.image)
+
+    def plane(self, number: int | None = None) -> "Result":
+        """One plane of a volume, by default the best. Any other result is its own plane."""
+        if not self.stack.is_volume:
+            return self
+        number = self.best_plane if number is None else number
+        if not 0 <= number < len(self.image):
+            raise InputError(f"The volume has the planes 0 to {len(self.image) - 1}, not {number}.")
+        solution = replace(
+            self.solution, image=self.image[number], shifts_px=self.solution.shifts_px[:, 1:]
+        )
+        return replace(self, stack=self.stack.plane(number), solution=solution)
+
     def raw_frame(self) -> tuple[int, Array]:
         """The least saturated frame that is not lost in noise, moved onto the result's grid."""
-        frames = self.stack.frames - np.float32(self.solution.noise.offset)
-        index = plainest_frame(self.stack, frames)
-        shift = np.rint(self.solution.shifts_px[index])
-        return index, ndimage.shift(frames[index], -shift, order=0, mode="nearest")
+        flat, offset = self.plane(), np.float32(self.solution.noise.offset)
+        part = flat.stack.within(self.solution.window)
+        index = plainest_frame(part, part.frames - offset)
+        frame, shift = self.stack.frames[index] - offset, np.rint(self.solution.shifts_px[index])
+        return index, ndimage.shift(frame, -shift, order=0, mode="nearest")
 
     def image_by(self, method: Method) -> Array:
         """The same stack by a method other than csa, without analysing it again."""
@@ -87,6 +107,7 @@ class Result:
             "powers_mw": None if powers_mw is None else powers_mw.tolist(),
             "p_sat_mw": saturation.p_sat_mw if saturation else None,
             "pixel_nm": self.stack.pixel_nm,
+            "volume": self.stack.is_volume,
             "shifts_px": self.solution.shifts_px.round(3).tolist(),
             "gains": self.solution.gains.round(4).tolist(),
             "bleached": self.stack.bleached,
@@ -111,7 +132,7 @@ def solve_stack(
     method = method or Method()
     require_suitable(stack, method)
     stack = allowing_for_bleaching(stack)
-    joint = solve_jointly(stack, method.strength, progress if method.name == "csa" else None, start)
+    joint = solve_jointly(stack, method, progress if method.name == "csa" else None, start)
     solution, method = apply(stack, joint, method, progress)
     levels = bool(stack.saturation and not stack.saturation.harmonics)
     warnings = [

@@ -4,6 +4,7 @@ The constants here and in `curvature` were fitted on simulated stacks; docs/meth
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -27,17 +28,34 @@ _MAX_SHOT_SHARE = 0.95
 """Even a pixel predicted to be dark must not get an infinite weight."""
 
 
+class Decisions:
+    """Every number that a solve takes from the whole image, so that another can repeat them."""
+
+    def __init__(self, earlier: list[float] | None = None) -> None:
+        self._made: list[float] = []
+        self._earlier = None if earlier is None else iter(earlier)
+
+    def __call__(self, measure: Callable[[], float]) -> float:
+        self._made.append(measure() if self._earlier is None else next(self._earlier))
+        return self._made[-1]
+
+    def again(self) -> "Decisions":
+        return Decisions(self._made)
+
+
 def solve(
     problem: Problem,
     strength: float = 1.0,
     progress: Callable[[int, Array], None] | None = None,
     earlier: tuple[Array, float] | None = None,
+    decisions: Decisions | None = None,
 ) -> tuple[Array, int, float]:
     """The object on the whole grid in the problem's units, the iterations, and the smoothing.
 
     `earlier` is the object and the smoothing of a like stack, to start from.
     """
     blur, grid = problem.blur, problem.blur.sampling.grid
+    decide = decisions or Decisions()
     in_plane, axial = curvature_spectra(grid)
     curvature = in_plane + axial
 
@@ -51,11 +69,12 @@ def solve(
     guess = _fitted_guess(problem, earlier[0]) if earlier else None
     smoothing = earlier[1] if earlier and guess is not None else _FIRST_SMOOTHNESS
     smoothness = smoothing * problem.smoothness.matched
-    weights = _weights(problem, ndimage.uniform_filter(problem.frames, 3, axes=(-2, -1)))
+    weights = _weights(problem, ndimage.uniform_filter(problem.frames, 3, axes=(-2, -1)), decide)
     stiffness = _POSITIVE_STIFFNESS * problem.smoothness.crossover
     solver = Admm(blur, problem.frames, weights, smoothness * curvature, stiffness, guess)
     for _ in range(_EVIDENCE_ROUNDS if guess is None else 0):
-        change = _evidence(problem, advance(_ROUND), solver, weights, smoothness, curvature)
+        image = advance(_ROUND)
+        change = decide(partial(_evidence, problem, image, solver, weights, smoothness, curvature))
         change = max(change, _LEAST_SMOOTHNESS * problem.smoothness.least / smoothness)
         smoothness *= change
         if 0.7 < change < 1.5:
@@ -68,8 +87,8 @@ def solve(
         advance(2 * _ROUND)
 
     # Weights from the predicted light, not the counted, make this a fit to the Poisson likelihood.
-    solver.set_weights(_weights(problem, blur.forward(solver.estimate)))
-    covariance = LocalCovariance(grid, problem.cutoff or 0.05, solver.estimate)
+    solver.set_weights(_weights(problem, blur.forward(solver.estimate), decide))
+    covariance = LocalCovariance(grid, problem.cutoff or 0.05, solver.estimate, decide)
     stiffness = _CURVED_STIFFNESS * smoothness
     smoothness *= _ADAPTED_SMOOTHNESS / min(max(covariance.sparsity, 1), 20)
     for _ in range(_ADAPTATIONS - (guess is not None)):
@@ -78,9 +97,13 @@ def solve(
         image = advance(_ROUND)
     while solver.iterations < _MAX_ITERATIONS:
         previous, image = image, advance(_ROUND // 2)
-        if np.linalg.norm(image - previous) <= _TOLERANCE * _ROUND / 2 * np.linalg.norm(image):
+        if decide(partial(_change, image, previous)) <= _TOLERANCE * _ROUND / 2:
             break
     return solver.estimate, solver.iterations, smoothing
+
+
+def _change(image: Array, previous: Array) -> float:
+    return float(np.linalg.norm(image - previous)) / max(float(np.linalg.norm(image)), 1e-30)
 
 
 def _fitted_guess(problem: Problem, surround: Array) -> Array | None:
@@ -97,12 +120,13 @@ def _fitted_guess(problem: Problem, surround: Array) -> Array | None:
     return scale * surround if change < _MOST_CHANGE * contrast else None
 
 
-def _weights(problem: Problem, frames: Array) -> Array:
+def _weights(problem: Problem, frames: Array, decide: Decisions) -> Array:
     """Inverse variances of the pixels, if the virtual frames show this light."""
     throughput = problem.blur.otfs.reshape(len(frames), -1)[:, 0].real
     light = np.maximum(np.tensordot(throughput, frames, 1), 0)
     shot = min(problem.shot_share, _MAX_SHOT_SHARE)
-    weights = 1 / (shot * light / float(light.mean()) + 1 - shot) if light.any() else light + 1
+    mean = decide(lambda: float(light.mean()))
+    weights = 1 / (shot * light / mean + 1 - shot) if mean else np.ones_like(light)
     return np.asarray(weights if problem.usable is None else weights * problem.usable)
 
 

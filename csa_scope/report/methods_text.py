@@ -16,7 +16,8 @@ _SOLVERS = {
 def methods_paragraph(result: Result) -> str:
     stack, values = result.stack, result.summary()
     pixels = f" with {stack.pixel_nm:.4g} nm pixels" if stack.pixel_nm else ""
-    sentences = [f"{len(stack.frames)} images of the field were recorded{pixels}."]
+    what = f"z-stacks of {len(result.image)} planes" if stack.is_volume else "images"
+    sentences = [f"{len(stack.frames)} {what} of the field were recorded{pixels}."]
     if saturation := stack.saturation:
         if saturation.harmonics:
             levels = (
@@ -47,9 +48,11 @@ def methods_paragraph(result: Result) -> str:
         if evidence.problems:
             sentences.append("The imaging model did not explain the data.")
         elif evidence.resolution_px and result.resolution_nm and raw_nm:
+            how = "taking the coarser of the nonlinear and the linear reconstruction"
+            how = "laterally, from the linear combination in one plane" if stack.is_volume else how
             sentences.append(
                 "Fourier ring correlation of two independent halves of the pixels (1/7 threshold) "
                 f"gave {raw_nm:.0f} nm for the raw image and {result.resolution_nm:.0f} nm for the "
-                "result, taking the coarser of the nonlinear and the linear reconstruction."
+                f"result, {how}."
             )
     return " ".join(sentences)

@@ -22,6 +22,7 @@ def render(template: str, **values: object) -> str:
 def write_report(result: Result, path: Path) -> None:
     from csa_scope.report import figures
 
+    whole, result = result, result.plane()
     stack, profile = result.stack, figures.busiest_profile(result)
     drawn = {
         "comparison": figures.comparison(result, profile),
@@ -36,10 +37,12 @@ def write_report(result: Result, path: Path) -> None:
     page = render(
         "report.html.j2",
         name=stack.name,
-        paragraph=methods_paragraph(result),
+        paragraph=methods_paragraph(whole),
         shape=result.image.shape,
+        planes=len(whole.image) if whole.stack.is_volume else None,
+        window=whole.solution.window,
         has_curve=bool(stack.saturation and stack.saturation.fit),
         pictures={key: figures.as_data_url(figure) for key, figure in drawn.items()},
-        **result.summary(),
+        **whole.summary(),
     )
     write_text(path, page)

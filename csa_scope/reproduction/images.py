@@ -8,7 +8,7 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.demo import run_demo
-from csa_scope.jobs import reconstruct
+from csa_scope.jobs.single import reconstruct
 from csa_scope.optics.psf import Psf
 from csa_scope.optics.spifi import spifi_psfs
 from csa_scope.reconstruction import paper, quality

@@ -3,7 +3,7 @@
 import math
 import tempfile
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from csa_scope.hardware.registry import load_rig
@@ -12,10 +12,13 @@ from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.sequencer import validity
 from csa_scope.sequencer.calibrator import Calibrator
 from csa_scope.sequencer.events import Dispatcher, Listener
+from csa_scope.sequencer.measure import DARK_S
 from csa_scope.sequencer.plan import Plan, load_plan
-from csa_scope.sequencer.schedule import check_plan, interval_warnings, make_schedule
+from csa_scope.sequencer.route import Route, assumed_start, require_drives, require_reachable
+from csa_scope.sequencer.schedule import check_plan, dose_mj, interval_warnings, make_schedule
 from csa_scope.sequencer.stacks import POWER_CHECK_INTERVAL_S, StackScanner
 from csa_scope.storage.calibrations import CalibrationStore
+from csa_scope.storage.run_info import Position
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class DryRun:
     duration_s: float
     dose_mj: float
     dose_j_per_cm2: float
-    """The dose spread over the scanned field."""
+    """The dose spread over the scanned fields."""
     data_bytes: int
     frames: int
     powers_mw: tuple[float, ...]
@@ -48,6 +51,7 @@ def dry_run(
     plan = plan if isinstance(plan, Plan) else load_plan(plan)
     config = load_rig(rig)
     stored = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
+    require_drives(config, plan)
     missing = validity.missing_for(config, plan, stored)
     warnings = validity.chores(config, missing)
     with (
@@ -55,7 +59,7 @@ def dry_run(
         closing(Rig(simulated_copy(config))) as bench,
         closing(Dispatcher(on_event, bench.stop)) as emit,
     ):
-        check_plan(bench, plan, stored)
+        check_plan(bench, plan, stored, here := assumed_start(config))
         calibrator = Calibrator(bench, CalibrationStore(config, scratch), emit)
         calibrator.take("power")
         calibrator.take("dark")
@@ -65,22 +69,27 @@ def dry_run(
                 warnings.append(
                     "P_sat has not been measured, so the powers and dose are the simulated dye's."
                 )
-        schedule = make_schedule(bench, plan, stored.replace(power=calibrator.valid.power))
-        if stored.power:
-            bench.aom.volts_for(schedule.powers_mw, stored.power.value)
+        on_bench = stored.replace(power=calibrator.valid.power, dark=calibrator.valid.dark)
+        schedule = make_schedule(bench, plan, on_bench, here)
+        check_plan(bench, plan, stored, here)  # with the powers known, against the real table
+        route = schedule.route
+        require_reachable(config, route)
         before_s = bench.daq.now_s()
-        scanner = StackScanner(bench, schedule, emit)
+        scanner = StackScanner(
+            bench, replace(schedule, route=replace(route, positions=(Position(),))), emit
+        )
         scanner.scan(0, lambda frame, entry: None)
         check_s, stack_s = scanner.start_s - before_s, bench.daq.now_s() - scanner.start_s
-    warnings += interval_warnings(plan, stack_s)
+    warnings += interval_warnings(route, stack_s)
     raster = schedule.raster
     area_cm2 = raster.shape[0] * raster.shape[1] * (raster.pixel_um / 1e4) ** 2
+    total_mj = dose_mj(plan, raster, route, schedule.powers_mw)
     return DryRun(
-        duration_s=plan_duration_s(plan, check_s, stack_s),
-        dose_mj=schedule.dose_mj,
-        dose_j_per_cm2=schedule.dose_mj / 1e3 / area_cm2,
+        duration_s=plan_duration_s(route, check_s, stack_s),
+        dose_mj=total_mj,
+        dose_j_per_cm2=total_mj / len(route.positions) / 1e3 / area_cm2,
         data_bytes=schedule.data_bytes,
-        frames=plan.timepoints * plan.frames_per_stack,
+        frames=route.stacks * plan.frames_per_stack,
         powers_mw=tuple(schedule.powers_mw.tolist()),
         pixel_nm=raster.pixel_um * 1e3,
         calibrations_needed=tuple(missing),
@@ -88,13 +97,15 @@ def dry_run(
     )
 
 
-def plan_duration_s(plan: Plan, check_s: float, stack_s: float) -> float:
+def plan_duration_s(route: Route, check_s: float, stack_s: float) -> float:
     clock_s = checked_s = 0.0
-    for timepoint in range(plan.timepoints):
-        clock_s = max(clock_s, timepoint * plan.interval_s)
-        if clock_s - checked_s > POWER_CHECK_INTERVAL_S:
-            clock_s = checked_s = clock_s + check_s
-        clock_s += stack_s
+    stack_s += route.moving_s / route.stacks_per_timepoint
+    for due_s in route.times_s:
+        clock_s = max(clock_s, due_s)
+        for _ in range(route.stacks_per_timepoint):
+            if clock_s - checked_s > POWER_CHECK_INTERVAL_S:
+                clock_s = checked_s = clock_s + DARK_S + check_s
+            clock_s += stack_s
     return check_s + clock_s
 
 
@@ -108,6 +119,7 @@ def simulated_copy(config: RigConfig) -> RigConfig:
     for section in (values["aom"], values["galvos"], *values["detectors"]):
         section |= {"driver": "counter" if section["driver"] == "counter" else "analog"}
         section |= {"options": {}}
+    values["limits"]["stage_um"] = None  # its stand-in dye sheet lies far away
     values["calibration"]["dye_sheet_at_um"] = config.calibration.dye_sheet_at_um or (-1e6, 0)
     values["simulation"]["realtime"] = False
     if not config.is_simulated:  # a made-up sample must not trip the real detectors' limits

@@ -14,6 +14,7 @@ from csa_scope.reconstruction.stack import law_of
 from csa_scope.sequencer import schedule, validity
 from csa_scope.sequencer.dry_run import plan_duration_s, simulated_copy
 from csa_scope.sequencer.plan import PAPER_ALPHAS, Plan, load_plan
+from csa_scope.sequencer.route import assumed_start, require_drives, require_reachable
 from csa_scope.storage.calibrations import CalibrationStore
 
 
@@ -22,6 +23,7 @@ class Estimate:
     """Without the calibrations that come first. What needs an unmeasured P_sat is None."""
 
     duration_s: float
+    stacks: int
     stack_s: float
     dose_mj: float | None
     data_bytes: int
@@ -45,12 +47,12 @@ def estimate(
     plan = plan if isinstance(plan, Plan) else load_plan(plan)
     config = load_rig(rig)
     known = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
+    require_drives(config, plan)
     missing = validity.missing_for(config, plan, known)
     powers_mw = schedule.powers_mw_of(config, plan, known)
     with closing(Rig(simulated_copy(config).replace(simulation={}))) as bench:
-        raster = schedule.check_plan(bench, plan, known)
-        if known.power and powers_mw is not None:
-            bench.aom.volts_for(powers_mw, known.power.value)
+        raster, route = schedule.check_plan(bench, plan, known, assumed_start(config))
+    require_reachable(config, route)
     p_sat_mw = plan.p_sat_mw or (known.saturation.value.p_sat_mw if known.saturation else None)
     alphas = None if plan.powers_mw else plan.alphas or PAPER_ALPHAS
     if plan.powers_mw and p_sat_mw:
@@ -58,12 +60,14 @@ def estimate(
     passes = math.ceil(plan.levels / raster.interleaved)
     stack_s = passes * raster.frame_s + config.shutter.opening_ms / 1e3
     # Zeroing the meter takes 7/3 of its settling time, and each reading at least 4/3.
-    check_s = config.meter.settle_s * (7 + 4 * plan.levels) / 3 if config.meter else 0.0
+    readings = plan.levels + (plan.depth is not None)
+    check_s = config.meter.settle_s * (7 + 4 * readings) / 3 if config.meter else 0.0
     return Estimate(
-        duration_s=plan_duration_s(plan, check_s * config.has_pick_off, stack_s),
+        duration_s=plan_duration_s(route, check_s * config.has_pick_off, stack_s),
+        stacks=route.stacks,
         stack_s=stack_s,
-        dose_mj=None if powers_mw is None else schedule.dose_mj(plan, raster, powers_mw),
-        data_bytes=schedule.data_bytes(config, plan, raster),
+        dose_mj=None if powers_mw is None else schedule.dose_mj(plan, raster, route, powers_mw),
+        data_bytes=schedule.data_bytes(config, plan, raster, route),
         powers_mw=None if powers_mw is None else tuple(np.asarray(powers_mw).tolist()),
         alphas=alphas,
         pixel_nm=raster.pixel_um * 1e3,
@@ -73,6 +77,6 @@ def estimate(
         warnings=(
             *schedule.plan_warnings(config, plan, raster),
             *validity.chores(config, missing),
-            *schedule.interval_warnings(plan, stack_s),
+            *schedule.interval_warnings(route, stack_s),
         ),
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from csa_scope.arrays import Array
+from csa_scope.storage.run_info import StackIndex
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,16 @@ class FrameSaved:
     """The frame is on disk, and would survive a crash."""
 
     timepoint: int
+    position: int
+    plane: int
     level: int
+
+
+@dataclass(frozen=True)
+class StackSaved:
+    """All frames for one result of the plan are on disk."""
+
+    index: StackIndex
 
 
 @dataclass(frozen=True)
@@ -40,7 +50,8 @@ class Preview:
     """
 
     kind: str
-    timepoint: int
+    number: int
+    """Counts the stacks, the results, or the frames of a live scan."""
     image: Array
 
 
@@ -53,11 +64,11 @@ class Calibrated:
 
 @dataclass(frozen=True)
 class ResultSaved:
-    timepoint: int
+    index: StackIndex
     path: Path
 
 
-Event = Progress | Notice | FrameSaved | Preview | ResultSaved | Calibrated
+Event = Progress | Notice | FrameSaved | StackSaved | Preview | ResultSaved | Calibrated
 Listener = Callable[[Event], None]
 
 

@@ -10,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from csa_scope import jobs
 from csa_scope.arrays import Array
 from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import Cancelled, InputError, WorkerDied
 from csa_scope.hardware.rig import Rig
+from csa_scope.jobs import in_run
 from csa_scope.reconstruction.deconvolve import Deconvolution
 from csa_scope.reconstruction.worker import Worker
 from csa_scope.scan.motion import BLOCK_S, Piece, Pose, glide_to_rest
@@ -24,7 +24,7 @@ from csa_scope.sequencer import measure
 from csa_scope.sequencer.events import Listener, Notice, Preview, Progress
 from csa_scope.sequencer.schedule import Schedule
 from csa_scope.sequencer.stacks import StackScanner
-from csa_scope.storage.run import FrameEntry, RunInfo
+from csa_scope.storage.run_info import FrameEntry, RunInfo
 
 _TRACE_POINTS = 200
 
@@ -107,7 +107,7 @@ def scan_live_csa(rig: Rig, schedule: Schedule, emit: Listener) -> None:
         scanner = StackScanner(rig, schedule, emit)
         info = scanner.run_info()
         taken: list[tuple[Frame, FrameEntry]] = []
-        for number in range(schedule.plan.timepoints):
+        for number in range(schedule.route.stacks):
             scanner.scan(number, lambda *pair: taken.append(pair))
             solver.offer(number, info, taken.copy())
             taken.clear()
@@ -120,7 +120,7 @@ class _LiveSolver:
     def __init__(self, emit: Listener) -> None:
         self._emit = emit
         self._worker = Worker()
-        self._worker.submit(jobs.warm_up)
+        self._worker.submit(in_run.warm_up)
         self._lock = threading.RLock()
         self._idle = threading.Event()
         self._idle.set()
@@ -157,7 +157,7 @@ class _LiveSolver:
         self._idle.clear()
         number, info, taken = waiting
         future = self._worker.submit(
-            jobs.solve_frames, info.model_dump_json(), taken, self._previous
+            in_run.solve_frames, info.model_dump_json(), taken, self._previous
         )
         future.add_done_callback(partial(self._solved, number))
 

@@ -14,6 +14,7 @@ from csa_scope.scan.motion import BLOCK_S, Piece
 from csa_scope.scan.pixels import Frame, FrameBuilder
 from csa_scope.scan.raster import Raster, Scan
 
+DARK_S = 0.2
 _PIXELS_PER_FWHM = 8
 
 
@@ -134,14 +135,14 @@ def checked_power_mw(rig: Rig, drive_v: float, expected_mw: float) -> float:
     return power_mw
 
 
-def record_dark(rig: Rig, blocks: int = 4) -> Array:
+def record_dark(rig: Rig) -> Array:
     """Detector samples with the shutter closed."""
     config = rig.config
     rate_hz = rig.daq.nearest_rate_hz(config.daq.sample_rate_hz)
     parked = np.repeat(np.array(config.galvos.park_um)[:, None], round(BLOCK_S * rate_hz), axis=1)
     recorded: list[Array] = []
     rig.guard.play(
-        [Piece.dark(parked, config.aom.off_v)] * blocks,
+        [Piece.dark(parked, config.aom.off_v)] * round(DARK_S / BLOCK_S),
         rate_hz,
         lambda _, samples: recorded.append(samples),
         open_shutter=False,

@@ -21,13 +21,17 @@ from csa_scope.sequencer import live, runner, validity
 from csa_scope.sequencer.calibrator import Calibrator
 from csa_scope.sequencer.events import Dispatcher, Listener
 from csa_scope.sequencer.live import Trace
-from csa_scope.sequencer.plan import MAX_TIMEPOINTS, Plan, load_plan
+from csa_scope.sequencer.plan import Plan, load_plan
+from csa_scope.sequencer.resuming import schedule_for_rest
 from csa_scope.sequencer.schedule import Schedule, check_plan, make_schedule, reconstructs
+from csa_scope.sequencer.sequence import MAX_TIMEPOINTS
 from csa_scope.sequencer.signals import signals_stop
+from csa_scope.sequencer.stage import locate
 from csa_scope.sequencer.validity import CalibrationStatus
 from csa_scope.storage.calibrations import CalibrationStore
 from csa_scope.storage.files import require_empty
-from csa_scope.storage.run import Run
+from csa_scope.storage.run import Run, open_run
+from csa_scope.storage.run_info import Position
 
 LIVE_S = 300.0
 """A live scan that somebody forgot must not go on bleaching the sample."""
@@ -121,6 +125,19 @@ class Microscope:
             runner.record(self._rig, self._schedule(plan, emit), Path(out), emit, reconstruct)
         return Run(out)
 
+    def resume(self, run: Run | str | Path, *, reconstruct: bool = True) -> Run:
+        """Go on with a run that ended early, from its first unfinished stack.
+
+        It keeps its powers, positions, P_sat and PSF. Missing results are made as well.
+        """
+        earlier = open_run(run.path if isinstance(run, Run) else run)
+        with self._operation() as emit:
+            calibrator = Calibrator(self._rig, self._store, emit)
+            schedule = schedule_for_rest(self._rig, earlier, calibrator)
+            self._rig.monitor.p_sat_mw = schedule.p_sat_mw
+            runner.record(self._rig, schedule, earlier.path, emit, reconstruct, earlier)
+        return Run(earlier.path)
+
     def live(
         self,
         scan: Scan,
@@ -144,19 +161,20 @@ class Microscope:
             live.scan_live(self._rig, raster, frames, drive_v, average, emit)
 
     def live_csa(self, plan: Plan | str | Path, *, seconds: float = LIVE_S) -> None:
-        """Scan the plan's stack again and again, interleaved, and store nothing.
+        """Scan the plan's stack again and again where the stage is, interleaved. Store nothing.
 
-        Each reconstruction starts from the one before, and arrives as a "csa" `Preview`. It ends
-        with the stack in which `seconds` of scanning have passed.
+        Each reconstruction starts from the one before, and arrives as a "csa" `Preview` of the
+        plan's first channel. It ends with the stack in which `seconds` of scanning have passed.
         """
         plan = plan if isinstance(plan, Plan) else load_plan(plan)
-        plan = plan.replace(order="lines", reconstruct=True, timepoints=1, interval_s=0)
+        one_stack = {"timepoints": 1, "interval_s": 0, "sequence": {}, "depth": None}
+        plan = plan.replace(order="lines", reconstruct=True, volume=False, **one_stack)
         _require_time(seconds)
         with self._operation() as emit:
-            raster = check_plan(self._rig, plan, self.calibrations)
+            raster, _ = check_plan(self._rig, plan, self.calibrations, Position())
             if not reconstructs(self.config, plan, raster):
                 raise LimitError("The field is too small to reconstruct.", about="field")
-            stacks = min(math.ceil(seconds / raster.frame_s), MAX_TIMEPOINTS)
+            stacks = min(math.ceil(seconds / raster.frame_s), MAX_TIMEPOINTS // plan.levels)
             live.scan_live_csa(
                 self._rig, self._schedule(plan.replace(timepoints=stacks), emit), emit
             )
@@ -180,22 +198,23 @@ class Microscope:
 
     def position_um(self) -> tuple[float | None, float | None, float | None]:
         """The stage's x and y, and the focus. None for what the rig does not have."""
-        stage, focus = self._rig.stage, self._rig.focus
         with self._operation():
-            x_um, y_um = stage.position_um() if stage else (None, None)
-            return x_um, y_um, focus.position_um() if focus else None
+            here = locate(self._rig, True, True)
+        return here.x_um, here.y_um, here.z_um
 
     def move_stage(self, x_um: float, y_um: float) -> None:
         with self._operation():
             if self._rig.stage is None:
                 raise InputError("The rig file has no [stage].")
-            self._rig.stage.move_to_um(*_finite(x_um, y_um))
+            self.config.limits.require_stage(*_finite(x_um, y_um))
+            self._rig.stage.move_to_um(x_um, y_um)
 
     def move_focus(self, z_um: float) -> None:
         with self._operation():
             if self._rig.focus is None:
                 raise InputError("The rig file has no [focus].")
-            self._rig.focus.move_to_um(*_finite(z_um))
+            self.config.limits.require_focus(*_finite(z_um))
+            self._rig.focus.move_to_um(z_um)
 
     def cancel(self, *, hold: bool = False) -> None:
         """Stop the operation in progress, if any. Returns at once; any thread may call it.
@@ -222,10 +241,11 @@ class Microscope:
 
     def _schedule(self, plan: Plan, emit: Listener) -> Schedule:
         calibrator = Calibrator(self._rig, self._store, emit)
-        check_plan(self._rig, plan, calibrator.valid)
+        here = locate(self._rig, plan.moves_stage, plan.moves_focus)
+        check_plan(self._rig, plan, calibrator.valid, here)
         known = calibrator.ensure(validity.needed_by(self.config, plan))
         self._rig.monitor.p_sat_mw = plan.p_sat_mw
-        return make_schedule(self._rig, plan, known)
+        return make_schedule(self._rig, plan, known, here)
 
     def _drive_v(self, calibrator: Calibrator, power_mw: float | None) -> float:
         """A look at the sample reuses a valid dark level, so that it starts at once."""
@@ -256,7 +276,7 @@ class Microscope:
                     raise Cancelled("Cancelled.")
                 yield emit
             finally:
-                self._rig.monitor.p_sat_mw = None
+                self._rig.monitor.p_sat_mw, self._rig.monitor.attenuation = None, 1.0
                 self._busy.release()
 
 

@@ -1,20 +1,40 @@
 """Plans: what to record, as data."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 import tomli_w
 from pydantic import Field, model_validator
 
 from csa_scope.scan.pixels import HARMONICS
 from csa_scope.scan.raster import Scan
+from csa_scope.sequencer.sequence import MAX_TIMEPOINTS, Sequence
 from csa_scope.settings import Count, Frozen, NonNegative, Positive, find_file, read_toml
 from csa_scope.storage.files import require_free, write_text
+from csa_scope.storage.level_lists import read_levels
+from csa_scope.storage.tables import TABLE_SUFFIXES
 
 PAPER_ALPHAS = (0.29, 0.8807, 1.81, 2.98)
-MAX_TIMEPOINTS = 100_000
 
 Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=64)]
+
+
+class Channel(Frozen):
+    detector: str
+    """Its name in the rig file."""
+    p_sat_mw: Positive | None = None
+    """Of its dye. By default the first detector's is the plan's, and others are found per stack."""
+
+
+class Depth(Frozen):
+    """Power that rises with depth, so that each level's α stays the same in the focus."""
+
+    length_um: Positive
+    """The travel of the focus over which the light that reaches it falls by e."""
+    deeper: Literal["higher z", "lower z"]
+    top_um: NonNegative = 0.0
+    """How far the shallowest plane lies below the surface."""
 
 
 class Plan(Frozen):
@@ -31,7 +51,14 @@ class Plan(Frozen):
     scan: Scan = Scan()
     timepoints: Annotated[Count, Field(le=MAX_TIMEPOINTS)] = 1
     interval_s: Annotated[NonNegative, Field(le=1e6)] = 0.0
-    """From the start of one stack to the start of the next. A longer stack is not cut short."""
+    """From the start of one time point to the start of the next. A longer one is not cut short."""
+    sequence: Sequence = Sequence()
+    """A `useq.MDASequence`, or its time_plan, stage_positions, grid_plan and z_plan as a table."""
+    depth: Depth | None = None
+    channels: Annotated[tuple[Channel, ...], Field(max_length=8)] = ()
+    """The detectors to reconstruct; by default the first. All are recorded."""
+    volume: bool = False
+    """Reconstruct each z-stack as one volume, and not plane by plane."""
     p_sat_mw: Positive | None = None
     """A known saturation power, in place of the saturation calibration."""
     psf: Literal["measured", "modelled"] = "measured"
@@ -39,11 +66,21 @@ class Plan(Frozen):
     note: Annotated[str, Field(max_length=10_000)] = ""
 
     @model_validator(mode="after")
-    def _one_kind_of_level(self) -> Self:
+    def _consistent(self) -> Self:
         if self.alphas and self.powers_mw:
             raise ValueError("give the levels as alphas or as powers_mw, not both")
         if self.mode == "sax" and len(self.alphas or self.powers_mw or ()) != 1:
             raise ValueError('mode = "sax" takes exactly one level, the peak of the modulation')
+        if self.sequence.time_plan is not None and (self.timepoints > 1 or self.interval_s):
+            raise ValueError("give timepoints and interval_s, or sequence.time_plan, not both")
+        if len({channel.detector for channel in self.channels}) < len(self.channels):
+            raise ValueError("names a detector twice in its channels")
+        if self.volume:
+            steps = np.diff(self.sequence.planes_um()[0])
+            if steps.size < 2 or not steps[0] or not np.allclose(steps, steps[0], 0.01, 0):
+                raise ValueError("a volume needs a z_plan of at least three evenly spaced planes")
+            if self.mode == "sax":
+                raise ValueError('a volume needs mode = "stack"')
         return self
 
     @property
@@ -54,12 +91,37 @@ class Plan(Frozen):
     def frames_per_stack(self) -> int:
         return len(HARMONICS) if self.mode == "sax" else self.levels
 
+    @property
+    def times_s(self) -> tuple[float, ...]:
+        """When each time point is due."""
+        return tuple(
+            self.sequence.times_s() or (n * self.interval_s for n in range(self.timepoints))
+        )
+
+    @property
+    def moves_stage(self) -> bool:
+        listed = any((p.x, p.y) != (None, None) for p in self.sequence.stage_positions)
+        return listed or self.sequence.grid_plan is not None
+
+    @property
+    def moves_focus(self) -> bool:
+        listed = any(position.z is not None for position in self.sequence.stage_positions)
+        return listed or self.sequence.z_plan is not None
+
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the plan as the TOML that `load_plan` and `acquire` read."""
         require_free(Path(path), overwrite)
-        write_text(Path(path), tomli_w.dumps(self.model_dump(mode="json", exclude_none=True)))
+        values = self.model_dump(mode="json", exclude_none=True)
+        values["sequence"] = self.sequence.model_dump(mode="json", exclude_defaults=True)
+        kept = {key: value for key, value in values.items() if value not in ({}, [])}
+        write_text(Path(path), tomli_w.dumps(kept))
 
 
 def load_plan(plan: str | Path) -> Plan:
-    """Read a TOML plan, or a bundled plan by name."""
-    return Plan.parse(read_toml(find_file(plan, "plan")), f"Plan {plan}")
+    """Read a TOML plan, or a bundled plan by name. Its levels may be the name of a table."""
+    path = find_file(plan, "plan")
+    values: dict[str, Any] = read_toml(path)
+    for key in ("alphas", "powers_mw"):
+        if isinstance(name := values.get(key), str) and Path(name).suffix.lower() in TABLE_SUFFIXES:
+            values[key] = read_levels(path.parent / name, alphas=key == "alphas")
+    return Plan.parse(values, f"Plan {plan}")

@@ -7,33 +7,37 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from csa_scope import jobs
 from csa_scope.errors import Cancelled, WorkerError
+from csa_scope.jobs import in_run
 from csa_scope.reconstruction.worker import Worker
 from csa_scope.sequencer.events import Listener, Notice, Preview, Progress, ResultSaved
+from csa_scope.storage.run_info import StackIndex
 
 
 class Results:
-    def __init__(self, path: Path, total: int, emit: Listener) -> None:
+    def __init__(self, path: Path, emit: Listener) -> None:
         self._path = path.resolve()
-        self._total = total
         self._emit = emit
+        self._total = self._requested = 0
         self._done: set[int] = set()
-        self._all_done = threading.Event()
-        self._failures: list[tuple[int, BaseException]] = []
+        self._failures: list[tuple[StackIndex, BaseException]] = []
         self._told: set[str] = set()
         # The evidence has a process of its own, so that it never keeps the next image waiting.
         self._worker, self._assessor = Worker(), Worker()
-        self._worker.submit(jobs.warm_up)
+        self._worker.submit(in_run.warm_up)
 
-    def request(self, timepoint: int) -> None:
+    def expect(self, total: int) -> None:
+        self._total = total
+
+    def request(self, index: StackIndex) -> None:
+        number, self._requested = self._requested, self._requested + 1
         future = self._worker.submit(
-            jobs.reconstruct_timepoint,
+            in_run.solve_into_run,
             self._path,
-            timepoint,
-            listen=lambda _, image: self._emit(Preview("csa", timepoint, image)),
+            index,
+            listen=lambda _, image: self._emit(Preview("csa", number, image)),
         )
-        future.add_done_callback(partial(self._imaged, timepoint))
+        future.add_done_callback(partial(self._imaged, number, index))
 
     def tell(self, warning: str) -> None:
         """Pass a warning on, unless it repeats an earlier one with other numbers."""
@@ -42,44 +46,39 @@ class Results:
             self._emit(Notice(warning))
 
     def wait(self, stop: threading.Event) -> None:
-        while not self._all_done.wait(0.02):
-            if stop.is_set():
-                raise Cancelled("Cancelled. All frames are saved; `reconstruct` does the rest.")
+        while len(self._done) < self._total:
+            if stop.wait(0.02):
+                raise Cancelled("Cancelled. All frames are saved; `batch` makes the other results.")
         if self._failures:
-            timepoint, error = self._failures[0]
+            index, error = self._failures[0]
             raise WorkerError(
                 f"All frames are saved in {self._path}, but {len(self._failures)} of "
-                f"{self._total} reconstructions failed. Time point {timepoint}: {error}"
+                f"{self._total} reconstructions failed. {index.label('tpzc')}: {error}"
             ) from error
 
     def close(self) -> None:
         self._worker.close()
         self._assessor.close()
 
-    def _imaged(self, timepoint: int, future: Future[Path]) -> None:
-        if self._succeeded(timepoint, future):
-            self._emit(ResultSaved(timepoint, future.result()))
-            self._emit(Progress("Reconstructing", timepoint + 1, self._total))
-            assessed = self._assessor.submit(jobs.assess_timepoint, self._path, timepoint)
-            assessed.add_done_callback(partial(self._assessed, timepoint))
+    def _imaged(self, number: int, index: StackIndex, future: Future[Path]) -> None:
+        if self._succeeded(number, index, future):
+            self._emit(ResultSaved(index, future.result()))
+            self._emit(Progress("Reconstructing", number + 1, self._total))
+            assessed = self._assessor.submit(in_run.assess_into_run, self._path, index)
+            assessed.add_done_callback(partial(self._assessed, number, index))
 
-    def _assessed(self, timepoint: int, future: Future[tuple[str, ...]]) -> None:
-        if self._succeeded(timepoint, future):
+    def _assessed(self, number: int, index: StackIndex, future: Future[tuple[str, ...]]) -> None:
+        if self._succeeded(number, index, future):
             for warning in future.result():
                 self.tell(warning)
-            self._emit(Progress("Checking results", timepoint + 1, self._total))
-            self._count(timepoint)
+            self._emit(Progress("Checking results", number + 1, self._total))
+            self._done.add(number)
 
-    def _succeeded(self, timepoint: int, future: Future[Any]) -> bool:
+    def _succeeded(self, number: int, index: StackIndex, future: Future[Any]) -> bool:
         if future.cancelled() or isinstance(error := future.exception(), Cancelled):
             return False
         if error:
-            self._failures.append((timepoint, error))
-            self.tell(f"Time point {timepoint} failed in the worker: {error}")
-            self._count(timepoint)
+            self._failures.append((index, error))
+            self.tell(f"The stack {index.label('tpzc')} failed in the worker: {error}")
+            self._done.add(number)
         return not error
-
-    def _count(self, timepoint: int) -> None:
-        self._done.add(timepoint)
-        if len(self._done) == self._total:
-            self._all_done.set()

@@ -11,12 +11,14 @@ from csa_scope.calibration.dark import DarkLevel
 from csa_scope.calibration.phase import LinePhase, line_offset_px
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import Calibrations
-from csa_scope.errors import CalibrationError, DeviceError
+from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
 from csa_scope.reconstruction.stack import ideal_psf
 from csa_scope.scan.pixels import Frame
 from csa_scope.scan.raster import Raster, Scan
 from csa_scope.sequencer import measure
+from csa_scope.sequencer.stage import coming_back, go_to
+from csa_scope.storage.run_info import Position
 
 _SWEEP_POINTS = 25
 
@@ -154,19 +156,7 @@ class Routines:
     @contextmanager
     def _stage_at(self, position_um: tuple[float, float] | None) -> Iterator[None]:
         """Visit a reference sample, if the rig file says where one is, and always come back."""
-        stage = self._rig.stage
-        if position_um is None or stage is None:
+        with coming_back(self._rig, position_um is not None, False):
+            if position_um:
+                go_to(self._rig, Position(x_um=position_um[0], y_um=position_um[1]))
             yield
-            return
-        home_um = stage.position_um()
-        try:
-            stage.move_to_um(*position_um)
-            yield
-        finally:
-            try:
-                stage.move_to_um(*home_um)
-            except DeviceError as error:
-                raise DeviceError(
-                    f"{error} The stage may still be on the reference sample; it came from "
-                    f"x = {home_um[0]:.1f}, y = {home_um[1]:.1f} µm."
-                ) from error

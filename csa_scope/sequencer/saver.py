@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from csa_scope.errors import StorageError
 from csa_scope.scan.pixels import Frame
-from csa_scope.storage.run import FrameEntry
+from csa_scope.storage.run_info import FrameEntry
 from csa_scope.storage.run_writer import RunWriter
 
 STALL_S = 60.0
@@ -54,7 +54,7 @@ class Saver:
             frame, entry = item
             try:
                 self._writer.append(frame.values, frame.clipped, entry)
-                self._saved(self._written)
+                self._saved(self._writer.frames - 1)
             except BaseException as error:  # noqa: BLE001 - raised by wait_until
                 self._error = error
                 self._stop.set()

@@ -1,41 +1,67 @@
-"""A summary of an image file or a run."""
+"""A summary of an image, a table or a run."""
 
+from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from csa_scope.storage.images import read_image
-from csa_scope.storage.run import INFO, Run
+from csa_scope.arrays import Array
+from csa_scope.storage.images import open_image
+from csa_scope.storage.run import Run, is_run, open_run
+from csa_scope.storage.tables import TABLE_SUFFIXES, read_table
 
 
 def describe(path: str | Path) -> dict[str, Any]:
-    """Sizes, pixel size and range of values; for a run also its status and frame counts."""
+    """Sizes, pixel size and range of values; for a run also its status and frame counts.
+
+    A table has rows and columns for its sizes, and the columns' names.
+    """
     path = Path(path)
-    if path.name == INFO:
-        path = path.parent
-    if path.is_dir():
-        return _describe_run(Run(path))
-    image = read_image(path)
-    finite = image.pixels[np.isfinite(image.pixels)]
-    low, high = (finite.min().item(), finite.max().item()) if finite.size else (None, None)
-    return {"sizes": image.sizes, "pixel_nm": image.pixel_nm, "min": low, "max": high}
+    if is_run(path):
+        return _describe_run(open_run(path))
+    if path.suffix.lower() in TABLE_SUFFIXES and path.name != "metadata.txt":
+        table = read_table(path, least_columns=1)
+        return {
+            "sizes": {"rows": len(table.rows), "columns": len(table.numeric)},
+            "pixel_nm": None,
+            **_range(map(table.values, table.numeric)),
+            "columns": [table.names[column] for column in table.numeric],
+        }
+    with ExitStack() as cleanup:
+        image = open_image(path, cleanup)
+        return {
+            "sizes": image.sizes,
+            "pixel_nm": image.scale.x_nm,
+            **({"z_step_nm": image.scale.z_nm} if "Z" in image.sizes else {}),
+            **_range(map(image.plane, range(image.planes))),
+            "warnings": list(image.notes),
+        }
+
+
+def _range(parts: Iterable[Array]) -> dict[str, Any]:
+    finite = (part[np.isfinite(part)] for part in parts)
+    ranges = [(part.min().item(), part.max().item()) for part in finite if part.size]
+    return {
+        "min": min((low for low, _ in ranges), default=None),
+        "max": max((high for _, high in ranges), default=None),
+    }
 
 
 def _describe_run(run: Run) -> dict[str, Any]:
     info = run.info
-    frames = map(run.frame, range(run.frames_done))
-    ranges = [(float(frame.min()), float(frame.max())) for frame in frames]
+    begun, depth = -(-run.frames_done // info.levels), len(info.planes_um)
+    visits = -(-begun // depth)
+    sizes = {"T": -(-visits // len(info.positions))}
+    sizes |= {"P": min(visits, len(info.positions))} if len(info.positions) > 1 else {}
+    sizes |= {"Z": min(begun, depth)} if depth > 1 else {}
+    sizes |= {"C": min(info.levels, len(run.entries)) * len(info.rig.detectors)}
     return {
-        "sizes": {
-            "T": -(-run.frames_done // info.levels),
-            "C": min(info.levels, run.frames_done) * len(info.rig.detectors),
-            "Y": info.shape[0],
-            "X": info.shape[1],
-        },
+        "sizes": sizes | dict(zip("YX", info.shape, strict=True)),
         "pixel_nm": info.pixel_nm,
-        "min": min((low for low, _ in ranges), default=None),
-        "max": max((high for _, high in ranges), default=None),
+        **({"z_step_nm": info.z_step_nm} if depth > 1 else {}),
+        **_range(map(run.frame, range(run.frames_done))),
         "status": run.status,
         "frames_done": run.frames_done,
         "frames_planned": run.frames_planned,

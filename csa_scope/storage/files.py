@@ -18,7 +18,10 @@ def require_free(path: Path, overwrite: bool = False) -> None:
 
 def require_empty(folder: Path) -> None:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} already exists. A run is never overwritten: choose a new name.")
+        raise InputError(
+            f"{folder} already exists. A run is never overwritten: choose a new name, "
+            "or --resume an unfinished one."
+        )
 
 
 @contextmanager

@@ -1,8 +1,8 @@
-"""Writing OME-TIFF: results, and a run's raw frames for Fiji."""
+"""Writing OME-TIFF."""
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,8 @@ import numpy as np
 import tifffile
 
 from csa_scope.arrays import Array
-from csa_scope.errors import InputError
-from csa_scope.storage.files import replacing, require_free
-from csa_scope.storage.run import Run
+from csa_scope.storage.files import replacing
+from csa_scope.storage.run_info import Position
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,8 @@ class Series:
     pixel_nm: float | None
     parameters: Mapping[str, Any]
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    z_step_nm: float | None = None
+    place: Position | None = None
 
 
 def write_ome_tiff(path: Path, *images: Series) -> None:
@@ -40,6 +41,13 @@ def write_ome_tiff(path: Path, *images: Series) -> None:
             if image.pixel_nm:
                 metadata |= {f"PhysicalSize{axis}": image.pixel_nm / 1e3 for axis in "XY"}
                 options = {"resolution": (1e7 / image.pixel_nm,) * 2, "resolutionunit": 3}
+            if image.z_step_nm and image.sizes.get("Z", 1) > 1:
+                metadata["PhysicalSizeZ"] = image.z_step_nm / 1e3
+            if (place := image.place) and place.x_um is not None:  # for stitching the tiles
+                planes = math.prod(list(image.sizes.values())[:-2])
+                at = {"PositionX": place.x_um, "PositionY": place.y_um}
+                at |= dict.fromkeys(("PositionXUnit", "PositionYUnit"), "µm")  # type: ignore[arg-type]
+                metadata["Plane"] = {key: [value] * planes for key, value in at.items()}
             tiff.write(
                 (np.asarray(plane, np.float32) for plane in image.planes),
                 shape=tuple(image.sizes.values()),
@@ -48,53 +56,3 @@ def write_ome_tiff(path: Path, *images: Series) -> None:
                 metadata=metadata,
                 **options,
             )
-
-
-def export(
-    run: Run | str | Path,
-    out: str | Path,
-    *,
-    overwrite: bool = False,
-    progress: Callable[[int, int], None] | None = None,
-) -> None:
-    """Write a run's raw frames as one OME-TIFF, with a channel for each level and detector.
-
-    The frames of an unfinished last stack become a second image in the same file.
-    """
-    source = run if isinstance(run, Run) else Run(run)
-    info = source.info
-    require_free(Path(out), overwrite)
-    if not source.frames_done:
-        raise InputError(f"{source.path} has no frames to export.")
-    levels = [f"harmonic {q}" for q in info.harmonics or ()] or [
-        f"{mw:.4g} mW" for mw in info.powers_mw
-    ]
-    names = [f"{level} {detector.name}" for level in levels for detector in info.rig.detectors]
-    parameters = info.model_dump(
-        mode="json", include={"requested_mw", "measured_mw", "p_sat_mw", "dwell_us"}
-    )
-    parameters |= {"status": source.status}
-    parameters["units"] = ["photons" if d.is_counter else "V" for d in info.rig.detectors]
-    parameters["polarity"] = [detector.polarity for detector in info.rig.detectors]
-    if dark := info.calibrations.dark:
-        parameters["dark"] = dark.value.offsets
-
-    def planes(indices: range) -> Iterator[Array]:
-        for index in indices:
-            if progress:
-                progress(index + 1, source.frames_done)
-            yield from source.frame(index)
-
-    def series(name: str, indices: range, timepoints: int, channels: Sequence[str]) -> Series:
-        sizes = {"T": timepoints, "C": len(channels), "Y": info.shape[0], "X": info.shape[1]}
-        metadata = {"Name": name, "Channel": {"Name": list(channels)}}
-        return Series(planes(indices), sizes, info.pixel_nm, parameters, metadata)
-
-    whole = range(source.timepoints_done * info.levels)
-    rest = range(whole.stop, source.frames_done)
-    images = [series("raw", whole, source.timepoints_done, names)] if whole else []
-    if rest:
-        images.append(
-            series("unfinished stack", rest, 1, names[: len(rest) * len(info.rig.detectors)])
-        )
-    write_ome_tiff(Path(out), *images)

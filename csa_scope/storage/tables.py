@@ -16,6 +16,7 @@ from csa_scope.errors import CsaError, InputError
 from csa_scope.settings import decode_text
 
 MAX_TABLE_BYTES = 16 << 20
+TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt", ".xlsx")
 MW_PER_UNIT = {"W": 1e3, "mW": 1.0, "uW": 1e-3, "nW": 1e-6}
 _UNIT = re.compile(
     r"(?<![a-z])([munµμ]?|milli|micro|nano)[\s_.-]?w(?:atts?)?(?![a-z])", re.IGNORECASE
@@ -76,7 +77,7 @@ class Table:
         errors = self.find(r"dev|err|std|sigma|±", self.numeric)
         return sorted({*with_unit, *named} - set(errors))
 
-    def powers_mw(self, column: int, unit: str | None) -> Array:
+    def powers_mw(self, column: int, unit: str | None, flag: str = "--power-unit") -> Array:
         stated = None
         if match := _UNIT.search(self.names[column]):
             stated = re.sub("[µμ]|micro", "u", match[1].lower())[:1] + "W"
@@ -84,18 +85,18 @@ class Table:
             unit = re.sub("[µμ]", "u", unit)
             if unit not in MW_PER_UNIT or stated not in (None, unit):
                 raise InputError(
-                    f"--power-unit must be one of {', '.join(MW_PER_UNIT)}, and agree with the "
+                    f"{flag} must be one of {', '.join(MW_PER_UNIT)}, and agree with the "
                     f"header '{self.names[column]}'."
                 )
         elif stated is None:
             raise InputError(
                 f"{self.source}: the column '{self.names[column]}' names no unit. Give "
-                f"--power-unit: {', '.join(MW_PER_UNIT)}."
+                f"{flag}: {', '.join(MW_PER_UNIT)}."
             )
         return self.values(column) * MW_PER_UNIT[unit or stated or ""]
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path, least_columns: int = 2) -> Table:
     """Title rows, blank rows, comments and a summary footer are passed over."""
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
@@ -103,20 +104,29 @@ def read_table(path: Path) -> Table:
         raise InputError(
             f"{path} is larger than {MAX_TABLE_BYTES >> 20} MiB, the limit for a table."
         )
-    cells = _sheet_cells(path) if zipfile.is_zipfile(path) else _text_cells(path)
+    read = _sheet_cells if zipfile.is_zipfile(path) else _text_cells
+    cells = read(path, least_columns)
     rows = [(n, [c.strip() for c in row]) for n, row in enumerate(cells, 1) if "".join(row).strip()]
-    is_data = [sum(map(_is_number, row)) >= 2 and not _SUMMARY.match(row[0]) for _, row in rows]
+    counts = [0 if _SUMMARY.match(row[0]) else sum(map(_is_number, row)) for _, row in rows]
+    if least_columns == 1 and sum(map(bool, counts)) == 1:  # a list that is written as a row
+        line, row = rows[counts.index(max(counts))]
+        rows = [(line, [cell]) for cell in row if cell]
+        counts = [int(_is_number(cell)) for _, (cell,) in rows]
+    least = 2 if sum(count >= 2 for count in counts) > 1 else least_columns
+    is_data = [count >= least for count in counts]
     if sum(is_data) < 2:
-        raise InputError(f"{path} has no table: fewer than two rows hold two numbers each.")
+        what = "two numbers each" if least > 1 else "a number"
+        raise InputError(f"{path} has no table: fewer than two rows hold {what}.")
     # A row with one number beside a gap or a typing error is data too, so that it gets reported.
     near = [
-        any(map(_is_number, row)) and len(row) > 1 and not _SUMMARY.match(row[0]) for _, row in rows
+        (least == 1 or (any(map(_is_number, row)) and len(row) > 1)) and not _SUMMARY.match(row[0])
+        for _, row in rows
     ]
     first, last = is_data.index(True), len(rows) - 1 - is_data[::-1].index(True)
     numbered = [
         near[n] and bool(_MEANT_AS_NUMBER.search(row[0])) for n, (_, row) in enumerate(rows)
     ]
-    while first > 1 and numbered[first - 1]:
+    while least > 1 and first > 1 and numbered[first - 1]:
         first -= 1
     while last + 1 < len(rows) and numbered[last + 1]:
         last += 1
@@ -124,7 +134,7 @@ def read_table(path: Path) -> Table:
     kept = [n for n in range(first, last + 1) if near[n] or not rows[n][1][0].startswith("#")]
     body = [rows[n] for n in kept if rows[n][1] not in above]  # a header may be repeated
     width = max(len(row) for _, row in body)
-    names = _names(above, width)
+    names = _names(above, width, least)
     commas = [c for _, row in body for c in row if "," in c and _is_number(c)]
     points = any("." in c and _is_number(c) for _, row in body for c in row)
     grouped = all(re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", c) for c in commas)
@@ -137,9 +147,9 @@ def read_table(path: Path) -> Table:
     return Table(str(path), names, padded, bool(commas) and not grouped)
 
 
-def _names(above: list[list[str]], width: int) -> tuple[str, ...]:
+def _names(above: list[list[str]], width: int, least: int) -> tuple[str, ...]:
     """The last row above the numbers, joined to the one before it if it holds only units."""
-    headers = [[*row, *[""] * width][:width] for row in above if sum(map(bool, row)) > 1][-2:]
+    headers = [[*row, *[""] * width][:width] for row in above if sum(map(bool, row)) >= least][-2:]
     if len(headers) == 2 and all(len(cell.strip("()[]")) <= 4 for cell in headers[1]):
         headers = [[f"{name} {unit}" for name, unit in zip(*headers, strict=True)]]
     header = headers[-1] if headers else [""] * width
@@ -163,7 +173,7 @@ def _is_number(cell: str) -> bool:
     return any(_number(cell, comma) is not None for comma in (False, True))
 
 
-def _text_cells(path: Path) -> list[list[str]]:
+def _text_cells(path: Path, least: int) -> list[list[str]]:
     raw = path.read_bytes()
     try:
         text = decode_text(raw, str(path))
@@ -185,10 +195,16 @@ def _text_cells(path: Path) -> list[list[str]]:
     spaced = [re.sub(r"^[#%]\s+", "#", re.sub(r"\s+(?=[(\[])", "", line)).split() for line in lines]
     # The first separator that gives most rows two numbers; tabs and semicolons go before commas.
     scores = [sum(sum(map(_is_number, row)) >= 2 for row in rows) for rows in (*splits, spaced)]
-    return next(r for r, s in zip((*splits, spaced), scores, strict=True) if s >= 0.8 * max(scores))
+    rows = next(r for r, s in zip((*splits, spaced), scores, strict=True) if s >= 0.8 * max(scores))
+    # Under a header of one cell, lines such as 0,35 are one column with decimal commas.
+    filled = [line for line in lines if line.strip()]
+    numbers = [n for n, line in enumerate(filled) if re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line)]
+    if least == 1 and len(numbers) > 1 and numbers[0] and "," not in filled[numbers[0] - 1]:
+        return splits[0]
+    return rows
 
 
-def _sheet_cells(path: Path) -> list[list[str]]:
+def _sheet_cells(path: Path, least: int) -> list[list[str]]:
     import openpyxl
 
     try:
@@ -205,7 +221,9 @@ def _sheet_cells(path: Path) -> list[list[str]]:
     except Exception as error:  # a damaged workbook raises all kinds
         raise InputError(f"{path} is not a readable xlsx workbook: {error}") from error
     filled = {
-        n: rows for n, rows in sheets.items() if sum(sum(map(_is_number, r)) >= 2 for r in rows) > 1
+        n: rows
+        for n, rows in sheets.items()
+        if sum(sum(map(_is_number, r)) >= least for r in rows) >= least
     }
     if len(filled) > 1:
         raise InputError(f"{path} has tables on the sheets {', '.join(filled)}. Keep only one.")

@@ -11,6 +11,7 @@ from csa_simulators import samples
 from csa_simulators.focus import FocalSpot
 from csa_simulators.parameters import Simulation
 from csa_simulators.parts import LowPass, Mirror, Modulator, Photomultiplier
+from csa_simulators.slab import Slab
 from csa_simulators.specimen import Specimen
 
 _REFERENCE_PATCH_UM = 200.0
@@ -45,7 +46,8 @@ class Bench:
         self._meter = LowPass(sim.meter_time_constant_s or self._head.settle_s / 6)
         self.head_in_place = True
         """Whether a hand-held meter takes the sample's place while the outputs are steady."""
-        self._specimens: dict[str, Specimen] = {}
+        self._specimens: dict[str, Specimen | Slab] = {}
+        self._focus_um = 0.0
         self._opens_at_s = math.inf
         self._stage_um = np.zeros(2)
         self.time_s = 0.0
@@ -53,14 +55,17 @@ class Bench:
         self.stray_light_hz = 0.0
         if sim.realtime or sim.sample not in samples.BUILT_IN:
             self._specimen("sample")  # a scan must neither wait for it, nor meet a bad file
+        for number in range(len(sim.dyes)):
+            self._specimen(f"dye {number + 1}")
 
     def run(self, outputs_v: Array, rate_hz: float) -> Array:
         """Play X, Y and AOM samples. Returns what the detectors' inputs read meanwhile."""
         start_s = self.time_s
-        photons_hz = self._shine(outputs_v, 1 / rate_hz) + self.stray_light_hz
-        # Further detectors see the same light through dimmer filters.
+        lights = self._shine(outputs_v, 1 / rate_hz) + self.stray_light_hz
+        # A detector without a dye of its own sees the first one's light through a dimmer filter.
+        seen = (lights[n] if n < len(lights) else lights[0] / 2**n for n in range(len(self._tubes)))
         return np.array(
-            [tube(photons_hz / 2**n, start_s, 1 / rate_hz) for n, tube in enumerate(self._tubes)]
+            [tube(hz, start_s, 1 / rate_hz) for tube, hz in zip(self._tubes, seen, strict=True)]
         )
 
     def idle(self, seconds: float) -> None:
@@ -80,6 +85,12 @@ class Bench:
         miss_um = self._random.normal(0, self.simulation.stage_repeatability_um, 2)
         self._stage_um = np.array([x_um, y_um]) + miss_um
 
+    def move_focus(self, z_um: float) -> None:
+        self._focus_um = z_um
+        self.spot.defocus(z_um)
+        if isinstance(slab := self._specimens.get("sample"), Slab):
+            slab.focus_at(z_um)
+
     def meter_mw(self) -> float:
         """Light on the meter's head as it shows it, with a small offset until it is zeroed."""
         full_mw = self._rig.limits.power_mw / self._head.ratio
@@ -98,15 +109,30 @@ class Bench:
     def galvos_tripped(self) -> bool:
         return any(mirror.tripped for mirror in self._mirrors)
 
-    def truth(self, x_um: Array, y_um: Array, pixel_um: float, time_s: float | Array) -> Array:
-        """The unbleached sample at these scan positions and times, averaged over a pixel."""
+    def truth(
+        self,
+        x_um: Array,
+        y_um: Array,
+        pixel_um: float,
+        time_s: float | Array,
+        plane_um: tuple[float, float] = (0.0, 1.0),
+        dye: int = 0,
+    ) -> Array:
+        """The unbleached sample at these scan positions and times, averaged over a pixel.
+
+        Of a thick one, `plane_um` is the z and the step of a plane. `dye` counts the detectors.
+        """
         name, origin_um = self._place(0)
-        specimen, drift = self._specimen(name), self._drift_um_per_s
+        specimen, drift = self._specimen(f"dye {dye}" if dye else name), self._drift_um_per_s
         centres = np.array(
             [y_um + origin_um[1] - drift[1] * time_s, x_um + origin_um[0] - drift[0] * time_s]
         )
         offsets = (np.arange(4) - 1.5) / 4 * pixel_um
         shifts = [np.array([dy, dx])[:, None, None] for dy in offsets for dx in offsets]
+        if isinstance(specimen, Slab):
+            return np.asarray(
+                np.mean([specimen.density_in(centres + s, *plane_um) for s in shifts], 0)
+            )
         return np.asarray(np.mean([specimen.density_at(centres + s) for s in shifts], axis=0))
 
     def _shine(self, outputs_v: Array, dt_s: float, idle: bool = False) -> Array:
@@ -119,14 +145,19 @@ class Bench:
             power_mw = power_mw - metered_mw
         self._meter(metered_mw / self._head.ratio, dt_s)
         xy_um = np.array([m(v, dt_s) for m, v in zip(self._mirrors, outputs_v[:2], strict=True)])
-        photons_hz = np.zeros(count)
+        dyes = self.simulation.dyes
+        photons_hz = np.zeros((1 + len(dyes), count))
         if power_mw.any():
             name, origin_um = self._place(self.time_s + count * dt_s / 2)
             xy_um = xy_um * self._um_per_v[:, None] + origin_um[:, None]
-            alpha = (power_mw / self.p_sat_mw) ** self.spot.order
-            photons_hz = self._specimen(name).expose(
-                xy_um[::-1], alpha, faint, dt_s, self.simulation.realtime
-            )
+            lit = {name: self.p_sat_mw}
+            if name == "sample":
+                lit |= {f"dye {n}": dye.p_sat_mw for n, dye in enumerate(dyes, start=1)}
+            for row, (which, p_sat_mw) in enumerate(lit.items()):
+                alpha, hurry = (power_mw / p_sat_mw) ** self.spot.order, self.simulation.realtime
+                photons_hz[row] = self._specimen(which).expose(
+                    xy_um[::-1], alpha, faint, dt_s, hurry
+                )
         self.held_v = outputs_v[:, -1].astype(float)
         self.time_s += count * dt_s
         self.dose_mj += float(power_mw.sum()) * dt_s
@@ -144,20 +175,32 @@ class Bench:
                 return name, origin_um - at_um
         return "sample", origin_um
 
-    def _specimen(self, name: str) -> Specimen:
+    def _specimen(self, name: str) -> Specimen | Slab:
         if name not in self._specimens:
+            self.spot.defocus(0.0)  # a brightness is meant in focus
             self._specimens[name] = self._prepare(name)
+            self.spot.defocus(self._focus_um)
         return self._specimens[name]
 
-    def _prepare(self, name: str) -> Specimen:
+    def _prepare(self, name: str) -> Specimen | Slab:
         sim, spot = self.simulation, self.spot
-        random = np.random.default_rng([sim.seed, 1 + ("sample", "beads", "sheet").index(name)])
+        dyes = {f"dye {n}": dye.sample for n, dye in enumerate(sim.dyes, start=1)}
+        random = np.random.default_rng(
+            [sim.seed, 1 + ("sample", "beads", "sheet", *dyes).index(name)]
+        )
         if name == "beads":  # nanodiamonds: bright at low power, and they do not bleach
             specimen = Specimen(samples.beads(spot, random, self._rig.calibration.bead_nm), spot, 0)
             low_alpha = (self._rig.low_power_mw / self.p_sat_mw) ** spot.order
             specimen.scale_to(sim.reference_hz / 3, low_alpha, 99.8)
             return specimen
-        kind = "sheet" if name == "sheet" else sim.sample
+        bleaching_per_s = sim.bleaching_per_s
+        if bleaching_per_s is None:  # about a tenth of the dye in a default four-level stack
+            bleaching_per_s = 50.0 if spot.order == 2 else 10.0
+        if name == "sample" and sim.thickness_um:
+            slab = Slab(spot, sim, random, bleaching_per_s)
+            slab.focus_at(self._focus_um)
+            return slab
+        kind = {"sheet": "sheet", "sample": sim.sample, **dyes}[name]
         if kind == "beads":
             density = samples.beads(spot, random, self._rig.calibration.bead_nm)
         elif kind in samples.BUILT_IN:
@@ -169,9 +212,6 @@ class Bench:
                 f"The sample '{kind}' is neither an image file nor one of: "
                 f"{', '.join(samples.BUILT_IN)}."
             )
-        bleaching_per_s = sim.bleaching_per_s
-        if bleaching_per_s is None:  # about a tenth of the dye in a default four-level stack
-            bleaching_per_s = 50.0 if spot.order == 2 else 10.0
         specimen = Specimen(density, spot, bleaching_per_s)
         specimen.scale_to(sim.reference_hz if name == "sheet" else sim.brightness_hz, 3, 99.8)
         return specimen

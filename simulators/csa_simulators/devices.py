@@ -104,5 +104,5 @@ class SimulatedFocus(_OnBench):
 
     def move_to_um(self, z_um: float) -> None:
         self._bench.idle(0.05)
-        self._bench.spot.defocus(z_um)
+        self._bench.move_focus(z_um)
         self._position_um = z_um

@@ -23,6 +23,12 @@ class FocalSpot:
         self.grid_um = self.unit_um / (36 if self.order == 1 else 64)
         self.radius = 160 if self.order == 1 else 96
         """Half the width of `rate`, in grid steps."""
+        usual = max(1.0, optics.na / 0.92) if optics.na < 1 else max(1.518, optics.na / 0.95)
+        self._index = optics.refractive_index or usual
+        self.depth_um = (
+            optics.wavelength_nm / 1e3 / (self._index - np.sqrt(self._index**2 - optics.na**2))
+        )
+        """From the focus to the first dark point on the axis."""
         self._peak = self._intensity(0.0).max()
         self.defocus(0.0)
 
@@ -36,8 +42,7 @@ class FocalSpot:
         v, u = np.meshgrid(axis, axis, indexing="ij")
         rho = np.hypot(u, v)
         aperture = np.clip((1 - rho) / (axis[1] - axis[0]) + 0.5, 0, 1)
-        index = max(1.0, optics.na / 0.92) if optics.na < 1 else max(1.518, optics.na / 0.95)
-        axial = np.sqrt(index**2 - (optics.na * np.minimum(rho, 1)) ** 2)
+        axial = np.sqrt(self._index**2 - (optics.na * np.minimum(rho, 1)) ** 2)
         waves = simulation.astigmatism_waves * np.sqrt(6) * (u * u - v * v)
         waves = waves + axial * z_um * 1e3 / optics.wavelength_nm
         pupil = aperture * np.exp(-((rho / simulation.pupil_fill) ** 2) + 2j * np.pi * waves)

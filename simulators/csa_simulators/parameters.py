@@ -1,10 +1,15 @@
 """What is true on the virtual bench: the `[simulation]` table of a rig file."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from csa_scope.settings import Frozen, NonNegative, Number, Pair, Positive
+
+
+class Dye(Frozen):
+    sample: str
+    p_sat_mw: Positive
 
 
 class Simulation(Frozen):
@@ -16,6 +21,12 @@ class Simulation(Frozen):
     sample: str = "fibres"
     """fibres, pores, beads, sheet, target, or the path of an image."""
     sample_pixel_nm: Positive | None = None
+    thickness_um: Annotated[NonNegative, Field(le=30)] = 0.0
+    """Above 0, the fibres wind through a slab this thick, with its middle at z = 0."""
+    attenuation_um: Positive | None = None
+    """Light falls by e over this length, from the slab's lowest z upwards."""
+    dyes: tuple[Dye, ...] = ()
+    """What the second and further detectors see, if not the sample through dimmer filters."""
     brightness_hz: NonNegative = 9e7
     """Detected photons per second on the sample's bright parts at α = 3."""
     reference_hz: Positive = 9e7
@@ -53,3 +64,9 @@ class Simulation(Frozen):
     meter_time_constant_s: Positive | None = None
     meter_noise: NonNegative = 1e-3
     stage_repeatability_um: NonNegative = 0.05
+
+    @model_validator(mode="after")
+    def _thick_is_fibres(self) -> Self:
+        if self.thickness_um and (self.sample != "fibres" or self.dyes):
+            raise ValueError("only fibres of one dye can have a thickness_um")
+        return self

@@ -21,29 +21,47 @@ def _width(spot: FocalSpot) -> float:
     return (0.51 if spot.order == 1 else 0.37) * spot.unit_um / spot.grid_um
 
 
-def _splat(y: Array, x: Array, weights: Array) -> Array:
-    image = np.zeros(SIDE * SIDE)
+def _splat(y: Array, x: Array, weights: Array, side: int = SIDE) -> Array:
+    image = np.zeros(side * side)
     for row in (np.floor(y), np.floor(y) + 1):
         for column in (np.floor(x), np.floor(x) + 1):
             share = weights * (1 - np.abs(y - row)) * (1 - np.abs(x - column))
-            index = (row % SIDE * SIDE + column % SIDE).astype(int)
+            index = (row % side * side + column % side).astype(int)
             image += np.bincount(index.ravel(), share.ravel(), image.size)
-    return image.reshape(SIDE, SIDE).astype(np.float32)
+    return image.reshape(side, side).astype(np.float32)
 
 
 def _blur(image: Array, sigma: float) -> Array:
     return np.asarray(ndimage.gaussian_filter(image, sigma, mode="wrap"))
 
 
-def fibres(spot: FocalSpot, random: Random) -> Array:
+def _fibre_paths(
+    spot: FocalSpot, random: Random, side: int, crowding: float
+) -> tuple[Array, Array]:
     width = _width(spot)
-    count, length = round(0.5 * SIDE**2 / (36 * width**2)), round(36 * width)
+    count, length = round(crowding * side**2 / (36 * width**2)), round(36 * width)
     along = np.arange(length)
     heading = random.uniform(0, 2 * np.pi, (count, 1))
     heading = heading + random.normal(0, 0.018 / width, (count, 1)) * along
-    y = random.uniform(0, SIDE, (count, 1)) + np.cumsum(np.sin(heading), axis=1)
-    x = random.uniform(0, SIDE, (count, 1)) + np.cumsum(np.cos(heading), axis=1)
-    return _blur(_splat(y, x, random.uniform(0.4, 1, (count, 1))), 0.15 * width)
+    y = random.uniform(0, side, (count, 1)) + np.cumsum(np.sin(heading), axis=1)
+    x = random.uniform(0, side, (count, 1)) + np.cumsum(np.cos(heading), axis=1)
+    return y, x
+
+
+def fibres(spot: FocalSpot, random: Random) -> Array:
+    y, x = _fibre_paths(spot, random, SIDE, 0.5)
+    return _blur(_splat(y, x, random.uniform(0.4, 1, (len(y), 1))), 0.15 * _width(spot))
+
+
+def fibre_layers(spot: FocalSpot, random: Random, count: int) -> list[Array]:
+    """Fibres that slant through this many layers, and turn back at the slab's faces."""
+    y, x = _fibre_paths(spot, random, SIDE // 2, 0.2 * count**0.75)
+    slopes = random.normal(0, 0.25 / _width(spot), (len(y), 1))
+    z = random.uniform(0, 2 * (count - 1), (len(y), 1)) + slopes * np.arange(y.shape[1])
+    z = np.abs(z % (2 * (count - 1)) - (count - 1))
+    dye = random.uniform(0.4, 1, (len(y), 1))
+    shares = (dye * np.maximum(1 - np.abs(z - layer), 0) for layer in range(count))
+    return [_blur(_splat(y, x, share, SIDE // 2), 0.15 * _width(spot)) for share in shares]
 
 
 def pores(spot: FocalSpot, random: Random) -> Array:
@@ -94,7 +112,7 @@ def from_image(path: Path, pixel_nm: float | None, spot: FocalSpot) -> Array:
         raise InputError(f"The sample {path} must be one plane, but has sizes {image.sizes}.")
     if not np.isfinite(pixels).all() or np.ptp(pixels) == 0:
         raise InputError(f"The sample {path} is blank, or has NaN or infinite pixels.")
-    pixel_nm = pixel_nm or image.pixel_nm
+    pixel_nm = pixel_nm or image.scale.x_nm
     zoom = pixel_nm / 1e3 / spot.grid_um if pixel_nm else _width(spot) / 8
     if not 2 <= min(pixels.shape) * zoom <= max(pixels.shape) * zoom <= _MAX_SIDE / 2:
         raise InputError(

@@ -28,8 +28,14 @@ class Specimen:
 
     def scale_to(self, photons_hz: float, alpha: float, percentile: float) -> None:
         """Set the brightness of that percentile of the image at that saturation."""
-        image = self._periodic_image(self._spot.excited(alpha * self._spot.rate))
-        self._density *= np.float32(photons_hz / np.percentile(image[::3, ::3], percentile))
+        self.scale_by(photons_hz / np.percentile(self.image(alpha)[::3, ::3], percentile))
+
+    def scale_by(self, factor: float) -> None:
+        self._density *= np.float32(factor)
+
+    def image(self, alpha: float) -> Array:
+        """One period of the unbleached specimen, in photons per second."""
+        return self._periodic_image(self._spot.excited(alpha * self._spot.rate))
 
     def density_at(self, yx_um: Array) -> Array:
         """The fluorophore map before any bleaching."""

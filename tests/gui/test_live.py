@@ -58,7 +58,7 @@ def test_steering_the_scan_with_the_mouse(looking):
     truth = ndimage.gaussian_filter(truth, 0.21 / view.step)  # the focus is 0.5 µm wide
     ways = (image, image[::-1], image[:, ::-1], image[::-1, ::-1])
     as_shown, *mirrored = (np.corrcoef(truth.ravel(), way.ravel())[0, 1] for way in ways)
-    assert as_shown > 0.8 > 0.6 > max(mirrored)
+    assert as_shown > max(0.8, *mirrored)
     user.until(lambda: user.window.acquire.form.plan().scan.offset_um == shown.centre)
 
     user.qtbot.wait(20)

@@ -45,7 +45,7 @@ def test_stacks_are_reconstructed_while_later_ones_are_scanned():
         run = scope.acquire(quick_plan(timepoints=3, **SOLVED), "run")
     saved = [e for e in events if isinstance(e, FrameSaved)]
     assert saved == [FrameSaved(t, level) for t in range(3) for level in range(2)]
-    assert [e.timepoint for e in events if isinstance(e, ResultSaved)] == [0, 1, 2]
+    assert [e.index.timepoint for e in events if isinstance(e, ResultSaved)] == [0, 1, 2]
     assert {e.kind for e in events if isinstance(e, Preview)} == {"power", "raw", "csa"}
     assert [e for e in events if isinstance(e, Progress) and e.task == "Scanning"][-1].done == 6
     assert run.result(2).shape == (32, 32)

@@ -82,8 +82,8 @@ def test_live_csa_survives_a_killed_worker_and_shows_the_last_stack(monkeypatch)
     monkeypatch.setattr(csa_scope.Worker, "submit", kill_once)
     with Microscope("simulated", on_event=events.append) as scope:
         scope.live_csa(quick_plan(48, p_sat_mw=20, psf="modelled"), seconds=0.5)
-    scanned = [e.timepoint for e in events if isinstance(e, Preview) and e.kind == "raw"]
-    solved = [e.timepoint for e in events if isinstance(e, Preview) and e.kind == "csa"]
+    scanned = [e.number for e in events if isinstance(e, Preview) and e.kind == "raw"]
+    solved = [e.number for e in events if isinstance(e, Preview) and e.kind == "csa"]
     assert solved[-1] == scanned[-1] > 1
 
 

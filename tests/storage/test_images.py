@@ -5,7 +5,8 @@ import pytest
 import tifffile
 
 from csa_scope import InputError, describe
-from csa_scope.storage.images import read_image, read_levels
+from csa_scope.storage.images import read_image
+from support import levels_of
 
 STACK = np.arange(4 * 16 * 20, dtype=np.uint16).reshape(4, 16, 20)
 GREY = {"photometric": "minisblack"}
@@ -29,17 +30,17 @@ GREY = {"photometric": "minisblack"}
 )
 def test_a_stack_reads_the_same_however_it_was_saved(options, pixel_nm):
     tifffile.imwrite("stack.tif", STACK, **options)
-    image = read_levels([Path("stack.tif")])
+    image = read_image(Path("stack.tif"))
     assert np.array_equal(image.pixels, STACK)
-    assert image.pixel_nm == pixel_nm
+    assert image.scale.x_nm == pixel_nm
 
 
 def test_planes_appended_one_by_one_and_npy_are_stacks():
     for plane in STACK:
         tifffile.imwrite("appended.tif", plane, append=True)
     np.save("stack.npy", STACK)
-    assert np.array_equal(read_levels([Path("appended.tif")]).pixels, STACK)
-    assert np.array_equal(read_levels([Path("stack.npy")]).pixels, STACK)
+    assert np.array_equal(levels_of("appended.tif"), STACK)
+    assert np.array_equal(levels_of("stack.npy"), STACK)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,7 @@ def test_planes_appended_one_by_one_and_npy_are_stacks():
 def test_only_a_shells_order_of_files_is_corrected(names, given):
     for name, plane in zip(names, STACK, strict=True):
         tifffile.imwrite(f"{name}.tif", plane)
-    assert np.array_equal(read_levels([Path(f"{name}.tif") for name in given]).pixels, STACK)
+    assert np.array_equal(levels_of(*[f"{name}.tif" for name in given]), STACK)
 
 
 @pytest.mark.parametrize("options", [GREY, {"imagej": True}, GREY | {"compression": "zlib"}])
@@ -70,10 +71,10 @@ def test_a_truncated_file_is_an_error(options, kept):
 def test_two_candidate_axes_are_not_guessed():
     tifffile.imwrite("stack.tif", STACK.reshape(2, 2, 16, 20), imagej=True)
     with pytest.raises(InputError, match="which axis holds the levels"):
-        read_levels([Path("stack.tif")])
+        levels_of("stack.tif")
 
 
 def test_describe_ignores_nan():
     tifffile.imwrite("image.tif", np.array([[np.nan, 2, -1.5]], np.float32))
-    expected = {"sizes": {"Y": 1, "X": 3}, "pixel_nm": None, "min": -1.5, "max": 2}
+    expected = {"sizes": {"Y": 1, "X": 3}, "pixel_nm": None, "min": -1.5, "max": 2, "warnings": []}
     assert describe("image.tif") == expected

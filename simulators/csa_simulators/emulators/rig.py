@@ -86,7 +86,7 @@ def _micro_manager(cards: Cards, faults: Faults, has_shutter: bool) -> Iterator[
         "loadSystemConfiguration": follow_shutter,
         "setShutterOpen": follow_shutter,
         "setXYPosition": lambda _, label, x_um, y_um: bench.move_stage(x_um, y_um),
-        "setPosition": lambda _, label, z_um: bench.spot.defocus(z_um),
+        "setPosition": lambda _, label, z_um: bench.move_focus(z_um),
         **dict.fromkeys(("getXYPosition", "getPosition", "getShutterOpen", "waitForDevice")),
     }
     real = {name: getattr(CMMCorePlus, name) for name in effects}

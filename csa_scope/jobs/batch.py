@@ -1,0 +1,187 @@
+"""Many runs or images, into a file for each stack."""
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from csa_scope.errors import CsaError, InputError
+from csa_scope.jobs.output import save_one
+from csa_scope.jobs.pools import Solved, check_pool, default_workers, open_pool
+from csa_scope.jobs.single import load
+from csa_scope.reconstruction.imaging import Imaging
+from csa_scope.reconstruction.methods import Method, Name
+from csa_scope.reconstruction.run_stacks import RunSource
+from csa_scope.reconstruction.sources import Source, open_source, selected
+from csa_scope.reconstruction.stack import Stack
+from csa_scope.storage.files import write_text
+from csa_scope.storage.run import is_run
+from csa_scope.storage.run_info import Position, StackIndex
+
+
+@dataclass(frozen=True)
+class Batch:
+    done: list[Path] = field(default_factory=list)
+    skipped: list[Path] = field(default_factory=list)
+    """Results that were already there."""
+    failed: dict[str, str] = field(default_factory=dict)
+    """Why, for each input or stack that has no result."""
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Item:
+    name: str
+    path: Path
+    fingerprint: str | None
+    z_step_nm: float | None
+    place: Position
+
+
+def batch(
+    inputs: Sequence[str | Path],
+    imaging: Imaging | None = None,
+    *,
+    out: str | Path | None = None,
+    volume: bool | None = None,
+    method: Method | Name = "csa",
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[float, int], None] | None = None,
+) -> Batch:
+    """Reconstruct every stack of every input, each with its evidence in a JSON file beside it.
+
+    Finished results are skipped, and a bad stack or input is listed and stops nothing else.
+    Without `out`, the inputs are runs, and get the results that their plans ask for and they lack.
+    `progress` gets the inputs done, and their number. The rest is as for `reconstruct`.
+    """
+    paths = [Path(inputs)] if isinstance(inputs, str | Path) else [Path(path) for path in inputs]
+    imaging, method = (
+        imaging or Imaging(),
+        method if isinstance(method, Method) else Method(name=method),
+    )
+    check_pool(workers, scheduler)
+    if not paths:
+        raise InputError("Give at least one run or image.")
+    as_planned = not imaging.given and volume is None and method.options == Method().options
+    if out is None and not (as_planned and method.name == "csa" and all(map(is_run, paths))):
+        raise InputError("Give --out, a folder. Only runs with their own settings need none.")
+    if out is not None and Path(out).is_file():
+        raise InputError(f"{out} is a file. A batch needs a folder for its results.")
+    outcome, stems = Batch(), _stems(paths) if out else {}
+
+    def work() -> Iterator[tuple[_Item, Stack | CsaError]]:
+        for number, path in enumerate(paths):
+            with ExitStack() as cleanup:
+                try:
+                    source = open_source(path, imaging, volume, cleanup)
+                    indices = selected(source, {})
+                except CsaError as error:
+                    outcome.failed[str(path)] = str(error)
+                    continue
+                outcome.warnings.extend(f"{path}: {text}" for text in source.warnings)
+                for count, index in enumerate(indices):
+                    if progress:
+                        progress(number + count / len(indices), len(paths))
+                    target = Path(out) / stems[path] if out else None
+                    item, stack = _prepare(path, source, index, target, method, overwrite)
+                    if stack is None:
+                        outcome.skipped.append(item.path)
+                    else:
+                        yield item, stack
+
+    with open_pool(workers or default_workers(), scheduler) as pool:
+        for item, solved in pool.solve(work(), method, True):
+            if isinstance(solved, CsaError):
+                outcome.failed[item.name] = str(solved)
+            else:
+                _store(item, solved)
+                outcome.done.append(item.path)
+                outcome.warnings.extend(f"{item.name}: {w}" for w in solved.summary["warnings"])
+    if progress:
+        progress(len(paths), len(paths))
+    return outcome
+
+
+def _stems(paths: list[Path]) -> dict[Path, str]:
+    """A name for each input's results. Inputs of the same name are told apart by their folders."""
+    whole = {path: path.resolve() for path in paths}
+    whole = {path: at.parent if at.name == "run.json" else at for path, at in whole.items()}
+    if len(set(whole.values())) < len(paths):
+        raise InputError("The same input is given twice.")
+    stems = {path: at.name if at.is_dir() else at.stem for path, at in whole.items()}
+    stems = {path: stem.removesuffix(".zarr").removesuffix(".ome") for path, stem in stems.items()}
+    for depth in range(max(len(at.parts) for at in whole.values())):
+        counts = Counter(stem.lower() for stem in stems.values())
+        for path, at in whole.items():
+            if counts[stems[path].lower()] > 1 and depth < len(at.parents):
+                stems[path] = f"{at.parents[depth].name}_{stems[path]}"
+    if twice := [s for s, n in Counter(stem.lower() for stem in stems.values()).items() if n > 1]:
+        raise InputError(
+            f"Several inputs would give the result '{twice[0].split('_')[-1]}'. Rename one."
+        )
+    return stems
+
+
+def _prepare(
+    given: Path,
+    source: Source,
+    index: StackIndex,
+    target: Path | None,
+    method: Method,
+    overwrite: bool,
+) -> tuple[_Item, Stack | CsaError | None]:
+    """Where a stack's result goes, and the stack, unless that result is finished."""
+    label = index.label(source.varying)
+    stack, fingerprint = None, None
+    if target is None:
+        assert isinstance(source, RunSource)
+        path = source.run.result_path(index)
+        if overwrite or not (path.exists() and _record_of(path).exists()):
+            stack = load(source, index)
+    else:
+        path = (
+            target / f"{label}.ome.tif" if label else target.with_name(f"{target.name}_csa.ome.tif")
+        )
+        if isinstance(stack := load(source, index), Stack):
+            fingerprint = _fingerprint(stack, method)
+            if path.exists() and not overwrite:
+                other = InputError(
+                    f"{path} was made from other data or settings. Pass --overwrite to replace it."
+                )
+                stack = None if _stored_fingerprint(path) == fingerprint else other
+    place = source.position(index.position)
+    return _Item(f"{given} {label}".strip(), path, fingerprint, source.z_step_nm, place), stack
+
+
+def _fingerprint(stack: Stack, method: Method) -> str:
+    """The PSFs count to four digits, since machines differ in their last bits."""
+    shapes = [f"{value:.4g}" for psf in stack.psfs for value in (psf.sum(), (psf**2).sum())]
+    settings = (method.name, method.options, shapes, stack.pixel_nm, stack.dark_is_known)
+    digest = hashlib.sha256(repr((settings, stack.frames.shape)).encode())
+    digest.update(stack.frames.tobytes())
+    return digest.hexdigest()
+
+
+def _record_of(result: Path) -> Path:
+    return result.with_name(result.name.removesuffix(".ome.tif") + ".json")
+
+
+def _stored_fingerprint(result: Path) -> str | None:
+    try:
+        return str(json.loads(_record_of(result).read_bytes())["fingerprint"])
+    except (OSError, ValueError, KeyError, TypeError):  # then it is not this batch's result
+        return None
+
+
+def _store(item: _Item, solved: Solved) -> None:
+    """The image appears last, so where there is one, its record is whole and its own."""
+    record = solved.summary | ({"fingerprint": item.fingerprint} if item.fingerprint else {})
+    if item.fingerprint:
+        item.path.unlink(missing_ok=True)
+    write_text(_record_of(item.path), json.dumps(record, indent=1) + "\n")
+    save_one(item.path, solved.image, solved.summary, item.z_step_nm, item.place)

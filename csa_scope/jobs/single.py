@@ -1,0 +1,138 @@
+"""One run, or one set of images, into one file."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.errors import CsaError, InputError, WorkerError
+from csa_scope.jobs.output import in_file_order, save_all
+from csa_scope.jobs.pools import Pool, check_pool, default_workers, open_pool
+from csa_scope.reconstruction.imaging import Imaging
+from csa_scope.reconstruction.methods import Method, Name
+from csa_scope.reconstruction.result import Result, solve_stack
+from csa_scope.reconstruction.sources import Input, Source, open_source, selected
+from csa_scope.reconstruction.stack import Stack
+from csa_scope.report.page import write_report
+from csa_scope.storage.files import require_free
+from csa_scope.storage.run_info import StackIndex
+
+_WORTH_PROCESSES_PX = 1 << 20
+"""Less than this is solved before other processes have started."""
+_MOST_WARNINGS = 50
+
+
+def reconstruct(
+    source: Input,
+    imaging: Imaging | None = None,
+    *,
+    out: str | Path | None = None,
+    report: str | Path | None = None,
+    timepoint: int | None = None,
+    position: int | None = None,
+    plane: int | None = None,
+    volume: bool | None = None,
+    method: Method | Name = "csa",
+    evidence: bool = True,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    preview: Callable[[int, Array], None] | None = None,
+) -> Result:
+    """Reconstruct a run, an image, or one image for each level.
+
+    Every complete stack goes into `out`, and the first is returned and reported. If a later one
+    fails, it is written as NaN, and `WorkerError` is raised once the others are done.
+
+    Args:
+        source: A run or its folder, or images.
+        imaging: How the images were taken. A run needs none.
+        out: An OME-TIFF to write.
+        report: An HTML report to write.
+        timepoint: Only this time point, from 0. Likewise `position` and `plane`.
+        volume: Solve each z-stack as one volume. By default as a run's plan says, or else not.
+        method: A method's name, or a `Method` with options.
+        evidence: Once `out` is written, measure the resolution and check the model.
+        overwrite: Replace `out` and `report` if they exist. An input is never replaced.
+        workers: Processes for the later stacks; by default one for each core, up to eight.
+        scheduler: Instead, the address of a Dask scheduler.
+        progress: Called with the number of stacks done, and their total.
+        preview: Called with the iteration and an unscaled image, as the first stack converges.
+    """
+    method = method if isinstance(method, Method) else Method(name=method)
+    check_pool(workers, scheduler)
+    with ExitStack() as cleanup:
+        opened = open_source(source, imaging or Imaging(), volume, cleanup)
+        _check_outputs([Path(path) for path in (out, report) if path], opened.files, overwrite)
+        wanted = {"timepoint": timepoint, "position": position, "plane": plane}
+        indices = in_file_order(selected(opened, wanted))[: None if out else 1]
+        first = solve_stack(opened.stack(indices[0]), method, preview)
+        warnings = [*first.warnings, *(opened.warnings if timepoint is None else ())]
+        failures: list[str] = []
+        if out:
+            if workers is None:
+                worth_it = first.image.size * (len(indices) - 1) >= _WORTH_PROCESSES_PX
+                workers = default_workers() * worth_it
+            workers = min(workers, len(indices) - 1)
+            pool = cleanup.enter_context(open_pool(workers * (workers > 1), scheduler))
+            images = _images(opened, indices, first, pool, warnings, failures, progress)
+            save_all(Path(out), opened, indices, images, first.image.shape, first.summary())
+    if failures:
+        raise WorkerError(
+            f"{len(failures)} of {len(indices)} stacks failed, and are NaN in {out}. {failures[0]}"
+        )
+    result = replace(first, warnings=tuple(warnings))
+    if evidence:
+        result = result.with_evidence()
+    if report:
+        write_report(result, Path(report))
+    if progress:
+        progress(len(indices), len(indices))
+    return result
+
+
+def load(source: Source, index: StackIndex) -> Stack | CsaError:
+    try:
+        return source.stack(index)
+    except CsaError as error:
+        return error
+
+
+def _images(
+    source: Source,
+    indices: list[StackIndex],
+    first: Result,
+    pool: Pool,
+    warnings: list[str],
+    failures: list[str],
+    progress: Callable[[int, int], None] | None,
+) -> Iterator[Array]:
+    yield first.image
+    work = ((index, load(source, index)) for index in indices[1:])
+    for done, (index, outcome) in enumerate(pool.solve(work, first.method, False), start=1):
+        label = index.label(source.varying)
+        if progress:
+            progress(done, len(indices))
+        if isinstance(outcome, CsaError):
+            failures.append(f"{label}: {outcome}")
+            yield np.full(first.image.shape, np.nan, np.float32)
+            continue
+        new = [f"{label}: {text}" for text in outcome.summary["warnings"] if text not in warnings]
+        if len(warnings) <= _MOST_WARNINGS < len(warnings) + len(new):
+            warnings += [*new, "Later stacks' warnings are not listed. `batch` keeps each one's."]
+        elif len(warnings) < _MOST_WARNINGS:
+            warnings += new
+        yield outcome.image
+
+
+def _check_outputs(outputs: list[Path], inputs: set[Path], overwrite: bool) -> None:
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in taken:
+            raise InputError(f"{path} is already an input or an output. Choose another name.")
+        require_free(path, overwrite)
+        taken.add(path.resolve())

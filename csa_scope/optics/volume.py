@@ -1,0 +1,49 @@
+"""The unsaturated PSF in three dimensions."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from csa_scope.arrays import Array
+from csa_scope.optics.psf import Psf, pixel_offsets
+
+_REACH_WAVES = 2.5
+"""Defocus at the pupil's edge up to which a plane counts. Saturation lifts these tails too."""
+_PUPIL_POINTS = 96
+
+
+def psf_volume(
+    psf: Psf,
+    pixel_nm: float,
+    z_step_nm: float,
+    shape: tuple[int, ...],
+    *,
+    na: float,
+    wavelength_nm: float,
+    refractive_index: float,
+    rotation_deg: float = 0.0,
+) -> Array:
+    """z × y × x for a volume of this shape, with `psf` as its middle plane.
+
+    The other planes are the scalar Debye integral for the same pupil. A focus that is wider than
+    its optics allow is taken to come from a smaller aperture, and so to be longer as well.
+    """
+    in_focus = psf.sample(pixel_nm, max(shape[1:]), rotation_deg)
+    na = min(na, psf.v_per_fwhm / psf.fwhm_nm * wavelength_nm / (2 * math.pi))
+    rho = (np.arange(_PUPIL_POINTS) + 0.5) / _PUPIL_POINTS
+    waves_per_nm = (
+        np.sqrt(refractive_index**2 - (na * rho) ** 2) - refractive_index
+    ) / wavelength_nm
+    depth = min(math.floor(_REACH_WAVES / abs(waves_per_nm[-1]) / z_step_nm), shape[0])
+    y, x = pixel_offsets(len(in_focus) // 2)
+    cos, sin = math.cos(math.radians(rotation_deg)), math.sin(math.radians(rotation_deg))
+    v = psf.airy_argument((x * sin + y * cos) * pixel_nm, (x * cos - y * sin) * pixel_nm)
+    radii, pupil = np.linspace(0, v.max(), 1024), rho * (1 - psf.taper * rho**2)
+    phases = np.exp(2j * np.pi * np.outer(waves_per_nm, np.arange(depth + 1) * z_step_nm))
+    field = special.j0(np.outer(radii, rho)) * pupil @ phases / pupil.sum()
+    planes = np.array([np.interp(v, radii, row) for row in np.abs(field.T) ** (2 * psf.photons)])
+    # What the beads showed beyond the model fades with the peak.
+    middle = len(in_focus) // 2
+    planes += (in_focus - planes[0]) * planes[:, middle, middle, None, None] ** 2
+    return np.asarray(np.maximum(np.concatenate([planes[:0:-1], planes]), 0))

@@ -1,0 +1,149 @@
+"""Stacks from what csa-scope recorded."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.errors import InputError
+from csa_scope.optics.volume import psf_volume
+from csa_scope.reconstruction.imaging import Imaging, flag
+from csa_scope.reconstruction.psf_files import read_psf
+from csa_scope.reconstruction.stack import Saturation, Stack, ideal_psf, law_of, self_calibrated
+from csa_scope.storage.images import require_loadable
+from csa_scope.storage.run import Run
+from csa_scope.storage.run_info import Position, RunInfo, StackIndex
+
+_FOR_RUNS = ("p_sat_mw", "psf", "channel", "refractive_index")
+
+
+class RunSource:
+    def __init__(self, run: Run, imaging: Imaging, volume: bool | None) -> None:
+        self.run, self._imaging, info = run, imaging, run.info
+        if extra := imaging.given - set(_FOR_RUNS):
+            raise InputError(
+                f"A run knows how it was taken, so drop {', '.join(sorted(map(flag, extra)))}. "
+                f"It takes only {', '.join(map(flag, _FOR_RUNS))}."
+            )
+        if (imaging.channel or 1) > len(info.rig.detectors):
+            raise InputError(f"{run.path} has no channel {imaging.channel}. They count from 1.")
+        if imaging.p_sat_mw and len(info.channels) > 1 and not imaging.channel:
+            raise InputError("Each channel has its own P_sat, so give --channel with --p-sat-mw.")
+        self._volume = info.volume if volume is None else volume
+        if self._volume and (len(info.planes_um) < 3 or not info.z_step_nm or info.harmonics):
+            raise InputError(
+                "--volume needs stacks of levels in three or more evenly spaced planes."
+            )
+        self.name, self.varying, self.z_step_nm = (
+            run.path.resolve().name,
+            info.varying,
+            info.z_step_nm,
+        )
+        self.files = set(filter(None, [imaging.psf]))
+        self.warnings = []
+        if run.status != "complete":
+            self.warnings.append(
+                f"The run is {run.status}, with {run.stacks_done} of {info.stacks_planned} stacks "
+                "complete."
+            )
+
+    @cached_property
+    def indices(self) -> list[StackIndex]:
+        info, channel = self.run.info, self._imaging.channel
+        stacks = (info.completed_by(n, self._volume) for n in range(self.run.stacks_done))
+        if channel:
+            return [done[0]._replace(channel=channel) for done in stacks if done]
+        return [index for done in stacks for index in done]
+
+    def position(self, number: int) -> Position:
+        return self.run.info.positions[number]
+
+    def stack(self, index: StackIndex) -> Stack:
+        run, info = self.run, self.run.info
+        planes = range(len(info.planes_um)) if index.plane is None else [index.plane]
+        require_loadable(f"A stack of {run.path}", (info.levels, len(planes), *info.shape), 4)
+        frames = np.empty((info.levels, len(planes), *info.shape), np.float32)
+        clipped, powers_mw = np.zeros(frames.shape, bool), []
+        for z, plane in enumerate(planes):
+            frames[:, z] = run.stack(index.timepoint, index.position, plane, index.channel)
+            numbers = run.frames_of(index.timepoint, index.position, plane)
+            entries = [run.entry(number) for number in numbers]
+            powers_mw.append([entry.power_mw / info.power_factors[plane] for entry in entries])
+            for level, (number, entry) in enumerate(zip(numbers, entries, strict=True)):
+                if entry.clipped_px:
+                    clipped[level, z] = run.clipped(number)[index.channel - 1]
+        if index.plane is not None:
+            frames, clipped = frames[:, 0], clipped[:, 0]
+        name = f"{self.name} {index.label(self.varying)}".strip()
+        powers = np.mean(powers_mw, axis=0)
+        return recorded_stack(name, index, info, frames, clipped, powers, self._imaging)
+
+
+def recorded_stack(
+    name: str,
+    index: StackIndex,
+    info: RunInfo,
+    frames: Array,
+    clipped: Array,
+    powers_mw: Array,
+    imaging: Imaging,
+) -> Stack:
+    """`powers_mw` are those that would reach the focus without attenuation."""
+    warnings = list(info.calibrations.warnings)
+    if imaging.psf:
+        psf = read_psf(imaging.psf, frames, info.pixel_nm, info.z_step_nm, warnings)
+        source = str(imaging.psf)
+    else:
+        psf, source = _stored_psf(info, frames.shape[1:], imaging)
+    if frames.mean() < 0 and np.abs(frames.mean()) > frames.std() / 10:
+        raise InputError(
+            f"The frames of {name} are darker than the dark level. Check the detector's polarity "
+            "in the rig file."
+        )
+    law, record = law_of(info.rig.optics), info.calibrations.saturation
+    stored_mw = info.channels.get(index.channel, info.p_sat_mw if index.channel == 1 else None)
+    p_sat_mw = imaging.p_sat_mw or stored_mw or self_calibrated(frames, powers_mw, law, psf)
+    fit = record.value if record and record.value.p_sat_mw == p_sat_mw else None
+    law = fit.law if fit else law
+    alphas = law.alphas(powers_mw, p_sat_mw)
+    saturation = Saturation(law, psf, source, alphas, powers_mw, p_sat_mw, fit, info.harmonics)
+    psfs = saturation.epsfs()
+    if info.harmonics:  # they alternate in sign
+        signs = np.sign(psfs.sum(axis=(1, 2), keepdims=True))
+        frames, psfs = frames * signs, psfs * signs
+    order = None if info.harmonics else info.plan["order"]
+    return Stack(
+        name,
+        frames,
+        psfs,
+        clipped,
+        info.pixel_nm,
+        saturation,
+        True,
+        tuple(warnings),
+        order,
+        index=index,
+    )
+
+
+def _stored_psf(info: RunInfo, shape: Sequence[int], imaging: Imaging) -> tuple[Array, str]:
+    beads, optics = info.calibrations.psf, info.rig.optics
+    model = beads.value.psf if beads else ideal_psf(optics)
+    source = f"{beads.value.beads} beads" if beads else "Airy model"
+    if len(shape) == 2:
+        return model.sample(info.pixel_nm, max(shape), info.rotation_deg), source
+    if (index := imaging.refractive_index or optics.refractive_index or 0) <= optics.na:
+        raise InputError("A volume needs --refractive-index, of the immersion and above the NA.")
+    assert info.z_step_nm is not None
+    psf = psf_volume(
+        model,
+        info.pixel_nm,
+        info.z_step_nm,
+        tuple(shape),
+        na=optics.na,
+        wavelength_nm=optics.wavelength_nm,
+        refractive_index=index,
+        rotation_deg=info.rotation_deg,
+    )
+    return psf, f"{source}, and the Debye integral in z"

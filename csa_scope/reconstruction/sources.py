@@ -1,0 +1,71 @@
+"""The stacks of a run or of users' images, ready to solve."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Protocol
+
+from csa_scope.errors import InputError
+from csa_scope.reconstruction.image_stacks import ImageSource
+from csa_scope.reconstruction.imaging import Imaging
+from csa_scope.reconstruction.run_stacks import RunSource
+from csa_scope.reconstruction.stack import Stack
+from csa_scope.storage.run import Run, is_run, open_run
+from csa_scope.storage.run_info import Position, StackIndex
+
+Input = Run | str | Path | Sequence[str | Path]
+
+
+class Source(Protocol):
+    name: str
+    files: set[Path]
+    varying: str
+    """The letters that tell them apart."""
+    z_step_nm: float | None
+    warnings: list[str]
+    """About the whole of it."""
+
+    @property
+    def indices(self) -> list[StackIndex]:
+        """Every complete stack, in the order of recording."""
+
+    def stack(self, index: StackIndex) -> Stack: ...
+
+    def position(self, number: int) -> Position: ...
+
+
+def open_source(given: Input, imaging: Imaging, volume: bool | None, cleanup: ExitStack) -> Source:
+    """With `volume` None, a run's plan decides, and images are taken plane by plane."""
+    if isinstance(given, Run):
+        return RunSource(given, imaging, volume)
+    paths = [Path(given)] if isinstance(given, str | Path) else [Path(path) for path in given]
+    if not paths:
+        raise InputError("Give a run or at least one image file.")
+    if not any(map(is_run, paths)):
+        return ImageSource(paths, imaging, bool(volume), cleanup)
+    if len(paths) > 1:
+        raise InputError("Give one run at a time, or image files only. `batch` takes several runs.")
+    return RunSource(open_run(paths[0]), imaging, volume)
+
+
+def list_stacks(
+    source: Input, imaging: Imaging | None = None, *, volume: bool | None = None
+) -> list[StackIndex]:
+    """The stacks that `reconstruct` would solve with these arguments."""
+    with ExitStack() as cleanup:
+        return open_source(source, imaging or Imaging(), volume, cleanup).indices
+
+
+def selected(source: Source, wanted: dict[str, int | None]) -> list[StackIndex]:
+    """Those with the timepoint, position and plane given."""
+    wanted = {key: value for key, value in wanted.items() if value is not None}
+    found = [i for i in source.indices if all(getattr(i, key) == wanted[key] for key in wanted)]
+    if found:
+        return found
+    if not source.indices:
+        raise InputError(f"{source.name} has no complete stack. {' '.join(source.warnings)}")
+    if "plane" in wanted and source.indices[0].plane is None:
+        raise InputError("A volume has all planes, so give --plane with --planes.")
+    asked = ", ".join(f"--{key} {value}" for key, value in wanted.items())
+    held = ", ".join(f"{key} 0 to {max(getattr(i, key) for i in source.indices)}" for key in wanted)
+    raise InputError(f"{source.name} has no complete stack at {asked}. It holds {held}.")
