@@ -98,15 +98,21 @@ def volume(folder: Path) -> None:
         rig = csa_scope.load_rig("simulated-thick")
         rig = rig.replace(simulation=rig.simulation | {"seed": seed, "drift_nm_per_s": (0, 0)})
         with csa_scope.Microscope(rig, calibrations=folder / f"calibrations{seed}") as scope:
+            scope.calibrate("phase")  # or the whole image would lie 1.5 pixels off the truth
             run = scope.acquire(plan, folder / f"run{seed}")
             info, bench = run.info, scope._rig.shared["bench"]
             pixel_um, step_um = info.pixel_nm / 1e3, info.z_step_nm / 1e3
-            y, x = np.meshgrid(*((np.arange(n) - (n - 1) / 2) * pixel_um for n in info.shape), indexing="ij")
+            y, x = np.meshgrid(
+                *((np.arange(n) - (n - 1) / 2) * pixel_um for n in info.shape), indexing="ij"
+            )
             truth = np.array([bench.truth(x, y, pixel_um, 0, (z, step_um)) for z in info.planes_um])
         csa_scope.reconstruct(run, out=(out := folder / f"planes{seed}.tif"), volume=False)
         raw = np.array([run.stack(plane=z)[0] for z in range(len(truth))])
         images = {"volume": run.result(), "plane by plane": tifffile.imread(out), "raw": raw}
-        print(f"seed {seed}:", ", ".join(f"{n} {relative_error(i, truth):.3f}" for n, i in images.items()))
+        print(
+            f"seed {seed}:",
+            ", ".join(f"{n} {relative_error(i, truth):.3f}" for n, i in images.items()),
+        )
 
 
 if __name__ == "__main__":

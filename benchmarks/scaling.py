@@ -16,7 +16,7 @@ def timed(size: int, levels: int) -> tuple[float, float]:
     """Seconds for the whole call, and per iteration between its first and last preview."""
     random = np.random.default_rng(0)
     psfs = epsfs("two-photon", np.linspace(0.3, 3, levels), radius=32)
-    whole = np.tile(specimen("fibres", 320, random), (9, 9))[: size + 64, : size + 64]
+    whole = np.tile(specimen("fibres", 320, random), (4, 4))[: size + 64, : size + 64]
     clean = np.array([signal.fftconvolve(whole, psf, "valid") for psf in psfs]).clip(0)
     frames = random.poisson(clean * 1000 / levels / clean.mean()).astype(np.float32)
     times = []
@@ -34,7 +34,7 @@ def timed(size: int, levels: int) -> tuple[float, float]:
 
 if __name__ == "__main__":
     base = None
-    for size, levels in [(256, m) for m in (4, 15, 60)] + [(n, 4) for n in (512, 1024, 2560)]:
+    for size, levels in [(256, m) for m in (4, 15, 60)] + [(n, 4) for n in (512, 1024)]:
         total_s, iteration_s = timed(size, levels)
         scaled = iteration_s / (size**2 * np.log(size**2))
         base = base or scaled

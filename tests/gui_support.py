@@ -31,7 +31,7 @@ class User:
         return self.window.messages.log.toPlainText()
 
     def until(self, condition):
-        self.qtbot.waitUntil(lambda: bool(condition()), timeout=60_000)
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=30_000)
 
     def wait_idle(self):
         rig = self.window.rig

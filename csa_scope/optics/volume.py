@@ -26,11 +26,8 @@ def psf_volume(
 ) -> Array:
     """z × y × x for a volume of this shape, with `psf` as its middle plane.
 
-    The other planes are the scalar Debye integral for the same pupil. A focus that is wider than
-    its optics allow is taken to come from a smaller aperture, and so to be longer as well.
-    """
+    The other planes are the scalar Debye integral for the same pupil."""
     in_focus = psf.sample(pixel_nm, max(shape[1:]), rotation_deg)
-    na = min(na, psf.v_per_fwhm / psf.fwhm_nm * wavelength_nm / (2 * math.pi))
     rho = (np.arange(_PUPIL_POINTS) + 0.5) / _PUPIL_POINTS
     waves_per_nm = (
         np.sqrt(refractive_index**2 - (na * rho) ** 2) - refractive_index

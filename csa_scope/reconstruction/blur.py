@@ -17,6 +17,8 @@ class Grid:
 
     frame: tuple[int, ...]
     shape: tuple[int, ...]
+    elongation: float = 1.0
+    """Of a volume's PSF, in planes over pixels. It makes that PSF round in `radius`."""
 
     @classmethod
     def around(cls, frame: Sequence[int] | Array, padding: Sequence[int] | Array) -> "Grid":
@@ -62,7 +64,9 @@ class Grid:
 
     @cached_property
     def radius(self) -> Array:
-        squares = np.ix_(*(f.astype(np.float32) ** 2 for f in self.frequencies))
+        *z, y, x = self.frequencies
+        axes = (*(f * self.elongation for f in z), y, x)
+        squares = np.ix_(*(f.astype(np.float32) ** 2 for f in axes))
         return np.asarray(np.sqrt(sum(squares)))
 
     @cached_property
@@ -108,10 +112,18 @@ class Sampling:
     step: int = 1
 
     @classmethod
-    def around(cls, frame: Sequence[int], padding: Sequence[int] | Array, step: int) -> "Sampling":
+    def around(
+        cls,
+        frame: Sequence[int],
+        padding: Sequence[int] | Array,
+        step: int,
+        elongation: float = 1.0,
+    ) -> "Sampling":
         steps = cls._steps(len(frame), step)
         data = Grid.around(-(-np.array(frame) // steps), -(-np.array(padding) // steps))
-        return cls(Grid(tuple(frame), tuple(np.multiply(data.shape, steps).tolist())), step)
+        return cls(
+            Grid(tuple(frame), tuple(np.multiply(data.shape, steps).tolist()), elongation), step
+        )
 
     @staticmethod
     def _steps(dimensions: int, step: int) -> Array:

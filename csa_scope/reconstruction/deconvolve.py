@@ -14,9 +14,7 @@ from csa_scope.reconstruction import checks
 from csa_scope.reconstruction.noise import Noise
 from csa_scope.reconstruction.problem import prepare
 from csa_scope.reconstruction.solver import Decisions, solve
-from csa_scope.reconstruction.tiles import pilot_window, solve_in_tiles
-
-MEMORY_GIB, LEAST_MEMORY_GIB = 0.6, 0.3
+from csa_scope.reconstruction.tiles import pilot_window, require_room, solve_in_tiles
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ def deconvolve(
     register: bool = True,
     match_brightness: bool = True,
     start: Deconvolution | None = None,
-    memory_gib: float = MEMORY_GIB,
+    memory_gib: float | None = None,
     progress: Callable[[int, Array], None] | None = None,
 ) -> Deconvolution:
     """Find the non-negative object that best explains M images, given their M PSFs.
@@ -71,7 +69,8 @@ def deconvolve(
             and for PSFs that were normalised one by one.
         start: The solution for an earlier stack of the same field. Beginning there saves
             iterations. It is passed over if it does not resemble these images.
-        memory_gib: For the solver's own arrays. A field that needs more is solved in tiles.
+        memory_gib: For the solver's own arrays. A field that needs more is solved in tiles. By
+            default 0.6, or what a deep volume needs.
         progress: Called now and then with the iteration and an unscaled preview. An exception
             from it ends the work.
     """
@@ -79,8 +78,8 @@ def deconvolve(
     checks.require_matching(frames, kernels)
     if not 1e-3 <= strength <= 1e3:
         raise InputError(f"The strength must be between 0.001 and 1000, not {strength}.")
-    if not LEAST_MEMORY_GIB <= memory_gib < math.inf:
-        raise InputError(f"The memory must be at least {LEAST_MEMORY_GIB} GiB, not {memory_gib}.")
+    if memory_gib is not None and not memory_gib > 0:
+        raise InputError(f"The memory must be a positive number of GiB, not {memory_gib}.")
     if dark_level is not None and not math.isfinite(dark_level):
         raise InputError(f"The dark level must be finite, not {dark_level}.")
     if reference is not None and not 0 <= reference < len(frames):
@@ -96,6 +95,7 @@ def deconvolve(
     problem = prepare(
         frames, kernels, mask, reference, dark_level, register, match_brightness, window
     )
+    require_room(problem, memory_gib)
     if window is None:
         earlier = (start.surround, start.smoothing) if start else None
         estimate, iterations, smoothing = solve(problem, strength, progress, earlier)

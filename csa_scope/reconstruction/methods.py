@@ -11,12 +11,7 @@ from scipy import ndimage
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.reconstruction import paper
-from csa_scope.reconstruction.deconvolve import (
-    LEAST_MEMORY_GIB,
-    MEMORY_GIB,
-    Deconvolution,
-    deconvolve,
-)
+from csa_scope.reconstruction.deconvolve import Deconvolution, deconvolve
 from csa_scope.reconstruction.dsax import dsax_weights
 from csa_scope.reconstruction.noise import noise_levels
 from csa_scope.reconstruction.stack import Stack
@@ -51,7 +46,7 @@ class Method(Frozen):
     l1: Annotated[Positive, Field(lt=1)] = 1e-3
     """The L1 weight, as a fraction of the one that would give an empty image."""
     normalisation: paper.Normalisation = "saturation"
-    memory_gib: Annotated[Positive, Field(ge=LEAST_MEMORY_GIB)] = MEMORY_GIB
+    memory_gib: Positive | None = None
     """For the solver's own arrays. A field that needs more is solved in tiles."""
 
     @model_validator(mode="after")

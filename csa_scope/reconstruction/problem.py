@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from csa_scope.arrays import Array
+from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.blur import Blur, Grid, Sampling, squared
 from csa_scope.reconstruction.curvature import curvature_spectra
 from csa_scope.reconstruction.mixing import mixing_matrix
@@ -96,7 +97,12 @@ def prepare(
 
     padding = _padding(psfs[reference])
     step = 1 if apart.any() else _step(frames, reference)
-    sampling = Sampling.around(frames.shape[1:], padding + _SHIFT_ALLOWANCE_PX, step)
+    sampling = Sampling.around(
+        frames.shape[1:],
+        padding + _SHIFT_ALLOWANCE_PX,
+        step,
+        elongation := _elongation(psfs[reference]),
+    )
     small = np.array([sampling.reduce(frame) for frame in frames]) if step > 1 else frames
     rings, spectra = Rings(sampling.data), windowed_spectra(small, sampling.data)
     otfs = _scaled(sampling.transfer(psfs), scales)
@@ -121,7 +127,7 @@ def prepare(
     travel = np.ceil(np.ptp(alignment.shifts_px, axis=0)).astype(int)
     padding += travel if travel.max() > _SHIFT_ALLOWANCE_PX else _SHIFT_ALLOWANCE_PX
     if travel.max() > _SHIFT_ALLOWANCE_PX:
-        sampling = Sampling.around(frames.shape[1:], padding, step)
+        sampling = Sampling.around(frames.shape[1:], padding, step, elongation)
         blur = Blur(
             sampling, _placed(_scaled(sampling.transfer(psfs), scales), sampling, alignment)
         )
@@ -214,6 +220,13 @@ def _padding(psf: Array) -> Array:
         within = np.cumsum(np.bincount(np.abs(np.arange(side) - side // 2), profile))
         widths.append(4 * np.searchsorted(within, 0.88 * within[-1]) + 2)
     return np.array(widths)
+
+
+def _elongation(psf: Array) -> float:
+    if psf.ndim == 2:
+        return 1.0
+    peaks = np.abs(psf).max(axis=(1, 2))
+    return float(peaks.sum() / peaks.max()) / width_px(psf)
 
 
 def _step(frames: Array, reference: int) -> int:

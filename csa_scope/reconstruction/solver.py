@@ -22,6 +22,8 @@ _ADAPTED_SMOOTHNESS, _ADAPTATIONS = 0.3, 3
 _POSITIVE_STIFFNESS, _CURVED_STIFFNESS = 1.5, 0.2
 _TOLERANCE, _MAX_ITERATIONS = 4e-3, 120
 """Relative change of the image per iteration at which to stop."""
+_AXIAL_SHARE, _VOLUME_STIFFNESS = 0.02, 8.0
+"""A structure is often one plane thick, and the empty planes make positivity slow to settle."""
 _MOST_CHANGE = 0.1
 """The share of the frames' variance that an earlier solution may miss, and still be a start."""
 _MAX_SHOT_SHARE = 0.95
@@ -57,6 +59,7 @@ def solve(
     blur, grid = problem.blur, problem.blur.sampling.grid
     decide = decisions or Decisions()
     in_plane, axial = curvature_spectra(grid)
+    axial = axial * _AXIAL_SHARE
     curvature = in_plane + axial
 
     def advance(iterations: int) -> Array:
@@ -71,6 +74,7 @@ def solve(
     smoothness = smoothing * problem.smoothness.matched
     weights = _weights(problem, ndimage.uniform_filter(problem.frames, 3, axes=(-2, -1)), decide)
     stiffness = _POSITIVE_STIFFNESS * problem.smoothness.crossover
+    stiffness *= _VOLUME_STIFFNESS if axial.ndim else 1
     solver = Admm(blur, problem.frames, weights, smoothness * curvature, stiffness, guess)
     for _ in range(_EVIDENCE_ROUNDS if guess is None else 0):
         image = advance(_ROUND)

@@ -19,6 +19,7 @@ from csa_scope.reconstruction.solver import Decisions, solve
 
 PILOT_PIXELS = 1024**2
 """A field of up to this many pixels is solved in one piece."""
+USUAL_MEMORY_GIB = 0.6
 _LEAST_PILOT_SIDE = 160
 _BLOCK = 16
 _MARGIN_PERIODS = 9
@@ -53,7 +54,7 @@ def solve_in_tiles(
     frames: Array,
     clipped: Array | None,
     strength: float,
-    memory_gib: float,
+    memory_gib: float | None,
     progress: Callable[[Array], None] | None,
 ) -> Array:
     """The whole field, in the pilot's units."""
@@ -73,24 +74,40 @@ def solve_in_tiles(
     return image
 
 
+def require_room(problem: Problem, memory_gib: float | None) -> None:
+    """For the part that is solved first, which cannot be cut up."""
+    needed_gib = _needed_gib(problem, np.array(problem.blur.sampling.grid.frame))
+    if memory_gib and needed_gib > memory_gib:
+        raise InputError(f"This stack needs {needed_gib:.2g} GiB at least. Raise --memory-gib.")
+
+
+def _needed_gib(problem: Problem, sides: Array) -> float:
+    per_frame = _ARRAYS_PER_FRAME / problem.blur.sampling.step**2
+    arrays = _ARRAYS + per_frame * len(problem.frames) + 2 * len(problem.mixing.sigma)
+    return 4 * arrays * float(np.prod(sides + problem.mixing.padding)) / 2**30
+
+
 def _tile_counts(
-    pilot: Problem, shape: tuple[int, ...], margin: int, memory_gib: float
+    pilot: Problem, shape: tuple[int, ...], margin: int, memory_gib: float | None
 ) -> tuple[int, int]:
-    """The fewest tiles in y and x that each fit the budget."""
-    per_frame = _ARRAYS_PER_FRAME / pilot.blur.sampling.step**2
-    arrays = _ARRAYS + per_frame * len(pilot.frames) + 2 * len(pilot.mixing.sigma)
+    """The fewest tiles in y and x that each fit the budget.
+
+    Without one, tiles stay large enough not to be mostly margin.
+    """
     counts = np.ones(2, int)
     while True:
         cores = np.ceil(np.array(shape[-2:]) / counts)
-        sides = np.r_[shape[:-2], cores + margin * np.minimum(counts - 1, 2)]
-        needed_gib = 4 * arrays * float(np.prod(sides + pilot.mixing.padding)) / 2**30
-        if needed_gib <= memory_gib:
-            return int(counts[0]), int(counts[1])
+        needed_gib = _needed_gib(
+            pilot, np.r_[shape[:-2], cores + margin * np.minimum(counts - 1, 2)]
+        )
+        if needed_gib <= (memory_gib or USUAL_MEMORY_GIB):
+            break
+        if not memory_gib and cores.max() <= 5 * margin:
+            break
         if cores.max() < 2 * margin:
-            raise InputError(
-                f"Even small tiles of this stack need {needed_gib:.2g} GiB. Raise --memory-gib."
-            )
+            raise InputError(f"This stack needs {needed_gib:.2g} GiB at least. Raise --memory-gib.")
         counts[cores.argmax()] += 1
+    return int(counts[0]), int(counts[1])
 
 
 def _spans(side: int, count: int, margin: int) -> list[tuple[slice, Array]]:

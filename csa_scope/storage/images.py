@@ -11,7 +11,7 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.storage.formats.base import ImageFile, Scale, damage_named, from_array
+from csa_scope.storage.formats.base import ImageFile, Scale, damage_named, from_array, require_size
 from csa_scope.storage.formats.micro_manager import open_separate_files
 from csa_scope.storage.formats.ome_zarr import is_zarr, open_zarr
 from csa_scope.storage.formats.prairie import open_prairie
@@ -40,8 +40,7 @@ def open_image(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile
         if path.is_dir() and is_zarr(path):
             return open_zarr(path)
         if path.suffix.lower() == ".npy":
-            mapped = np.load(path, mmap_mode="r", allow_pickle=False)
-            return from_array(path, mapped, "Q" * (mapped.ndim - 2) + "YX", Scale())
+            return _open_npy(path)
         for reader in () if alone else (open_prairie, open_thorimage, open_separate_files):
             if image := reader(path):
                 return image
@@ -75,6 +74,17 @@ def natural_order(paths: Sequence[Path]) -> Sequence[Path]:
     if list(paths) not in orders or len({tuple(p[::2]) for p in parts.values()}) > 1:
         return paths
     return sorted(paths, key=lambda path: [float(number) for number in parts[path][1::2]])
+
+
+def _open_npy(path: Path) -> ImageFile:
+    with path.open("rb") as file:
+        formats = np.lib.format
+        is_first = formats.read_magic(file) == (1, 0)
+        read_header = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+    require_size(path, shape, dtype)
+    mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+    return from_array(path, mapped, "Q" * (mapped.ndim - 2) + "YX", Scale())
 
 
 def _open_folder(folder: Path, cleanup: ExitStack) -> ImageFile:

@@ -22,6 +22,7 @@ _UNIT = re.compile(
     r"(?<![a-z])([munµμ]?|milli|micro|nano)[\s_.-]?w(?:atts?)?(?![a-z])", re.IGNORECASE
 )
 _MEANT_AS_NUMBER = re.compile(r"\d|^(|-|nan|-?inf\w*|n/?a)$", re.IGNORECASE)
+_WORD = re.compile(r"[^\W\d]{2}|[(\[]")
 _SUMMARY = re.compile(
     r"\s*(#(?![a-z/]+[\d!?/]\S*$)|total|sum|mean|average|avg|median|min|max|std|count|n\b(?!/))",
     re.IGNORECASE,
@@ -126,7 +127,12 @@ def read_table(path: Path, least_columns: int = 2) -> Table:
     numbered = [
         near[n] and bool(_MEANT_AS_NUMBER.search(row[0])) for n, (_, row) in enumerate(rows)
     ]
-    while least > 1 and first > 1 and numbered[first - 1]:
+    # Alone in its row, a header may hold digits too, but it also has a word.
+    while (
+        first > 1
+        and numbered[first - 1]
+        and not (least == 1 and _WORD.search(rows[first - 1][1][0]))
+    ):
         first -= 1
     while last + 1 < len(rows) and numbered[last + 1]:
         last += 1
@@ -194,7 +200,10 @@ def _text_cells(path: Path, least: int) -> list[list[str]]:
         raise InputError(f"{path} is not a table: {error}.") from None
     spaced = [re.sub(r"^[#%]\s+", "#", re.sub(r"\s+(?=[(\[])", "", line)).split() for line in lines]
     # The first separator that gives most rows two numbers; tabs and semicolons go before commas.
-    scores = [sum(sum(map(_is_number, row)) >= 2 for row in rows) for rows in (*splits, spaced)]
+    for wanted in (2, least):
+        scores = [sum(sum(map(_is_number, r)) >= wanted for r in s) for s in (*splits, spaced)]
+        if any(scores):
+            break
     rows = next(r for r, s in zip((*splits, spaced), scores, strict=True) if s >= 0.8 * max(scores))
     # Under a header of one cell, lines such as 0,35 are one column with decimal commas.
     filled = [line for line in lines if line.strip()]

@@ -166,6 +166,6 @@ def test_paths_that_are_not_what_they_should_be(cli):
     Path("notes.txt").write_text("hello")
     assert cli("info", "absent").refused("no file")
     assert cli("info", ".").refused("not a run")
-    assert cli("info", "notes.txt").refused("not a TIFF")
+    assert cli("info", "notes.txt").refused("has no table")
     assert cli("demo", "--out", ".").refused("already exists")
     assert cli("acquire", "--rig", "simulated").refused("--out")

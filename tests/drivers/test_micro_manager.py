@@ -17,7 +17,10 @@ def test_its_shutter_gates_an_acquisition():
 
 
 def test_a_refused_move_is_an_error_not_a_log_line():
-    with emulate(whole_ni_rig()) as emulated, Microscope(emulated.config) as scope:
+    with (
+        emulate(whole_ni_rig(limits={"focus_um": None})) as emulated,
+        Microscope(emulated.config) as scope,
+    ):
         with pytest.raises(DeviceError, match="out of range"):
             scope.move_focus(1e6)
         with pytest.raises(InputError, match="finite"):

@@ -60,7 +60,7 @@ def test_analog_channels_and_a_counter_together():
     rig = ni_rig(detectors=[first, counter, second], limits={"pmt_mhz": 100})
     with emulate(rig) as emulated, Microscope(emulated.config) as scope:
         run = scope.acquire(quick_plan(64), "run")
-    a, photons, b = (run.stack(0, detector)[1] for detector in range(3))
+    a, photons, b = (run.stack(channel=channel)[1] for channel in (1, 2, 3))
     assert b.mean() / a.mean() == pytest.approx(1 / 4, rel=0.02)
     assert photons.mean() / a.mean() == pytest.approx(20 / 0.005 / 2, rel=0.02)
 

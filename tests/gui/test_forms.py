@@ -29,6 +29,20 @@ UNUSUAL = {
         "two_way": True,
     },
 }
+SERIES = [
+    {
+        "sequence": {
+            "stage_positions": [{"x": 1e-7, "y": -2, "name": "a # b"}, [3, 4, 5]],
+            "grid_plan": {"rows": 1, "columns": 2},
+            "z_plan": {"top": 3, "bottom": 1, "step": 0.5},
+            "time_plan": [{"interval": 1, "loops": 2}, {"interval": 9, "loops": 3}],
+        },
+        "depth": {"length_um": 70, "deeper": "lower z", "top_um": 12.5},
+        "channels": [{"detector": "PMT", "p_sat_mw": 1 / 3}, {"detector": "Far red"}],
+    },
+    {"sequence": {"stage_positions": [{"z": 1}], "grid_plan": {"width": 9, "height": 9}}},
+    {"sequence": {"stage_positions": [{"x": 1, "y": 2, "name": " two\nlines"}]}},
+]
 
 
 def test_plans_load_and_save_unchanged(start):
@@ -36,7 +50,8 @@ def test_plans_load_and_save_unchanged(start):
     page = user.window.acquire
     user.tab("Acquire")
     bundled = map(csa_scope.load_plan, (ROOT / "config/plans").glob("*.toml"))
-    for number, plan in enumerate([csa_scope.Plan(**UNUSUAL), csa_scope.Plan(), *bundled]):
+    unusual = (csa_scope.Plan(**values) for values in (UNUSUAL, *SERIES, {}))
+    for number, plan in enumerate([*unusual, *bundled]):
         plan.save(f"{number}.toml")
         user.click(page.load)
         user.answer_dialog(Path(f"{number}.toml").resolve())

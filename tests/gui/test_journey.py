@@ -96,7 +96,9 @@ def test_dropped_images_are_asked_about_and_their_faults_named(start):
     name = Path("mine & yours.tif").resolve()
     tifffile.imwrite(name, frames, photometric="minisblack")
     user.drop(name)
-    user.until(lambda: "4 frames of 96 × 96 pixels, and no pixel size" in page.form.about.text())
+    user.until(
+        lambda: "4 frames (Z) of 96 × 96 pixels, and no pixel size" in page.form.about.text()
+    )
     user.type(page.form.levels, ", ".join(map(str, ALPHAS)))
     user.type(page.form.fields["na"], "0,8")
     user.type(page.form.fields["wavelength_nm"], 1035)
@@ -132,3 +134,60 @@ def test_live_csa_shows_each_stack_with_the_running_dose(user):
     shown_mj = float(page.running_dose.text().split()[-2])
     assert shown_mj == pytest.approx(user.bench.dose_mj, abs=1.5)  # STOP drops up to 50 ms unread
     assert not Path("runs").exists()
+
+
+def test_a_volume_at_two_positions_is_stopped_resumed_and_looked_through(user):
+    window, series = user.window, user.window.acquire.form.series
+    user.plan(32, dwell=4, levels="0.5, 3")
+    window.acquire.form.setCurrentIndex(1)
+    user.click(series.add_here)
+    user.until(lambda: series.positions.toPlainText() == "0, 0, 0")
+    series.positions.appendPlainText("12.5, 3  # second")
+    user.type(series.z_range, 500)
+    user.until(lambda: "limits.focus_um" in series.z_note.text())
+    user.type(series.z_range, 1)
+    user.click(series.volume)
+    user.until(lambda: "6 stacks" in window.acquire.cost.text())
+    move = user.bench.move_stage
+    user.bench.move_stage = lambda x, y: (x == 12.5 and window.rig.scope.cancel(), move(x, y))
+    user.click(window.grab_run)
+    user.wait_idle()
+    assert csa_scope.open_run("runs/simulated_00001").stacks_done == 3
+    user.bench.move_stage = move
+    user.click(window.acquire.resume)
+    user.answer_dialog(Path("runs/simulated_00001").resolve())
+    user.until(window.results.isVisible)
+    user.wait_solved()
+    user.assert_dark()
+    run, page = csa_scope.open_run("runs/simulated_00001"), window.results
+    assert (run.status, page.stack.text(), page.place.text()) == (
+        "complete",
+        "Stack 2 of 2",
+        "position 1",
+    )
+    page.plane.setValue(3)
+    user.wait_solved()
+    assert np.array_equal(page.view.panes["csa"].image, run.result(position=1)[2])
+
+
+def test_a_hyperstack_needs_its_axis_and_channel_chosen(start):
+    user = start()
+    page, frames = user.window.results, saturated_stack(48)[0]
+    hyperstack = np.array([[frames * 0, frames], [frames * 0, frames[:, ::-1]]]).swapaxes(1, 2)
+    described = {"axes": "TZCYX", "unit": "nm"}
+    tifffile.imwrite("a.tif", hyperstack, imagej=True, resolution=(1 / 60,) * 2, metadata=described)
+    user.drop(Path("a.tif").resolve())
+    user.until(lambda: page.form.channel.count() == 3)
+    user.type(page.form.levels, ", ".join(map(str, ALPHAS)))
+    user.type(page.form.fields["na"], 0.8)
+    user.type(page.form.fields["wavelength_nm"], 1035)
+    user.click(page.form.go)
+    user.until(lambda: "“Level axis” (T or Z or C)" in page.form.problem.text())
+    page.form.axis.put("Z")
+    page.form.channel.put(2)
+    user.click(page.form.go)
+    user.wait_solved()
+    first = page.view.panes["raw"].image
+    page.stack.setValue(2)
+    user.wait_solved()
+    assert np.array_equal(page.view.panes["raw"].image, first[::-1])

@@ -10,13 +10,19 @@ from pathlib import Path
 
 import pytest
 
-from csa_scope import DeviceError, Microscope, open_run
+from csa_scope import DeviceError, Microscope, Scan, open_run
 from csa_scope.scan.pixels import FrameBuilder
 from csa_simulators.emulators.rig import emulate
 from support import quick_plan, whole_ni_rig
 
 STEPS = ["open and close", "power", "dark", "phase", "psf", "linearity", "saturation", "acquire"]
+STEPS += ["series", "live"]
 PLAN = quick_plan(128, powers_mw=None, alphas=[0.5, 3], timepoints=2)
+SERIES = quick_plan(
+    16,
+    powers_mw=[20],
+    sequence={"stage_positions": [(5, 0), (0, 5)], "z_plan": {"relative": [0, 1]}},
+)
 
 
 def sweep(step, for_good, stride, monkeypatch):
@@ -33,11 +39,17 @@ def sweep(step, for_good, stride, monkeypatch):
         bench, faults = emulated.bench, emulated.faults
         scope = Microscope(emulated.config)
         scope.calibrate("saturation" if step in ("saturation", "acquire") else "power")
+        scope.calibrate("dark")
 
         def perform():
             nonlocal scope
             if step == "acquire":
                 scope.acquire(PLAN, "run")
+            elif step == "series":
+                scope.acquire(SERIES, "run")
+            elif step == "live":
+                scope.live(Scan(size_px=32), seconds=0.2)
+                scope.park(1, 1, 0.01)
             elif step == "open and close":
                 scope.close()
                 scope = Microscope(emulated.config)
@@ -70,6 +82,7 @@ def sweep(step, for_good, stride, monkeypatch):
                 scope.close()
                 scope = Microscope(emulated.config)
             scope.move_stage(0, 0)
+            scope.move_focus(0)
             again = scope.acquire(quick_plan(16, powers_mw=[20]), "again")
             assert again.stack().max() > 0.01, where
             assert bench.is_dark, where

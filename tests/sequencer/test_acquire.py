@@ -44,7 +44,7 @@ def test_stacks_are_reconstructed_while_later_ones_are_scanned():
         after_blocks(bench_of(scope), 12, lambda: wait_for(Path("run/csa/t00000.ome.tif").exists))
         run = scope.acquire(quick_plan(timepoints=3, **SOLVED), "run")
     saved = [e for e in events if isinstance(e, FrameSaved)]
-    assert saved == [FrameSaved(t, level) for t in range(3) for level in range(2)]
+    assert saved == [FrameSaved(t, 0, 0, level) for t in range(3) for level in range(2)]
     assert [e.index.timepoint for e in events if isinstance(e, ResultSaved)] == [0, 1, 2]
     assert {e.kind for e in events if isinstance(e, Preview)} == {"power", "raw", "csa"}
     assert [e for e in events if isinstance(e, Progress) and e.task == "Scanning"][-1].done == 6

@@ -4,7 +4,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from csa_scope import InputError, fit_saturation, read_power_table
+from csa_scope import InputError, fit_saturation, load_plan, read_levels, read_power_table
 from support import SHARED, needs_shared
 
 POWERS = np.array([-0.001, 0.05, 0.1, 0.2, 0.35, 0.5, 0.8, 1.2, 2.0])
@@ -109,3 +109,46 @@ def test_the_real_pockels_curves_give_rising_tables(cli):
     ]
     assert cli(*arguments).refused("--power-column", "power_1029nm_W")
     assert cli(*arguments, "--power-column", "power_1029nm_W", "--json").json["powers_mw"][0] == 0
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Power (mW)\n2.5\n10\n20.25\n",
+        "Levels of 3 May\n\nP [µW]\n2500\n\n10000\n20250\nMean,10916\n",
+        "Leistung (mW)\r\n2,5\r\n10\r\n20,25\r\n",
+        "Frame;Power (W)\n3;0,02025\n1;0,0025\n2;0,01\n",
+        "file,power_mW,note\na.tif,2.5,low\nb.tif,10,\nc.tif,20.25,top\n",
+        "Power (mW),2.5,10,20.25\n",
+    ],
+)
+def test_a_list_of_levels_reads_the_same_however_it_was_saved(content):
+    Path("levels.csv").write_text(content, encoding="utf-8", newline="")
+    assert read_levels("levels.csv") == (2.5, 10, 20.25)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "phrase"),
+    [
+        ("2.5\n10\n", {}, "--level-unit"),
+        ("Set (mW),Read (mW)\n1,2\n3,4\n", {}, "--level-column"),
+        ("P (mW)\n1\n2.S\n3\n", {}, "line 3: '2.S'"),
+        ("P (mW)\n1.O\n2\n3\n", {}, "line 2: '1.O'"),
+        ("P (mW)\n1\n2\n3.O\n", {}, "line 4: '3.O'"),
+        ("P (mW)\n-1\n2\n", {}, "above 0"),
+        ("P (mW)\n1\n2\n", {"alphas": True}, "is a power"),
+    ],
+)
+def test_a_doubtful_list_of_levels_names_the_choice(content, options, phrase):
+    Path("levels.csv").write_text(content)
+    with pytest.raises(InputError, match=phrase):
+        read_levels("levels.csv", **options)
+
+
+def test_a_plan_and_the_flags_take_a_list_of_levels(cli):
+    Path("plans").mkdir()
+    Path("plans/levels.csv").write_text("alpha\n0.5\n2\n")
+    Path("plans/plan.toml").write_text('alphas = "levels.csv"')
+    assert load_plan("plans/plan.toml").alphas == (0.5, 2)
+    flags = ["--powers-mw", "plans/levels.csv", "--level-unit", "mW", "--size", 16, "--dry-run"]
+    assert cli("acquire", "--rig", "simulated", *flags, "--json").json["powers_mw"] == [0.5, 2]

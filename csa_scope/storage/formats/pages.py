@@ -91,7 +91,10 @@ def from_files(
 
     def read(number: int) -> Array:
         file, index = pages[number]
-        with damage_reported(file), tifffile.TiffFile(file, is_ome=False) as tiff:
+        with (
+            damage_reported(file),
+            tifffile.TiffFile(file, is_ome=False, is_scanimage=False) as tiff,
+        ):
             page = tiff.pages[index]
             assert page.dtype is not None
             require_size(file, page.shape, page.dtype)

@@ -25,7 +25,10 @@ _STRAIGHT_LINE, _UNCALIBRATED = 0, 20
 def open_tiff(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile:
     """With `alone`, only this file's own planes, even if it is one of a set."""
     with damage_reported(path):
-        tiff = cleanup.enter_context(tifffile.TiffFile(path))
+        # For ScanImage, tifffile guesses the pages from the size, and may lose the last.
+        # That is needed only beyond 2 GiB, where old versions wrote offsets that overflow.
+        options: dict[str, Any] = {"is_scanimage": False} if path.stat().st_size < 1 << 31 else {}
+        tiff = cleanup.enter_context(tifffile.TiffFile(path, **options))
         first = tiff.pages.first
         require_size(path, first.shaped[2:4], first.dtype or np.dtype(object))
         if header := scanimage.header_of(tiff):
@@ -34,7 +37,7 @@ def open_tiff(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile:
         if xml and not alone:
             xml, files, notes = ome.describing(path, xml)
         if alone or xml != tiff.ome_metadata:
-            options: dict[str, Any] = {"omexml": xml}
+            options = {"omexml": xml}
             if alone or xml is None:
                 options = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
             tiff = cleanup.enter_context(tifffile.TiffFile(path, **options))
