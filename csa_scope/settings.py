@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from importlib import resources
@@ -13,6 +14,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from csa_scope.errors import InputError
 
 MAX_SETTINGS_BYTES = 1 << 20
+_PATHS = " Put Windows paths in single quotes ('C:\\data'), or use forward slashes."
 
 
 def _not_a_switch(value: object) -> object:
@@ -131,16 +133,47 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if len(raw) > MAX_SETTINGS_BYTES:
         raise InputError(f"{path} is larger than 1 MiB, the limit for a plan or rig file.")
-    try:
-        values = tomllib.loads(decode_text(raw, str(path)))
-    except tomllib.TOMLDecodeError as error:
-        hint = ""
-        if "hex" in str(error) or "\\" in str(error):
-            hint = " Put Windows paths in single quotes ('C:\\data'), or use forward slashes."
-        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    values = _parse_toml(raw, path)
     if not values:  # as a failed save leaves it; the defaults must not stand in
         raise InputError(f"{path} is empty.")
+    for key, text in _texts(values):
+        # In double quotes, the \t of C:\temp is a tab. Only free text has a use for one.
+        if key not in ("note", "name") and re.search(r"[\b\t\n\f\r]", text):
+            raise InputError(f"{path}: '{key}' has a backslash that TOML reads as a code.{_PATHS}")
     return values
+
+
+def _parse_toml(raw: bytes, path: Path) -> dict[str, Any]:
+    undecodable = None
+    try:
+        text = decode_text(raw, str(path))
+    except InputError as error:
+        if b"\0" in raw:
+            raise
+        # A legacy code page does no harm where only the comments have special characters.
+        text, undecodable = decode_text(raw.decode("latin-1").encode(), str(path)), error
+    try:
+        values = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else ""
+        shown = f" The line is: {line[:100]!a}." if line.strip() else ""
+        hint = _PATHS if "\\" in line else shown
+        raise undecodable or InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    if undecodable and not all(text.isascii() for _, text in _texts(values)):
+        raise undecodable
+    return values
+
+
+def _texts(value: object, key: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(value, str):
+        yield key, value
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            yield from _texts(item, name)
+    elif isinstance(value, list):
+        for item in value:
+            yield from _texts(item, key)
 
 
 def find_file(name: str | Path, kind: str) -> Path:

@@ -45,12 +45,6 @@ def test_a_bad_plan_names_its_fault(text, phrase):
     assert "plan.toml" in str(error.value)
 
 
-def test_a_legacy_code_page_is_named_not_guessed():
-    Path("plan.toml").write_bytes(PLAN.encode("cp1252"))
-    with pytest.raises(InputError, match="line 1 is not UTF-8"):
-        load_plan("plan.toml")
-
-
 @pytest.mark.parametrize(
     ("old", "new", "phrase"),
     [
@@ -91,3 +85,22 @@ def test_plans_are_frozen_and_take_numpy_values():
 def test_every_bundled_file_loads_by_name(path):
     load = load_rig if path.parent.name == "rigs" else load_plan
     assert load(path.stem) == load(path)
+
+
+@pytest.mark.parametrize("path", [r"C:\temp\rig.cfg", r"C:\Users\rig.cfg", r"D:\new\b.cfg"])
+def test_a_backslashed_path_in_double_quotes_is_explained(path):
+    stage = f'[stage]\ndriver = "micro-manager"\noptions = {{config = "{path}"}}'
+    text = (ROOT / "config/rigs/ni-one-card.toml").read_text(encoding="utf-8") + stage
+    Path("rig.toml").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match="single quotes"):
+        csa_scope.load_rig("rig.toml")
+    Path("rig.toml").write_text(text.replace(f'"{path}"', f"'{path}'"), encoding="utf-8")
+    assert csa_scope.load_rig("rig.toml").stage.options["config"] == path
+
+
+def test_a_legacy_code_page_matters_only_outside_comments():
+    Path("plan.toml").write_bytes("# 20 µs\r\ntimepoints = 3".encode("cp1252"))
+    assert csa_scope.load_plan("plan.toml").timepoints == 3
+    Path("plan.toml").write_bytes('note = "20 µs"'.encode("cp1252"))
+    with pytest.raises(InputError, match="line 1 is not UTF-8"):
+        csa_scope.load_plan("plan.toml")

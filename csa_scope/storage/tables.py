@@ -22,7 +22,7 @@ _UNIT = re.compile(
     r"(?<![a-z])([munµμ]?|milli|micro|nano)[\s_.-]?w(?:atts?)?(?![a-z])", re.IGNORECASE
 )
 _MEANT_AS_NUMBER = re.compile(r"\d|^(|-|nan|-?inf\w*|n/?a)$", re.IGNORECASE)
-_WORD = re.compile(r"[^\W\d]{2}|[(\[]")
+_WORD = re.compile(r"(?!#|-?(nan|inf\w*|n/?a)$).*([^\W\d]{2}|[(\[])", re.IGNORECASE)
 _SUMMARY = re.compile(
     r"\s*(#(?![a-z/]+[\d!?/]\S*$)|total|sum|mean|average|avg|median|min|max|std|count|n\b(?!/))",
     re.IGNORECASE,
@@ -131,7 +131,7 @@ def read_table(path: Path, least_columns: int = 2) -> Table:
     while (
         first > 1
         and numbered[first - 1]
-        and not (least == 1 and _WORD.search(rows[first - 1][1][0]))
+        and not (least == 1 and _WORD.match(rows[first - 1][1][0]))
     ):
         first -= 1
     while last + 1 < len(rows) and numbered[last + 1]:
@@ -164,6 +164,8 @@ def _names(above: list[list[str]], width: int, least: int) -> tuple[str, ...]:
 
 def _number(cell: str, decimal_comma: bool) -> float | None:
     text = re.sub(r"[\s']", "", unicodedata.normalize("NFKC", cell)).replace("−", "-")
+    if text.endswith(","):  # that is a separator, with an empty cell after it
+        return None
     if decimal_comma:
         if "." in text and not re.fullmatch(r"[-+]?\d{1,3}(\.\d{3})+(,\d*)?", text):
             return None

@@ -119,6 +119,7 @@ def test_the_real_pockels_curves_give_rising_tables(cli):
         "Leistung (mW)\r\n2,5\r\n10\r\n20,25\r\n",
         "Frame;Power (W)\n3;0,02025\n1;0,0025\n2;0,01\n",
         "file,power_mW,note\na.tif,2.5,low\nb.tif,10,\nc.tif,20.25,top\n",
+        "Power (mW),\n2.5,\n10,\n20.25,\n",
         "Power (mW),2.5,10,20.25\n",
     ],
 )
@@ -135,6 +136,9 @@ def test_a_list_of_levels_reads_the_same_however_it_was_saved(content):
         ("P (mW)\n1\n2.S\n3\n", {}, "line 3: '2.S'"),
         ("P (mW)\n1.O\n2\n3\n", {}, "line 2: '1.O'"),
         ("P (mW)\n1\n2\n3.O\n", {}, "line 4: '3.O'"),
+        ("P (mW)\nNaN\n2\n3\n", {}, "line 2: 'NaN'"),
+        ("P (mW)\n#DIV/0!\n2\n3\n", {"unit": "mW"}, "line 2: '#DIV/0!'"),
+        ("Frame,P (mW)\n1,\n2,\n3,\n", {}, "--level-column"),
         ("P (mW)\n-1\n2\n", {}, "above 0"),
         ("P (mW)\n1\n2\n", {"alphas": True}, "is a power"),
     ],
