@@ -1,14 +1,16 @@
 """How the window keeps up: its display, its event loop, STOP, and live CSA.
 
-    python benchmarks/window.py
+    python benchmarks/window.py [SAMPLES_PER_SECOND]
 
 It opens a real window, so it needs a display; under Linux `xvfb-run` gives one. The rig is the real
-NI driver at 1 MS/s on emulated cards that keep wall-clock time, and then the simulated rig.
+NI driver on emulated cards that keep wall-clock time, and then the simulated rig. The emulator runs
+in the window's process and takes 40 % of a core for each MS/s, so the default is 0.5 MS/s.
 """
 
 import gc
 import os
 import random
+import sys
 import tempfile
 import threading
 import time
@@ -30,8 +32,12 @@ def run_until(condition: Callable[[], object]) -> None:
     loop, timer = QEventLoop(), QTimer()
     timer.timeout.connect(lambda: condition() and loop.quit())
     timer.start(5)
-    loop.exec()
+    patience = QTimer(singleShot=True)
+    patience.timeout.connect(lambda: loop.exit(1))
+    patience.start(120_000)
+    gave_up = loop.exec()
     timer.stop()
+    assert not gave_up, "Nothing happened for two minutes. Did the emulator fall behind?"
 
 
 def run_for(seconds: float) -> None:
@@ -191,6 +197,7 @@ def measure(name: str, config, folder: Path, bench=None) -> None:
 
 
 if __name__ == "__main__":
+    rate_hz = float(sys.argv[1]) if sys.argv[1:] else 5e5
     app = QApplication([])
     app.setQuitOnLastWindowClosed(False)
     theme.apply(app)
@@ -202,7 +209,7 @@ if __name__ == "__main__":
         managed = {"driver": "micro-manager", "options": {"config": "rig.cfg"}}
         ni = simulated.replace(
             name="NI",
-            daq=real.daq.replace(sample_rate_hz=1e6),
+            daq=real.daq.replace(sample_rate_hz=rate_hz),
             shutter=real.shutter,
             meter=real.meter.replace(settle_s=0.03, ratio=12.5),
             detectors=[real.detectors[0].replace(bandwidth_hz=250e3)],
@@ -214,5 +221,10 @@ if __name__ == "__main__":
             focus=None,
         )
         with emulate(ni, realtime=True) as emulated:
-            measure("NI driver at 1 MS/s", emulated.config, Path(scratch), emulated.bench)
+            measure(
+                f"NI driver at {rate_hz / 1e6:g} MS/s",
+                emulated.config,
+                Path(scratch),
+                emulated.bench,
+            )
         measure("Simulated rig", simulated, Path(scratch))
