@@ -4,7 +4,7 @@ import json
 import re
 from typing import TYPE_CHECKING, Any
 
-from qtpy.QtWidgets import QLineEdit, QPlainTextEdit
+from qtpy.QtWidgets import QLineEdit, QPlainTextEdit, QSizePolicy
 
 import csa_scope
 from csa_scope.gui.fields import Choice, Form, NumberField, button, check_box
@@ -40,17 +40,18 @@ class SeriesForm(Form):
         self.positions = QPlainTextEdit()
         self.positions.setObjectName("positions")
         self.positions.setPlaceholderText("Where the stage is. Or a line each:\nx, y, z  # name")
-        self.positions.setFixedHeight(4 * self.fontMetrics().height() + 8)
+        self.positions.setFixedHeight(6 * self.fontMetrics().height() + 8)
+        self.positions.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         self.add_here = button("Add", "Add the position that the stage is at.", lambda: None)
         self.other = QLineEdit()
         self.other.setObjectName("other")
         self.other.setReadOnly(True)
         self.other.setPlaceholderText("nothing")
         tip = "The range around the focus and the step, in µm."
-        self.z_note = self.add("Z-stack", tip, self.z_range, "by", self.z_step, "µm")
+        self.z_note = self.add("Z range", tip, self.z_range, "step", self.z_step, "µm")
         self.add_wide(self.volume)
         tip = "The power rises by e over this many µm of depth, as the light falls."
-        self.add("Power rise", tip, self.length, "µm, towards", self.deeper)
+        self.add("Power × e per", tip, self.length, "µm, towards", self.deeper)
         self.add("Top plane", "Its depth below the surface, in µm.", self.top, "µm")
         tip = "Rows and columns around each position, and their overlap in %."
         self.stage_note = self.add(

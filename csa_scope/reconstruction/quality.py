@@ -1,6 +1,7 @@
 """Measures of an image: against a known truth, and against an independent twin."""
 
 import numpy as np
+from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
@@ -75,7 +76,7 @@ def fourier_ring_correlation(first: Array, second: Array) -> tuple[Array, Array]
 
 
 def frc_resolution_px(first: Array, second: Array, threshold: float = 1 / 7) -> float | None:
-    """The period at which that correlation, averaged over five rings, first falls that low."""
+    """The period at which that correlation, as a median of five rings, first falls that low."""
     return crossing_period_px(*fourier_ring_correlation(first, second), threshold)
 
 
@@ -83,7 +84,8 @@ def crossing_period_px(
     frequencies: Array, correlation: Array, threshold: float = 1 / 7
 ) -> float | None:
     """The same for a ring correlation that is already known."""
-    smooth = np.convolve(np.pad(correlation, 2, "edge"), np.ones(5) / 5, "valid")
+    # A mean would smear a steep fall towards finer detail, and so overstate the resolution.
+    smooth = ndimage.median_filter(correlation, 5, mode="nearest")
     below = np.flatnonzero(smooth < threshold)
     if not below.size or not below[0]:
         return None

@@ -125,6 +125,18 @@ def test_the_measures_of_a_known_blur_and_known_noise():
     assert analysis.frc_resolution_px(*twins) == pytest.approx(5, rel=0.06)  # about two rings
 
 
+@pytest.mark.parametrize(("size", "least"), [(32, 0.8), (48, 0.86), (128, 0.97)])
+def test_a_steep_fall_of_the_ring_correlation_is_not_smeared_to_finer_detail(size, least):
+    random = np.random.default_rng(0)
+    cycles = np.hypot(*np.meshgrid(*[np.fft.fftfreq(size)] * 2))
+    true_px = 1 / (0.12 * np.sqrt(np.log(6 * 30**2) / 2))
+    found = []
+    for white, *noises in random.normal(size=(40, 3, size, size)):
+        common = np.fft.ifft2(np.fft.fft2(white) * 30 * np.exp(-((cycles / 0.12) ** 2))).real
+        found.append(analysis.frc_resolution_px(*(common + noises)))
+    assert least < np.mean(found) / true_px < 1.02
+
+
 def test_general_sdi_of_six_spifi_orders_beats_the_first_alone():
     psfs = analysis.spifi_psfs(0.8, 1035, 60, 32)
     whole = fibre_object(160)
