@@ -1,3 +1,4 @@
+import os
 import threading
 
 import pytest
@@ -8,6 +9,8 @@ from csa_scope.cli.main import main
 from csa_simulators.emulators.rig import emulate
 from support import Outcome, ni_rig, wait_for
 
+# For the two test processes, which start after this, and would otherwise fight over the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -1,7 +1,8 @@
 """Finding drivers by name."""
 
 from collections.abc import Iterator
-from importlib.metadata import entry_points
+from functools import cache
+from importlib.metadata import EntryPoints, entry_points
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,25 @@ def device_sections(rig: RigConfig) -> Iterator[tuple[str, int, DeviceSection]]:
         yield "detector", index, detector
 
 
+@cache
+def _scanned(kind: str) -> EntryPoints:
+    return entry_points(group=f"csa_scope.{kind}")
+
+
+def _installed(kind: str, wanted: str) -> EntryPoints:
+    """The search is slow, so it is repeated only for a driver that may have been added since."""
+    if wanted not in _scanned(kind).names:
+        _scanned.cache_clear()
+    return _scanned(kind)
+
+
 def is_installed(kind: str, driver: str) -> bool:
-    return driver in entry_points(group=f"csa_scope.{kind}").names
+    return driver in _installed(kind, driver).names
 
 
 def find_driver(kind: str, section: DeviceSection) -> tuple[Any, Frozen]:
     """The driver class that a section names, and the section's options, validated."""
-    installed = entry_points(group=f"csa_scope.{kind}")
+    installed = _installed(kind, section.driver)
     if section.driver not in installed.names:
         raise InputError(
             f"There is no {kind} driver '{section.driver}'. "

@@ -7,7 +7,7 @@ from scipy import ndimage, optimize
 
 from csa_scope.arrays import Array
 from csa_scope.calibration.linearity import Linearity, measure_linearity
-from csa_scope.optics.psf import pixel_offsets
+from csa_scope.optics.psf import pixel_offsets, width_px
 from csa_scope.reconstruction.blur import Grid, squared
 from csa_scope.reconstruction.deconvolve import Deconvolution
 from csa_scope.reconstruction.noise import noise_level, noise_levels, roughness
@@ -17,6 +17,8 @@ from csa_scope.reconstruction.stack import Saturation, Stack
 LEAST_ALPHA = 0.1
 """Below this, saturation changes the PSF by less than it can be known."""
 _LARGEST_SIDE = 384
+_LEAST_PSF_WIDTHS = 11
+"""In a smaller field, the window blurs the spectra so much that any PSF seems too wide."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,8 @@ def check_model(stack: Stack, saturation: Saturation, solution: Deconvolution) -
             f"The frames' brightness gives {alpha_factor:.2f} times the α that was used{p_sat}. "
             "The saturation is wrong" + ("." if stack.interleaved else ", or the sample bleached.")
         )
-    if saturated and alpha_factor:
+    is_roomy = min(frames.shape[1:]) >= _LEAST_PSF_WIDTHS * width_px(saturation.psf)
+    if saturated and alpha_factor and is_roomy:
         alphas = saturation.alphas * (alpha_factor if alpha_is_off else 1)
         width_factor, error = _width_factor(frames, saturation, alphas, solution)
         if abs(np.log(width_factor)) > max(0.11, 4 * error):

@@ -70,7 +70,9 @@ class Bench:
 
     def idle(self, seconds: float) -> None:
         """Let time pass with the outputs held."""
-        if seconds > 0:
+        if seconds < 1e-6:  # such as a rounding error; the AOM's delay would be countless samples
+            self.time_s += max(seconds, 0)
+        else:
             self._shine(
                 np.repeat(self.held_v[:, None], _IDLE_SAMPLES, 1), seconds / _IDLE_SAMPLES, True
             )

@@ -103,9 +103,14 @@ def test_an_overload_is_shown_until_the_next_scan(user):
 def test_a_killed_worker_restarts_and_the_run_is_whole(user):
     window = user.window
     user.plan(48, repeats=3)
+    worker, run_job = window.queue.worker, window.queue.worker._run
+
+    def kill(preview):
+        worker._run = run_job
+        worker._process.kill()
+
+    worker._run = lambda job, arguments, listen: run_job(job, arguments, kill)
     user.click(window.grab_run)
-    user.until(lambda: window.queue.running and window.queue.worker._process)
-    window.queue.worker._process.kill()
     user.wait_idle()
     user.wait_solved()
     user.assert_dark()

@@ -12,11 +12,9 @@ from support import ALPHAS, SHARED, needs_shared, saturated_stack, two_photon_ep
 IMAGING = Imaging(model="two-photon", alphas=ALPHAS, na=0.8, wavelength_nm=1035, pixel_nm=60)
 
 
-def result_of(frames, **changes):
+def result_of(frames, report=None, **changes):
     tifffile.imwrite("stack.tif", np.asarray(frames, np.float32), photometric="minisblack")
-    return csa_scope.reconstruct(
-        "stack.tif", IMAGING.replace(**changes), report="r.html", overwrite=True
-    )
+    return csa_scope.reconstruct("stack.tif", IMAGING.replace(**changes), report=report)
 
 
 @pytest.fixture(scope="module")
@@ -32,8 +30,14 @@ def test_a_sound_stack_raises_nothing(photons, seed):
     assert result.is_csa
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_field_of_few_psf_widths_is_not_blamed_on_the_psf(seed):
+    evidence = result_of(saturated_stack(64, 3000, seed=seed)[0]).evidence
+    assert (evidence.problems, evidence.model.width_factor) == ((), None)
+
+
 def test_resolution_improves_on_the_raw_frame_and_with_light(frames):
-    bright, dim = result_of(frames), result_of(saturated_stack(160, 10)[0])
+    bright, dim = result_of(frames), result_of(saturated_stack(160, 10)[0], "r.html")
     assert 300 < bright.resolution_nm < 0.9 * bright.summary()["evidence"]["frc_nm"]["raw"]
     assert dim.resolution_nm > 1.15 * bright.resolution_nm
     assert bright.evidence.chi_squared == pytest.approx(np.ones(4), abs=0.1)
@@ -44,7 +48,7 @@ def test_resolution_improves_on_the_raw_frame_and_with_light(frames):
 
 def test_noise_alone_has_no_resolution():
     noise = np.random.default_rng(0).poisson(100 * np.arange(1, 5), (128, 128, 4))
-    assert result_of(np.moveaxis(noise, -1, 0)).resolution_nm is None
+    assert result_of(np.moveaxis(noise, -1, 0), "r.html").resolution_nm is None
 
 
 @pytest.mark.parametrize(
@@ -60,11 +64,12 @@ def test_noise_alone_has_no_resolution():
 def test_a_wrong_model_is_noticed(frames, changes, phrase):
     result = result_of(frames, **changes)
     assert phrase in " ".join(result.warnings)
-    assert "does not explain" in Path("r.html").read_text(encoding="utf-8")
+    assert "does not explain" in result.evidence.verdict
 
 
 def test_a_compressing_detector_is_noticed(frames):
-    result = result_of(frames / (1 + 0.25 * frames / frames.max()))
+    result = result_of(frames / (1 + 0.25 * frames / frames.max()), "r.html")
+    assert "does not explain" in Path("r.html").read_text(encoding="utf-8")
     assert "compressing detector" in " ".join(result.warnings)
 
 
@@ -80,7 +85,7 @@ def test_a_sample_that_changed_shows_in_the_residuals(frames):
 @pytest.mark.parametrize("claimed", [ALPHAS, np.multiply(ALPHAS, 1e-3)])
 def test_a_stack_without_saturation_is_not_called_csa(claimed):
     linear = saturated_stack(128, psfs=two_photon_epsfs(np.multiply(ALPHAS, 1e-3)))[0]
-    result = result_of(linear, alphas=claimed)
+    result = result_of(linear, "r.html", alphas=claimed)
     assert not result.summary()["saturated"]
     assert "not CSA super-resolution" in " ".join(result.warnings)
 

@@ -30,6 +30,13 @@ def drive_for(alpha, order=2):
     return 0.9 * 2 / np.pi * np.arcsin(np.sqrt(20 * alpha ** (1 / order) / 96))
 
 
+@pytest.mark.parametrize("seconds", [1e-30, 1e-13, 1e-6])
+def test_the_briefest_wait_only_moves_the_clock(seconds):
+    bench = Bench(rig_with())
+    bench.idle(seconds)
+    assert bench.time_s == pytest.approx(seconds, rel=1e-9, abs=0)
+
+
 def test_the_aom_follows_sine_squared_and_leaks():
     bench = lit_bench()
     for volts, expected_mw in [(0.45, 48), (0.9, 96), (1.0, 93.1), (0, 96 * 10**-3.7)]:
