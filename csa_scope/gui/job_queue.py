@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -41,6 +42,7 @@ class JobQueue(QObject):
         warm_up.start(3000)
         self.running: Job | None = None
         self.waiting: deque[Job] = deque()
+        self._future: Future[Any] = Future()
         self._cancelling = False
 
     def add(self, job: Job, first: bool = False) -> None:
@@ -59,10 +61,13 @@ class JobQueue(QObject):
             self.waiting.remove(job)  # type: ignore[arg-type]
 
     def cancel(self, owner: object) -> None:
-        for job in self.of(owner):
+        for job in reversed(self.of(owner)):
             if job is self.running:
                 self._cancelling = True
-                self.worker.interrupt()
+                if self._future.cancel():  # the worker had not taken it up yet
+                    self._failed(job, csa_scope.Cancelled("Cancelled."))
+                else:
+                    self.worker.interrupt()
             else:
                 self.waiting.remove(job)
                 job.failed(csa_scope.Cancelled("Cancelled."))
@@ -76,7 +81,7 @@ class JobQueue(QObject):
         if self.waiting and not self.running and not self._courier.closed:
             self.running = job = self.waiting.popleft()
             job.tries += 1
-            future = self.worker.submit(
+            future = self._future = self.worker.submit(
                 job.function,
                 *job.arguments,
                 listen=lambda value: self._courier.post(partial(job.heard, value)),
@@ -85,7 +90,10 @@ class JobQueue(QObject):
         self.changed.emit()
 
     def _done(self, job: Job, value: Any) -> None:
-        self.running, self._cancelling = None, False
+        if self._cancelling:  # it ended just as it was cancelled
+            self._failed(job, csa_scope.Cancelled("Cancelled."))
+            return
+        self.running = None
         job.done(value)
         self._advance()
 

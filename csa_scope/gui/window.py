@@ -20,7 +20,7 @@ from qtpy.QtWidgets import (
 import csa_scope
 from csa_scope.gui import dialogs, theme
 from csa_scope.gui.acquire_page import AcquirePage
-from csa_scope.gui.background import Questions
+from csa_scope.gui.background import Collector, Questions
 from csa_scope.gui.beam_bar import BeamBar
 from csa_scope.gui.calibrate_page import CalibratePage
 from csa_scope.gui.fields import Text, button, column, row
@@ -58,7 +58,7 @@ class Window(QMainWindow):
             "Acquire": self.acquire,
             "Results": self.results,
         }
-        self._memory = Memory(self, pages)
+        self._memory, self._collector = Memory(self, pages), Collector(self)
         self._lay_out(pages)
         self._add_menus()
         self._connect()
@@ -296,6 +296,7 @@ class Window(QMainWindow):
             timer.stop()
         self.queue.close()
         self._questions.close()
+        self._collector.close()
         self._remember()
 
     def _remember(self) -> None:

@@ -1,7 +1,9 @@
+import gc
 import os
 import shutil
 
 import pytest
+from qtpy.QtCore import QEvent
 
 import csa_scope
 from csa_scope.gui import theme
@@ -18,6 +20,14 @@ def calibrations(tmp_path_factory):
         scope.calibrate("phase")
         scope.calibrate("saturation")
     return folder
+
+
+@pytest.fixture(scope="module", autouse=True)
+def swept(qapp):
+    """What closed windows leave must not be collected on a later test's threads."""
+    yield
+    qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    gc.collect()
 
 
 @pytest.fixture

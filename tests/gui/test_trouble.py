@@ -1,10 +1,12 @@
 """Whatever happens, the bench ends dark and the window says what went wrong."""
 
+import gc
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import threading
 
 import pytest
 from qtpy.QtCore import Qt
@@ -139,6 +141,19 @@ def test_cancelling_the_jobs_leaves_the_scan_alone(user):
     assert window.results.list.topLevelItem(0).text(1) == "Cancelled"
     assert user.message == ""
     user.assert_dark()
+
+
+def test_garbage_is_collected_only_on_the_windows_thread(user):
+    threads = []
+    gc.callbacks.append(lambda phase, info: threads.append(threading.current_thread()))
+    try:
+        start_long_run(user, size=32)
+        user.until(lambda: len(threads) > 4)
+    finally:
+        gc.callbacks.pop()
+    assert set(threads) == {threading.main_thread()}
+    user.window.close()
+    assert gc.isenabled()
 
 
 def test_closing_during_a_run(user):
