@@ -10,6 +10,8 @@ import tifffile
 import csa_scope
 from support import ROOT, SHARED, needs_shared, saturated_stack, two_photon_epsfs
 
+PAGES = sorted(ROOT.glob("docs/*.md"))
+
 
 def run_example(name, *arguments):
     command = [sys.executable, ROOT / "examples" / name, *arguments]
@@ -31,7 +33,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/*.md")), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manual_works_as_written(page, cli):
     """Blocks marked `sh`, `python` and `toml` are run; `console` ones need a real rig."""
     tifffile.imwrite("stack.tif", saturated_stack()[0], photometric="minisblack")
@@ -44,5 +46,14 @@ def test_the_manual_works_as_written(page, cli):
         assert outcome.code == 0, f"{line}\n{outcome.err}"
     for block in blocks(page, "python"):
         exec(block, {})
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
+    for name, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if heading:
+            found = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert heading in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in found]
