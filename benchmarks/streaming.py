@@ -38,7 +38,7 @@ class Replay:
         self._noise = np.random.default_rng(0).normal(0, 0.002, 1 << 22).astype(np.float32)
         self.samples = 0
 
-    def __call__(self, outputs_v: np.ndarray, rate_hz: float) -> np.ndarray:
+    def __call__(self, outputs_v: np.ndarray, rate_hz: float, stop: object = None) -> np.ndarray:
         count = outputs_v.shape[1]
         self._bench.held_v = outputs_v[:, -1].copy()
         self._bench.time_s += count / rate_hz

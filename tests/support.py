@@ -67,12 +67,12 @@ def after_blocks(bench, count, action):
     """Do something once the bench has played this many blocks with the shutter open."""
     run, played = bench.run, []
 
-    def counting(outputs_v, rate_hz):
+    def counting(outputs_v, rate_hz, stop=None):
         if bench.shutter_open:
             played.append(outputs_v.shape)
             if len(played) == count:
                 action()
-        return run(outputs_v, rate_hz)
+        return run(outputs_v, rate_hz, stop)
 
     bench.run = counting
 
@@ -81,9 +81,9 @@ def record_outputs(bench):
     """A list that fills with every block of X, Y and AOM volts that reaches the bench."""
     run, played = bench.run, []
 
-    def recording(outputs_v, rate_hz):
+    def recording(outputs_v, rate_hz, stop=None):
         played.append(outputs_v.copy())
-        return run(outputs_v, rate_hz)
+        return run(outputs_v, rate_hz, stop)
 
     bench.run = recording
     return played

@@ -1,11 +1,12 @@
 """The virtual bench: volts in, light on a specimen, volts out."""
 
 import math
+from threading import Event
 
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.errors import InputError
+from csa_scope.errors import Cancelled, InputError
 from csa_scope.hardware.rig_file import MeterSection, RigConfig
 from csa_simulators import samples
 from csa_simulators.focus import FocalSpot
@@ -47,6 +48,7 @@ class Bench:
         self.head_in_place = True
         """Whether a hand-held meter takes the sample's place while the outputs are steady."""
         self._specimens: dict[str, Specimen | Slab] = {}
+        self._stop: Event | None = None
         self._focus_um = 0.0
         self._opens_at_s = math.inf
         self._stage_um = np.zeros(2)
@@ -58,10 +60,17 @@ class Bench:
         for number in range(len(sim.dyes)):
             self._specimen(f"dye {number + 1}")
 
-    def run(self, outputs_v: Array, rate_hz: float) -> Array:
-        """Play X, Y and AOM samples. Returns what the detectors' inputs read meanwhile."""
-        start_s = self.time_s
-        lights = self._shine(outputs_v, 1 / rate_hz) + self.stray_light_hz
+    def run(self, outputs_v: Array, rate_hz: float, stop: Event | None = None) -> Array:
+        """Play X, Y and AOM samples. Returns what the detectors' inputs read meanwhile.
+
+        If `stop` is set while the fluorescence is being worked out, this raises `Cancelled`. The
+        samples still count as played, but some of their bleaching may be left out.
+        """
+        start_s, self._stop = self.time_s, stop
+        try:
+            lights = self._shine(outputs_v, 1 / rate_hz) + self.stray_light_hz
+        finally:
+            self._stop = None
         # A detector without a dye of its own sees the first one's light through a dimmer filter.
         seen = (lights[n] if n < len(lights) else lights[0] / 2**n for n in range(len(self._tubes)))
         return np.array(
@@ -147,10 +156,14 @@ class Bench:
             power_mw = power_mw - metered_mw
         self._meter(metered_mw / self._head.ratio, dt_s)
         xy_um = np.array([m(v, dt_s) for m, v in zip(self._mirrors, outputs_v[:2], strict=True)])
+        middle_s = self.time_s + count * dt_s / 2
+        self.held_v = outputs_v[:, -1].astype(float)
+        self.time_s += count * dt_s
+        self.dose_mj += float(power_mw.sum()) * dt_s
         dyes = self.simulation.dyes
         photons_hz = np.zeros((1 + len(dyes), count))
         if power_mw.any():
-            name, origin_um = self._place(self.time_s + count * dt_s / 2)
+            name, origin_um = self._place(middle_s)
             xy_um = xy_um * self._um_per_v[:, None] + origin_um[:, None]
             lit = {name: self.p_sat_mw}
             if name == "sample":
@@ -160,10 +173,11 @@ class Bench:
                 photons_hz[row] = self._specimen(which).expose(
                     xy_um[::-1], alpha, faint, dt_s, hurry
                 )
-        self.held_v = outputs_v[:, -1].astype(float)
-        self.time_s += count * dt_s
-        self.dose_mj += float(power_mw.sum()) * dt_s
         return photons_hz
+
+    def _checkpoint(self) -> None:
+        if self._stop and self._stop.is_set():
+            raise Cancelled("Cancelled.")
 
     def _place(self, time_s: float) -> tuple[str, Array]:
         """What lies under the objective, and which point of it is in the middle of the field."""
@@ -180,8 +194,10 @@ class Bench:
     def _specimen(self, name: str) -> Specimen | Slab:
         if name not in self._specimens:
             self.spot.defocus(0.0)  # a brightness is meant in focus
-            self._specimens[name] = self._prepare(name)
-            self.spot.defocus(self._focus_um)
+            try:
+                self._specimens[name] = self._prepare(name)
+            finally:
+                self.spot.defocus(self._focus_um)
         return self._specimens[name]
 
     def _prepare(self, name: str) -> Specimen | Slab:
@@ -191,7 +207,8 @@ class Bench:
             [sim.seed, 1 + ("sample", "beads", "sheet", *dyes).index(name)]
         )
         if name == "beads":  # nanodiamonds: bright at low power, and they do not bleach
-            specimen = Specimen(samples.beads(spot, random, self._rig.calibration.bead_nm), spot, 0)
+            density = samples.beads(spot, random, self._rig.calibration.bead_nm)
+            specimen = Specimen(density, spot, 0, self._checkpoint)
             low_alpha = (self._rig.low_power_mw / self.p_sat_mw) ** spot.order
             specimen.scale_to(sim.reference_hz / 3, low_alpha, 99.8)
             return specimen
@@ -199,7 +216,7 @@ class Bench:
         if bleaching_per_s is None:  # about a tenth of the dye in a default four-level stack
             bleaching_per_s = 50.0 if spot.order == 2 else 10.0
         if name == "sample" and sim.thickness_um:
-            slab = Slab(spot, sim, random, bleaching_per_s)
+            slab = Slab(spot, sim, random, bleaching_per_s, self._checkpoint)
             slab.focus_at(self._focus_um)
             return slab
         kind = {"sheet": "sheet", "sample": sim.sample, **dyes}[name]
@@ -214,6 +231,6 @@ class Bench:
                 f"The sample '{kind}' is neither an image file nor one of: "
                 f"{', '.join(samples.BUILT_IN)}."
             )
-        specimen = Specimen(density, spot, bleaching_per_s)
+        specimen = Specimen(density, spot, bleaching_per_s, self._checkpoint)
         specimen.scale_to(sim.reference_hz if name == "sheet" else sim.brightness_hz, 3, 99.8)
         return specimen

@@ -35,7 +35,7 @@ class SimulatedDaq(_OnBench):
         due = time.monotonic()
         for block in blocks:
             self._pause(0, stop)
-            samples = self._bench.run(block, rate_hz)
+            samples = self._bench.run(block, rate_hz, stop)
             if self._bench.galvos_tripped:
                 raise DeviceError("A simulated galvo servo tripped: its command was too abrupt.")
             due += block.shape[1] / rate_hz

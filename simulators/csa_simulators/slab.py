@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,7 +18,12 @@ _MOST_LAYERS = 64
 
 class Slab:
     def __init__(
-        self, spot: FocalSpot, sim: Simulation, random: samples.Random, bleaching_per_s: float
+        self,
+        spot: FocalSpot,
+        sim: Simulation,
+        random: samples.Random,
+        bleaching_per_s: float,
+        checkpoint: Callable[[], None],
     ) -> None:
         count = math.ceil(sim.thickness_um / spot.depth_um * _LAYERS_PER_DEPTH) + 1
         self.z_um = np.linspace(-0.5, 0.5, min(count, _MOST_LAYERS)) * sim.thickness_um
@@ -26,7 +32,8 @@ class Slab:
         self._spots = [copy.copy(spot) for _ in self.z_um]
         densities = samples.fibre_layers(spot, random, len(self.z_um))
         self._layers = [
-            Specimen(d, s, bleaching_per_s) for d, s in zip(densities, self._spots, strict=True)
+            Specimen(d, s, bleaching_per_s, checkpoint)
+            for d, s in zip(densities, self._spots, strict=True)
         ]
         self.focus_at(0.0)
         image = np.sum([layer.image(3) for layer in self._layers], axis=0)

@@ -1,6 +1,6 @@
 """Fluorescence from a specimen under a moving, saturating, bleaching focus."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import fft, interpolate, ndimage
@@ -16,9 +16,19 @@ _UNNOTICED_LOSS = 1e-3
 
 
 class Specimen:
-    """A repeating fluorophore map. Bleaching is kept per place, in tiles made as light reaches."""
+    """A repeating fluorophore map. Bleaching is kept per place, in tiles made as light reaches.
 
-    def __init__(self, density: Array, spot: FocalSpot, bleaching_per_s: float) -> None:
+    `checkpoint` is called between the slow steps of a calculation, and may raise to abandon it.
+    """
+
+    def __init__(
+        self,
+        density: Array,
+        spot: FocalSpot,
+        bleaching_per_s: float,
+        checkpoint: Callable[[], None],
+    ) -> None:
+        self._checkpoint = checkpoint
         self._density = density.astype(np.float32)
         self._spot = spot
         self._bleaching_per_s = bleaching_per_s
@@ -48,6 +58,7 @@ class Specimen:
         `faint` marks the samples with nothing but the AOM's leakage. With `hurry`, a pass too
         light or too coarse to bleach noticeably does not bleach at all, which is far quicker.
         """
+        self._checkpoint()
         index = yx_um / self._spot.grid_um
         photons_hz = np.zeros(alpha.size)
         remaining = alpha > 0
@@ -71,8 +82,16 @@ class Specimen:
         wrapped = np.zeros_like(self._density)
         offsets = np.arange(-self._spot.radius, self._spot.radius + 1)
         np.add.at(wrapped, np.ix_(*(offsets % side for side in wrapped.shape)), kernel)
-        spectrum = fft.rfft2(self._density) * fft.rfft2(wrapped).conj()
-        return np.asarray(fft.irfft2(spectrum, wrapped.shape))
+        spectrum = self._forward(self._density) * self._forward(wrapped).conj()
+        return self._back(spectrum, wrapped.shape)
+
+    def _forward(self, image: Array) -> Array:
+        self._checkpoint()
+        return np.asarray(fft.rfft2(image))
+
+    def _back(self, spectrum: Array, shape: tuple[int, ...]) -> Array:
+        self._checkpoint()
+        return np.asarray(fft.irfft2(spectrum, shape))
 
     def _leakage(self, index: Array, alpha: Array) -> Array:
         """Too weak to saturate or, while moving, to bleach: one linear image serves."""
@@ -125,6 +144,7 @@ class Specimen:
         photons_hz = np.empty(alpha.size)
         lost = np.zeros(amount.size)
         for start in range(0, alpha.size, 4096):
+            self._checkpoint()
             excited = self._spot.excited(np.outer(alpha[start : start + 4096], typical))
             history = lost + np.cumsum(excited, axis=0) * self._bleaching_per_s * dt_s
             photons_hz[start : start + 4096] = (excited * np.exp(-history)) @ amount
@@ -144,24 +164,29 @@ class Specimen:
         for node in nodes:
             padded = np.zeros(shape, np.float32)
             padded[: 2 * radius + 1, : 2 * radius + 1] = self._spot.excited(node * self._spot.rate)
-            kernels.append(fft.rfft2(np.roll(padded, (-radius, -radius), axis=(0, 1))))
+            kernels.append(self._forward(np.roll(padded, (-radius, -radius), axis=(0, 1))))
         patch = self._patch(corner, shape)
         if self._bleaching_per_s:
             cell = np.ravel_multi_index(tuple(np.rint(local).astype(int)), shape)
             exposure = sum(
-                kernel * fft.rfft2(np.bincount(cell, share, patch.size).reshape(shape).astype("f4"))
+                kernel
+                * self._forward(np.bincount(cell, share, patch.size).reshape(shape).astype("f4"))
                 for kernel, share in zip(kernels, blend, strict=True)
             )
-            lost = np.maximum(fft.irfft2(exposure, shape), 0) * self._bleaching_per_s * dt_s
+            lost = (
+                np.maximum(self._back(np.asarray(exposure), shape), 0)
+                * self._bleaching_per_s
+                * dt_s
+            )
             if may_split and (parts := min(int(lost.max() / 0.02), 12, alpha.size)) > 1:
                 groups = np.array_split(np.arange(alpha.size), parts)  # too much for one step
                 return np.hstack([self._moving(index[:, g], alpha[g], dt_s, False) for g in groups])
             patch *= np.exp(-lost / 2)  # on average a fluorophore is seen half-way through its dose
             self._bleach(corner, np.exp(-lost))
-        spectrum = fft.rfft2(patch)
+        spectrum = self._forward(patch)
         photons_hz = np.zeros(alpha.size)
         for kernel, share in zip(kernels, blend, strict=True):
-            image = fft.irfft2(spectrum * kernel.conj(), shape)
+            image = self._back(spectrum * kernel.conj(), shape)
             photons_hz += share * ndimage.map_coordinates(image, local, order=1)
         return photons_hz
 
@@ -179,6 +204,7 @@ class Specimen:
             return
         for key, in_tile, in_patch in _overlaps(corner, survival.shape):
             if key not in self._survival:
+                self._checkpoint()
                 self._survival[key] = np.ones((_TILE, _TILE), np.float32)
             self._survival[key][in_tile] *= survival[in_patch]
 

@@ -38,7 +38,7 @@ def test_every_output_sample_is_within_the_limits_through_joins_abort_and_park(
         assume(False)
     played = []
 
-    def wires_only(outputs_v, rate_hz):
+    def wires_only(outputs_v, rate_hz, stop=None):
         played.append((outputs_v.copy(), rate_hz, bench.shutter_open))
         bench.held_v = outputs_v[:, -1].copy()
         bench.time_s += outputs_v.shape[1] / rate_hz

@@ -28,11 +28,11 @@ def watch(bench):
     """A list that gets the stage's x and y, the focus, and the top drive, for each lit scan."""
     seen, run = [], bench.run
 
-    def noting(outputs_v, rate_hz):
+    def noting(outputs_v, rate_hz, stop=None):
         place = (*bench._stage_um.round(3).tolist(), bench._focus_um)
         if bench.shutter_open and (not seen or seen[-1] != place):
             seen.append(place)
-        return run(outputs_v, rate_hz)
+        return run(outputs_v, rate_hz, stop)
 
     bench.run = noting
     return seen

@@ -1,4 +1,5 @@
 import time
+from threading import Event
 
 import numpy as np
 import pytest
@@ -167,6 +168,33 @@ def test_the_seed_decides_everything():
 
     assert np.array_equal(frame("a", 1), frame("b", 1))
     assert not np.array_equal(frame("c", 1), frame("d", 2))
+
+
+@pytest.mark.parametrize("base", ["simulated", "simulated-thick"])
+@pytest.mark.parametrize("span_v", [0, 0.01])
+def test_a_stop_abandons_the_light_of_a_block_but_not_its_time_dose_or_mirrors(base, span_v):
+    x_v = np.linspace(0, span_v, 2000)
+    block = np.array([x_v, 0 * x_v, 0 * x_v + drive_for(1)])
+    finished, stopped, stop = lit_bench(base), lit_bench(base), Event()
+    finished.run(block, RATE, stop)
+    stop.set()
+    with pytest.raises(csa_scope.Cancelled):
+        stopped.run(block, RATE, stop)
+    assert (stopped.time_s, stopped.dose_mj) == (finished.time_s, finished.dose_mj)
+    assert np.array_equal(stopped.held_v, block[:, -1])
+    light = [hold(bench, drive_for(1), 20_000, span_v).mean() for bench in (finished, stopped)]
+    assert light[1] == pytest.approx(light[0], rel=0.1, abs=2e-3)
+
+
+def test_a_stop_while_the_specimen_is_first_made_leaves_the_focus_where_it_was():
+    bench, stop = Bench(rig_with(simulation=STILL)), Event()
+    bench.move_focus(1.0)
+    defocused = bench.spot.rate
+    bench.set_shutter(True)
+    stop.set()
+    with pytest.raises(csa_scope.Cancelled):
+        bench.run(np.tile([[0], [0], [drive_for(1)]], 50_000), RATE, stop)
+    assert np.array_equal(bench.spot.rate, defocused)
 
 
 def test_realtime_keeps_pace():
