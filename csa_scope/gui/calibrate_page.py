@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtGui import QMouseEvent
+from qtpy.QtGui import QMouseEvent, QShowEvent
 from qtpy.QtWidgets import QFrame, QSplitter, QWidget
 
 import csa_scope
@@ -162,7 +162,13 @@ class CalibratePage(QSplitter):
         self._draw()
         self._enable()
 
+    def showEvent(self, event: QShowEvent) -> None:
+        super().showEvent(event)
+        self._draw()
+
     def _draw(self) -> None:
+        if not self.isVisible():  # every run changes the dark level, and a plot takes 30 ms
+            return
         status, seen = self._rig.calibrations.get(self.kind), self._seen.get(self.kind)
         value = status.record.value if status and status.record else None
         self.plots.draw(self.kind, self._rig.config, value, seen, self._levels_mw)

@@ -11,7 +11,7 @@ from csa_scope import analysis
 from csa_scope.gui import theme, words
 from csa_scope.gui.fields import Text, column, row
 from csa_scope.gui.image_pane import ImagePane
-from csa_scope.gui.plots import make_plot
+from csa_scope.gui.plots import make_plot, paint_later
 from csa_scope.gui.tasks import PANELS, Comparison, Converging
 
 _LOOKS = {
@@ -106,6 +106,8 @@ class ComparisonView(QSplitter):
         self._cutoff.setVisible(bool(resolution_nm))
         self._cutoff.setValue(1e3 / (resolution_nm or 1e3))
         self._draw_profile()
+        paint_later(self.profile, 40)
+        paint_later(self.spectrum, 80)
 
     def _show_images(self, comparison: Comparison) -> None:
         for key, pane in self.panes.items():

@@ -1,6 +1,7 @@
 """Plots in the window's style."""
 
 import pyqtgraph as pg
+from qtpy.QtCore import QTimer
 
 from csa_scope.gui import theme
 
@@ -17,6 +18,13 @@ def make_plot(bottom: str = "", left: str = "") -> pg.PlotWidget:
         if label:
             plot.setLabel(side, label)
     return plot
+
+
+def paint_later(plot: pg.PlotWidget, delay_ms: int) -> None:
+    """Hold back a plot's next painting, so that a key such as Esc is heard before it."""
+    if plot.updatesEnabled():
+        plot.setUpdatesEnabled(False)
+        QTimer.singleShot(delay_ms, plot, lambda: plot.setUpdatesEnabled(True))
 
 
 def add_legend(plot: pg.PlotWidget, offset: tuple[int, int]) -> None:

@@ -191,3 +191,22 @@ def test_a_hyperstack_needs_its_axis_and_channel_chosen(start):
     page.stack.setValue(2)
     user.wait_solved()
     assert np.array_equal(page.view.panes["raw"].image, first[::-1])
+
+
+def test_plots_that_wait_their_turn_are_drawn_in_the_end(user):
+    page, view = user.window.calibrate, user.window.results.view
+    user.tab("Calibrate")
+    user.click(page.cards["saturation"])
+    user.tab("Acquire")
+    page.mark_levels((1.0, 2.0))
+    assert len(page.plots.level_lines) != 2
+    user.tab("Calibrate")
+    assert [line.value() for line in page.plots.level_lines] == [1, 2]
+
+    user.plan(64)
+    user.click(user.window.grab_run)
+    user.until(user.window.results.isVisible)
+    user.wait_solved()
+    view.show_comparison(view.comparison)
+    assert not view.spectrum.updatesEnabled()
+    user.until(lambda: view.profile.updatesEnabled() and view.spectrum.updatesEnabled())
