@@ -12,6 +12,7 @@ from csa_scope.reconstruction.deconvolve import Deconvolution, deconvolve
 from csa_scope.reconstruction.methods import Method, placed_psfs, plainest_frame
 from csa_scope.reconstruction.model_check import ModelCheck, check_model
 from csa_scope.reconstruction.noise import noise_level, noise_levels
+from csa_scope.reconstruction.noise_colour import NoiseColour, without_streaks
 from csa_scope.reconstruction.quality import crossing_period_px, fourier_ring_correlation
 from csa_scope.reconstruction.spectrum import windowed_spectra
 from csa_scope.reconstruction.stack import Stack
@@ -54,6 +55,20 @@ class Evidence:
     """The smoothed residual of the worst frame, as a share of its bright parts."""
     model: ModelCheck | None
     problems: tuple[str, ...]
+    noise_correlation: float = 0.0
+    """Between neighbouring pixels."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The problems, and what harms the image although the model holds."""
+        if self.noise_correlation < 0.1 or self.correlations["raw"].at_limit:
+            return self.problems  # at the limit, it may be fine detail that the pixels share
+        return (
+            *self.problems,
+            f"The noise of neighbouring pixels is correlated ({self.noise_correlation:.2f}), as "
+            "from interpolation, laser flicker or a dwell too short for the detector. The "
+            "resolution allows for it, but the image is smoothed too little: raise the strength.",
+        )
 
     @property
     def resolution_px(self) -> float | None:
@@ -76,6 +91,7 @@ class Evidence:
                 for name, c in self.correlations.items()
             },
             "frc_at_limit": [name for name, c in self.correlations.items() if c.at_limit],
+            "noise_correlation": round(self.noise_correlation, 3),
             "chi_squared": self.chi_squared.round(3).tolist(),
             "misfits": self.misfits.round(4).tolist(),
             "alpha_factor": model.alpha_factor if model else None,
@@ -104,17 +120,23 @@ def gather_evidence(stack: Stack, solution: Deconvolution, method: Method) -> Ev
             f"Frame {misfits.argmax() + 1} differs from the model by {misfits.max():.0%} of its "
             "signal, beyond the noise. See the residual map: the sample may have moved or changed."
         )
-    halves = _halves(frames)
-    correlations = {"raw": RingCorrelation.of(*halves[:, plainest_frame(stack, frames)])}
+    plainest, colour = plainest_frame(stack, frames), NoiseColour.measure(frames)
+    frames = colour.removed_from(frames)  # noise that the halves shared would pass for detail
+    halves = _halves(np.array([without_streaks(frame) for frame in frames]))
+    correlations = {"raw": RingCorrelation.of(*halves[:, plainest])}
     if method.name == "csa":
         small, sigmas = _halved(psfs), noise_levels(frames)
         linear = (_combined(half / sigmas, small / sigmas) for half in halves)
         correlations["linear"] = RingCorrelation.of(*linear)
     if method.name == "csa" and solution.image.ndim == 2:
         options: dict[str, Any] = {"dark_level": 0, "register": False, "match_brightness": False}
-        solved = (deconvolve(half, small, strength=method.strength, **options) for half in halves)
+        solved = (
+            deconvolve(h, small, strength=method.strength, **options) for h in _halves(frames)
+        )
         correlations["csa"] = RingCorrelation.of(*(half.image for half in solved))
-    return Evidence(correlations, chi_squared, misfits, residuals, model, tuple(problems))
+    return Evidence(
+        correlations, chi_squared, misfits, residuals, model, tuple(problems), colour.correlation
+    )
 
 
 def brightest_plane(volume: Array) -> int:

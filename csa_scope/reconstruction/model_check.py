@@ -129,7 +129,8 @@ def _width_factor(
         otfs = grid.transfer(epsfs)[:, band] * (means / epsfs.sum(axis=(1, 2)))[:, None]
         for _ in range(4):  # each frame's own brightness is free, so bleaching does not matter
             fitted = otfs * (otfs.conj() * data).sum(axis=0) / np.maximum(squared(otfs), 1e-30)
-            otfs *= ((fitted.conj() * data).real.sum(1) / (np.abs(fitted) ** 2).sum(1))[:, None]
+            power = np.maximum((np.abs(fitted) ** 2).sum(1), 1e-30)  # a blank frame has none
+            otfs *= ((fitted.conj() * data).real.sum(1) / power)[:, None]
         return float(squared(data - fitted).sum())
 
     # The transfer functions' zeros make local minima, so the whole range is scanned.

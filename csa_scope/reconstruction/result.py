@@ -89,8 +89,8 @@ class Result:
 
     def with_evidence(self) -> "Result":
         evidence = gather_evidence(self.stack, self.solution, self.method)
-        problems = evidence.problems if evidence else ()
-        return replace(self, evidence=evidence, warnings=(*self.warnings, *problems))
+        warnings = evidence.warnings if evidence else ()
+        return replace(self, evidence=evidence, warnings=(*self.warnings, *warnings))
 
     def summary(self) -> dict[str, Any]:
         """The parameters and findings, as plain values."""
