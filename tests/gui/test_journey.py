@@ -51,6 +51,9 @@ def test_calibrate_acquire_result_and_reopen(start, qtbot):
     stored = json.loads(run.evidence_path().read_text())
     assert f"Resolution {stored['resolution_nm']:.0f} nm" in view.findings.toPlainText()
     assert (run.path / "report.html").is_file()
+    view.show_comparison(view.comparison)
+    assert not view.spectrum.updatesEnabled()
+    user.until(lambda: view.profile.updatesEnabled() and view.spectrum.updatesEnabled())
     bench = user.bench
     window.close()
     assert bench.is_dark
@@ -193,8 +196,8 @@ def test_a_hyperstack_needs_its_axis_and_channel_chosen(start):
     assert np.array_equal(page.view.panes["raw"].image, first[::-1])
 
 
-def test_plots_that_wait_their_turn_are_drawn_in_the_end(user):
-    page, view = user.window.calibrate, user.window.results.view
+def test_a_hidden_plot_is_drawn_when_it_comes_into_view(user):
+    page = user.window.calibrate
     user.tab("Calibrate")
     user.click(page.cards["saturation"])
     user.tab("Acquire")
@@ -202,11 +205,3 @@ def test_plots_that_wait_their_turn_are_drawn_in_the_end(user):
     assert len(page.plots.level_lines) != 2
     user.tab("Calibrate")
     assert [line.value() for line in page.plots.level_lines] == [1, 2]
-
-    user.plan(64)
-    user.click(user.window.grab_run)
-    user.until(user.window.results.isVisible)
-    user.wait_solved()
-    view.show_comparison(view.comparison)
-    assert not view.spectrum.updatesEnabled()
-    user.until(lambda: view.profile.updatesEnabled() and view.spectrum.updatesEnabled())

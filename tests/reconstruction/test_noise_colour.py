@@ -14,9 +14,9 @@ IMAGING = csa_scope.Imaging(
 )
 
 
-def result_of(frames, **changes):
-    tifffile.imwrite("stack.tif", np.asarray(frames, np.float32), photometric="minisblack")
-    return csa_scope.reconstruct("stack.tif", IMAGING.replace(**changes))
+def result_of(frames, path="stack.tif", **changes):
+    tifffile.imwrite(path, np.asarray(frames, np.float32), photometric="minisblack")
+    return csa_scope.reconstruct(path, IMAGING.replace(**changes))
 
 
 def slow(frames, keep, axis=-1):
@@ -33,6 +33,11 @@ def frames():
     return saturated_stack(160, seed=2)[0]
 
 
+@pytest.fixture(scope="module")
+def clean(frames, tmp_path_factory):
+    return result_of(frames, tmp_path_factory.mktemp("clean") / "stack.tif")
+
+
 @pytest.mark.parametrize(
     ("spoil", "warns"),
     [
@@ -46,8 +51,8 @@ def frames():
         pytest.param(lambda f: f + per_line(15), False, id="wandering baseline"),
     ],
 )
-def test_shared_noise_leaves_the_resolution_as_it_was(frames, spoil, warns):
-    clean, spoilt = result_of(frames), result_of(spoil(frames))
+def test_shared_noise_leaves_the_resolution_as_it_was(frames, clean, spoil, warns):
+    spoilt = result_of(spoil(frames))
     raw_px = [result.evidence.correlations["raw"].period_px for result in (clean, spoilt)]
     assert clean.resolution_nm == pytest.approx(324, abs=5)
     assert spoilt.resolution_nm == pytest.approx(clean.resolution_nm, rel=0.06)
