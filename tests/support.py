@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from scipy import ndimage, signal, special
 
 import csa_scope
@@ -20,6 +21,9 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data i
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals or limits")
 
 ALPHAS = (0.29, 0.8807, 1.81, 2.98)
+IMAGING = csa_scope.Imaging(
+    model="two-photon", alphas=ALPHAS, na=0.8, wavelength_nm=1035, pixel_nm=60
+)
 OPTICS = ["--model", "two-photon", "--na", "0.8", "--wavelength-nm", "1035", "--pixel-nm", "60"]
 LEVELS = ["--alphas", ",".join(map(str, ALPHAS))]
 
@@ -138,6 +142,12 @@ def saturated_stack(size=96, photons=1000, shifts=None, psfs=None, seed=0):
     scale = photons / frames[-1].mean()
     noisy = np.random.default_rng(seed).poisson(frames * scale).astype(np.float32)
     return noisy, psfs, whole[inside] * scale
+
+
+def result_of(frames, report=None, path="stack.tif", **changes):
+    """Such frames, saved and reconstructed as a user would."""
+    tifffile.imwrite(path, np.asarray(frames, np.float32), photometric="minisblack")
+    return csa_scope.reconstruct(path, IMAGING.replace(**changes), report=report)
 
 
 def levels_of(*paths, at=(0, 0, 0), **options):

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from csa_scope.arrays import Array
-from csa_scope.reconstruction.blur import Grid
+from csa_scope.reconstruction.blur import Grid, squared
 from csa_scope.reconstruction.noise import noise_levels
 from csa_scope.reconstruction.spectrum import windowed_spectra
 
@@ -25,10 +25,8 @@ class NoiseColour:
     def measure(cls, frames: Array) -> "NoiseColour":
         """Along each axis, from frequencies across it that are too high for the optics."""
         grid = Grid(frames.shape[1:], frames.shape[1:])
-        power = np.zeros(())
-        for frame, level in zip(frames, noise_levels(frames), strict=True):
-            power = power + np.abs(windowed_spectra((frame / level)[None], grid)[0]) ** 2
-        y, x = np.abs(fft.fftfreq(grid.frame[0])), fft.rfftfreq(grid.frame[1])
+        power = squared(windowed_spectra(frames / noise_levels(frames), grid))
+        y, x = map(np.abs, grid.frequencies)
         terms = np.array([_fit(power.T, x, y), _fit(power, y, x)])
         chance = 4.7 / np.sqrt(frames.size)  # how much white noise scatters the first term
         return cls(terms * (np.abs(terms[:, :1]) > 3 * chance))
@@ -55,8 +53,8 @@ def without_streaks(frame: Array) -> Array:
     """Damp to the common level the few frequencies along the rows, or columns, with more noise."""
     for _ in range(2):
         lines = fft.dct(frame, norm="ortho")
-        taper = signal.windows.tukey(len(lines), 0.5).astype(np.float32)[:, None]
-        power, across = np.abs(fft.rfft(lines * taper, axis=0)) ** 2, fft.rfftfreq(len(lines))
+        grid = Grid(lines.shape[:1], lines.shape[:1])
+        power, across = np.abs(windowed_spectra(lines.T, grid).T) ** 2, grid.frequencies[0]
         bands = np.array([power[(across >= a) & (across < b)].mean(axis=0) for a, b in _BANDS])
         bands /= np.maximum(np.median(bands, axis=1, keepdims=True), 1e-30)
         streaks = bands.min(axis=0) > 1 + 10 / np.sqrt(len(lines))  # in both, so not by chance

@@ -9,10 +9,16 @@ import pytest
 import tifffile
 
 import csa_scope
-from csa_scope import Imaging, InputError, WorkerError
-from support import ALPHAS, LEVELS, OPTICS, posix_only, quick_plan, saturated_stack, wait_for
-
-IMAGING = Imaging(model="two-photon", alphas=ALPHAS, na=0.8, wavelength_nm=1035, pixel_nm=60)
+from csa_scope import InputError, WorkerError
+from support import (
+    IMAGING,
+    LEVELS,
+    OPTICS,
+    posix_only,
+    quick_plan,
+    saturated_stack,
+    wait_for,
+)
 
 
 @pytest.fixture

@@ -7,14 +7,15 @@ import tifffile
 
 import csa_scope
 from csa_scope import Imaging
-from support import ALPHAS, SHARED, needs_shared, saturated_stack, two_photon_epsfs
-
-IMAGING = Imaging(model="two-photon", alphas=ALPHAS, na=0.8, wavelength_nm=1035, pixel_nm=60)
-
-
-def result_of(frames, report=None, **changes):
-    tifffile.imwrite("stack.tif", np.asarray(frames, np.float32), photometric="minisblack")
-    return csa_scope.reconstruct("stack.tif", IMAGING.replace(**changes), report=report)
+from support import (
+    ALPHAS,
+    IMAGING,
+    SHARED,
+    needs_shared,
+    result_of,
+    saturated_stack,
+    two_photon_epsfs,
+)
 
 
 @pytest.fixture(scope="module")

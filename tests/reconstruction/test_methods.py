@@ -4,10 +4,11 @@ import tifffile
 from scipy import ndimage
 
 import csa_scope
-from csa_scope import Imaging, InputError, LimitError, Method, Microscope, Plan, analysis
+from csa_scope import InputError, LimitError, Method, Microscope, Plan, analysis
 from csa_scope.reconstruction.dsax import dsax_weights
 from support import (
     ALPHAS,
+    IMAGING,
     LEVELS,
     OPTICS,
     STEADY,
@@ -18,8 +19,6 @@ from support import (
     saturated_stack,
     two_photon_epsfs,
 )
-
-IMAGING = Imaging(model="two-photon", alphas=ALPHAS, na=0.8, wavelength_nm=1035, pixel_nm=60)
 
 
 @pytest.fixture
