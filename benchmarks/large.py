@@ -22,7 +22,7 @@ from scipy import ndimage, signal
 
 import csa_scope
 from csa_scope.analysis import relative_error
-from csa_scope.reconstruction import tiles
+from csa_scope.reconstruction.solver import tiles
 
 
 def peak_gib(*arguments: object) -> tuple[float, float]:

@@ -25,16 +25,16 @@ if TYPE_CHECKING:
     from csa_scope.jobs.batch import batch
     from csa_scope.jobs.in_run import keep_result
     from csa_scope.jobs.single import reconstruct
-    from csa_scope.reconstruction.deconvolve import deconvolve
-    from csa_scope.reconstruction.imaging import Imaging
-    from csa_scope.reconstruction.measurements import (
+    from csa_scope.jobs.worker import Worker
+    from csa_scope.reconstruction.inputs.imaging import Imaging
+    from csa_scope.reconstruction.inputs.measurements import (
         fit_saturation,
         psf_from_beads,
         read_power_table,
     )
-    from csa_scope.reconstruction.methods import Method
-    from csa_scope.reconstruction.sources import list_stacks
-    from csa_scope.reconstruction.worker import Worker
+    from csa_scope.reconstruction.inputs.sources import list_stacks
+    from csa_scope.reconstruction.methods.choice import Method
+    from csa_scope.reconstruction.methods.deconvolve import deconvolve
     from csa_scope.reproduction.page import reproduce
     from csa_scope.scan.raster import Scan
     from csa_scope.sequencer.advice import Budget, advise
@@ -76,12 +76,12 @@ _MODULES = {
     "jobs.batch": ["batch"],
     "jobs.in_run": ["keep_result"],
     "jobs.single": ["reconstruct"],
-    "reconstruction.deconvolve": ["deconvolve"],
-    "reconstruction.imaging": ["Imaging"],
-    "reconstruction.measurements": ["fit_saturation", "psf_from_beads", "read_power_table"],
-    "reconstruction.methods": ["Method"],
-    "reconstruction.sources": ["list_stacks"],
-    "reconstruction.worker": ["Worker"],
+    "reconstruction.methods.deconvolve": ["deconvolve"],
+    "reconstruction.inputs.imaging": ["Imaging"],
+    "reconstruction.inputs.measurements": ["fit_saturation", "psf_from_beads", "read_power_table"],
+    "reconstruction.methods.choice": ["Method"],
+    "reconstruction.inputs.sources": ["list_stacks"],
+    "jobs.worker": ["Worker"],
     "reproduction.page": ["reproduce"],
     "scan.raster": ["Scan"],
     "sequencer.advice": ["Budget", "advise"],

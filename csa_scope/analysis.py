@@ -5,9 +5,8 @@ from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import harmonic_psfs, sax_coefficient, sax_kappa
 from csa_scope.optics.spifi import spifi_psfs
 from csa_scope.optics.volume import psf_volume
-from csa_scope.reconstruction.paper import pseudoinverse, pseudoinverse_mtf
-from csa_scope.reconstruction.profiles import fwhm_px, line_across_structure, line_profile
-from csa_scope.reconstruction.quality import (
+from csa_scope.reconstruction.methods.paper import pseudoinverse, pseudoinverse_mtf
+from csa_scope.reconstruction.quality.metrics import (
     fourier_ring_correlation,
     frc_resolution_px,
     mse,
@@ -16,6 +15,7 @@ from csa_scope.reconstruction.quality import (
     snr_db,
     transfer_function,
 )
+from csa_scope.reconstruction.quality.profiles import fwhm_px, line_across_structure, line_profile
 
 __all__ = [
     "Psf",

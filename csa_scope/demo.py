@@ -10,7 +10,7 @@ from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.hardware.registry import load_rig
 from csa_scope.hardware.rig_file import RigConfig
-from csa_scope.reconstruction.quality import relative_error
+from csa_scope.reconstruction.quality.metrics import relative_error
 from csa_scope.sequencer.events import Listener
 from csa_scope.sequencer.microscope import Microscope
 from csa_scope.sequencer.plan import Plan, load_plan

@@ -6,7 +6,7 @@ import pytest
 import tifffile
 
 import csa_scope
-from csa_scope.reconstruction.quality import relative_error
+from csa_scope.reconstruction.quality.metrics import relative_error
 from csa_simulators.bench import Bench
 from support import SHARED, needs_shared, rig_with
 

@@ -12,11 +12,11 @@ from csa_scope.errors import CsaError, InputError
 from csa_scope.jobs.output import save_one
 from csa_scope.jobs.pools import Solved, check_pool, default_workers, open_pool
 from csa_scope.jobs.single import load
-from csa_scope.reconstruction.imaging import Imaging
-from csa_scope.reconstruction.methods import Method, Name
-from csa_scope.reconstruction.run_stacks import RunSource
-from csa_scope.reconstruction.sources import Source, open_source, selected
-from csa_scope.reconstruction.stack import Stack
+from csa_scope.reconstruction.inputs.imaging import Imaging
+from csa_scope.reconstruction.inputs.run_stacks import RunSource
+from csa_scope.reconstruction.inputs.sources import Source, open_source, selected
+from csa_scope.reconstruction.inputs.stack import Stack
+from csa_scope.reconstruction.methods.choice import Method, Name
 from csa_scope.storage.files import write_text
 from csa_scope.storage.run import is_run
 from csa_scope.storage.run_info import Position, StackIndex

@@ -8,10 +8,10 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.jobs.output import save_one
-from csa_scope.reconstruction.deconvolve import Deconvolution
-from csa_scope.reconstruction.imaging import Imaging
+from csa_scope.reconstruction.inputs.imaging import Imaging
+from csa_scope.reconstruction.inputs.run_stacks import RunSource, recorded_stack
+from csa_scope.reconstruction.methods.deconvolve import Deconvolution
 from csa_scope.reconstruction.result import Result, solve_stack
-from csa_scope.reconstruction.run_stacks import RunSource, recorded_stack
 from csa_scope.report.page import write_report
 from csa_scope.scan.pixels import Frame
 from csa_scope.storage.files import write_text

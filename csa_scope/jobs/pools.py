@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 
 from csa_scope.arrays import Array
 from csa_scope.errors import CsaError, InputError, WorkerDied, WorkerError
-from csa_scope.reconstruction.methods import Method
+from csa_scope.jobs.worker import Worker
+from csa_scope.reconstruction.inputs.stack import Stack
+from csa_scope.reconstruction.methods.choice import Method
 from csa_scope.reconstruction.result import solve_stack
-from csa_scope.reconstruction.stack import Stack
-from csa_scope.reconstruction.worker import Worker
 
 Key = TypeVar("Key")
 _MOST_WORKERS = 8

@@ -11,11 +11,11 @@ from csa_scope.arrays import Array
 from csa_scope.errors import CsaError, InputError, WorkerError
 from csa_scope.jobs.output import in_file_order, save_all
 from csa_scope.jobs.pools import Pool, check_pool, default_workers, open_pool
-from csa_scope.reconstruction.imaging import Imaging
-from csa_scope.reconstruction.methods import Method, Name
+from csa_scope.reconstruction.inputs.imaging import Imaging
+from csa_scope.reconstruction.inputs.sources import Input, Source, open_source, selected
+from csa_scope.reconstruction.inputs.stack import Stack
+from csa_scope.reconstruction.methods.choice import Method, Name
 from csa_scope.reconstruction.result import Result, solve_stack
-from csa_scope.reconstruction.sources import Input, Source, open_source, selected
-from csa_scope.reconstruction.stack import Stack
 from csa_scope.report.page import write_report
 from csa_scope.storage.files import require_free
 from csa_scope.storage.run_info import StackIndex

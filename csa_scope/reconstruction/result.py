@@ -10,19 +10,19 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.reconstruction import checks
-from csa_scope.reconstruction.bleaching import allowing_for_bleaching
-from csa_scope.reconstruction.deconvolve import Deconvolution
-from csa_scope.reconstruction.evidence import Evidence, brightest_plane, gather_evidence
-from csa_scope.reconstruction.methods import (
+from csa_scope.reconstruction.inputs import checks
+from csa_scope.reconstruction.inputs.stack import Stack
+from csa_scope.reconstruction.methods.bleaching import allowing_for_bleaching
+from csa_scope.reconstruction.methods.choice import (
     Method,
     apply,
     plainest_frame,
     require_suitable,
     solve_jointly,
 )
-from csa_scope.reconstruction.model_check import LEAST_ALPHA
-from csa_scope.reconstruction.stack import Stack
+from csa_scope.reconstruction.methods.deconvolve import Deconvolution
+from csa_scope.reconstruction.quality.evidence import Evidence, brightest_plane, gather_evidence
+from csa_scope.reconstruction.quality.model_check import LEAST_ALPHA
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import width_px
-from csa_scope.reconstruction.evidence import Evidence
+from csa_scope.reconstruction.inputs.stack import Saturation, Stack
+from csa_scope.reconstruction.quality.evidence import Evidence
 from csa_scope.reconstruction.result import Result
-from csa_scope.reconstruction.stack import Saturation, Stack
 
 _RAW, _CSA, _MARK = "#6b7280", "#c2410c", "#22d3ee"
 

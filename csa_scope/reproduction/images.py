@@ -11,10 +11,11 @@ from csa_scope.demo import run_demo
 from csa_scope.jobs.single import reconstruct
 from csa_scope.optics.psf import Psf
 from csa_scope.optics.spifi import spifi_psfs
-from csa_scope.reconstruction import paper, quality
-from csa_scope.reconstruction.deconvolve import deconvolve
-from csa_scope.reconstruction.dsax import dsax_weights
-from csa_scope.reconstruction.noise import noise_level
+from csa_scope.reconstruction.estimation.noise import noise_level
+from csa_scope.reconstruction.methods import paper
+from csa_scope.reconstruction.methods.deconvolve import deconvolve
+from csa_scope.reconstruction.methods.dsax import dsax_weights
+from csa_scope.reconstruction.quality import metrics
 from csa_scope.reproduction import scenes, theory
 from csa_scope.reproduction.section import Comparison, Section, add_legends, gallery, listed, plots
 from csa_scope.sequencer.plan import load_plan
@@ -39,7 +40,7 @@ def _best_fista(frames: Array, psfs: Array, truth: Array) -> float:
     errors: list[float] = []
 
     def score(iteration: int, image: Array) -> None:
-        errors.append(quality.relative_error(image, truth))
+        errors.append(metrics.relative_error(image, truth))
 
     paper.fista(frames.astype(np.float32), psfs.astype(np.float32), 0, 400, progress=score)
     return min(errors)
@@ -72,7 +73,7 @@ def normalisations() -> Section:
         ),
         Comparison.new(
             "Error of csa-scope's default",
-            f"{quality.relative_error(deconvolve(frames, psfs).image, truth):.3f}",
+            f"{metrics.relative_error(deconvolve(frames, psfs).image, truth):.3f}",
         ),
     ]
     text = (
@@ -110,22 +111,22 @@ def against_sax() -> Section:
         "Radial spectra (dashed: with noise)", "Transfer", x="Frequency / (2NA/λ)", y="Amplitude"
     )
     scale = 500 / 2.8 / _PIXEL_NM
-    frequencies, amplitude = quality.radial_spectrum(truth)
+    frequencies, amplitude = metrics.radial_spectrum(truth)
     band = frequencies * scale < 2.4  # beyond it the truth itself is nearly empty
     spectra.semilogy(frequencies * scale, amplitude, "k", label="Truth")
     for number, (name, pair) in enumerate(pairs.items()):
         for image, style, label in zip(pair, ("-", "--"), (name, None), strict=True):
             look: dict[str, Any] = {"color": f"C{number}", "ls": style, "label": label, "lw": 1}
-            spectra.semilogy(frequencies * scale, quality.radial_spectrum(image)[1], **look)
-            share = quality.transfer_function(image, truth)[1]
+            spectra.semilogy(frequencies * scale, metrics.radial_spectrum(image)[1], **look)
+            share = metrics.transfer_function(image, truth)[1]
             transfer.plot(frequencies[band] * scale, share[band], **look)
     spectra.set(xlim=(0, 3.2), ylim=(1e-5, 1))
     transfer.set(xlim=(0, 3.2), ylim=(-0.1, 1.2), ylabel="Share of the truth")
 
     printed = {"SAX 1": 38.17, "SAX 2": 21.3, "SAX 3": 8.7, "dSAX 3": 18.1, "CSA": 23.3}
-    own = {name: quality.snr_db(pair[1], pair[0]) for name, pair in pairs.items()}
-    true = {name: quality.snr_db(pair[1], truth) for name, pair in pairs.items()}
-    errors = {name: 1e3 * quality.mse(pair[1], truth) for name, pair in pairs.items()}
+    own = {name: metrics.snr_db(pair[1], pair[0]) for name, pair in pairs.items()}
+    true = {name: metrics.snr_db(pair[1], truth) for name, pair in pairs.items()}
+    errors = {name: 1e3 * metrics.mse(pair[1], truth) for name, pair in pairs.items()}
 
     def ranked(values: dict[str, float]) -> str:
         return ", ".join(f"{n} {values[n]:.1f}" for n in sorted(values, key=lambda n: -values[n]))
@@ -133,7 +134,7 @@ def against_sax() -> Section:
     def same_order(values: dict[str, float]) -> bool:
         return sorted(values, key=values.__getitem__) == sorted(printed, key=printed.__getitem__)
 
-    twins = quality.relative_error(pairs["dSAX 3"][0], pairs["SAX 3"][0])
+    twins = metrics.relative_error(pairs["dSAX 3"][0], pairs["SAX 3"][0])
     rows = [
         Comparison.of_claim(
             "Order of SNR against the truth, dB", ranked(printed), ranked(true), same_order(true)
@@ -187,7 +188,7 @@ def experiment() -> Section:
             "CSA by the paper's FISTA": reconstruct(run, method="paper").image,
             "CSA": run.result(),
         }
-    errors = {name: quality.relative_error(image, truth) for name, image in images.items()}
+    errors = {name: metrics.relative_error(image, truth) for name, image in images.items()}
     rows = [
         Comparison.of_claim(
             f"Errors of CSA and of “{name}”",
@@ -218,7 +219,7 @@ def spifi() -> Section:
     joint = deconvolve(frames, psfs, register=False, dark_level=0).image
     first = deconvolve(frames[:1], psfs[:1], dark_level=0).image
     orders = {f"Order {order}": frame for order, frame in enumerate(frames, start=1)}
-    errors = [1e3 * quality.mse(image, truth) for image in (*frames, first, joint)]
+    errors = [1e3 * metrics.mse(image, truth) for image in (*frames, first, joint)]
     rows = [
         Comparison.of_claim(
             "MSE × 10⁻³ of orders 1 to 6, and of SDI",
@@ -254,7 +255,7 @@ def equal_dose() -> Section:
             clean = _clean_stack(scene, alphas, _ALPHAS.sum() / alphas.sum())
             stacks = (scenes.with_noise(photons * clean, 0, random) for photons in levels)
             images = (deconvolve(frames, _epsfs(alphas), dark_level=0).image for frames in stacks)
-            errors = [quality.relative_error(image, scenes.inside(scene)) for image in images]
+            errors = [metrics.relative_error(image, scenes.inside(scene)) for image in images]
             axes.semilogx(levels, errors, "o-", label=name)
             rows.append(
                 Comparison.new(f"Error on {axes.get_title().lower()}, {name}", listed(errors, 3))

@@ -15,7 +15,7 @@ from csa_scope.hardware.registry import load_rig
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.optics.psf import Psf
 from csa_scope.optics.saturation import SaturationLaw
-from csa_scope.reconstruction.stack import ideal_psf, law_of
+from csa_scope.reconstruction.inputs.stack import ideal_psf, law_of
 from csa_scope.scan.raster import Scan
 from csa_scope.sequencer import validity
 from csa_scope.sequencer.dry_run import DryRun, dry_run

@@ -10,7 +10,7 @@ import numpy as np
 from csa_scope.hardware.registry import load_rig
 from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import RigConfig
-from csa_scope.reconstruction.stack import law_of
+from csa_scope.reconstruction.inputs.stack import law_of
 from csa_scope.sequencer import schedule, validity
 from csa_scope.sequencer.dry_run import plan_duration_s, simulated_copy
 from csa_scope.sequencer.plan import PAPER_ALPHAS, Plan, load_plan

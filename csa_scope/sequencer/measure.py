@@ -9,7 +9,7 @@ from csa_scope.errors import CalibrationError, DeviceError, LimitError
 from csa_scope.hardware.protocols import PowerMeter
 from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import MeterSection
-from csa_scope.reconstruction.stack import ideal_psf
+from csa_scope.reconstruction.inputs.stack import ideal_psf
 from csa_scope.scan.motion import BLOCK_S, Piece
 from csa_scope.scan.pixels import Frame, FrameBuilder
 from csa_scope.scan.raster import Raster, Scan

@@ -11,8 +11,8 @@ from csa_scope.calibration.linearity import Linearity, measure_linearity
 from csa_scope.calibration.saturation import SaturationCurve, SaturationFit, fit_curve
 from csa_scope.errors import CalibrationError
 from csa_scope.optics.psf import Psf
-from csa_scope.reconstruction.deconvolve import deconvolve
-from csa_scope.reconstruction.stack import law_of
+from csa_scope.reconstruction.inputs.stack import law_of
+from csa_scope.reconstruction.methods.deconvolve import deconvolve
 from csa_scope.scan.motion import Piece
 from csa_scope.scan.ramps import Ramps
 from csa_scope.sequencer import measure, parking

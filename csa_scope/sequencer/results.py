@@ -9,7 +9,7 @@ from typing import Any
 
 from csa_scope.errors import Cancelled, WorkerError
 from csa_scope.jobs import in_run
-from csa_scope.reconstruction.worker import Worker
+from csa_scope.jobs.worker import Worker
 from csa_scope.sequencer.events import Listener, Notice, Preview, Progress, ResultSaved
 from csa_scope.storage.run_info import StackIndex
 

@@ -13,7 +13,7 @@ from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
-from csa_scope.reconstruction.stack import ideal_psf
+from csa_scope.reconstruction.inputs.stack import ideal_psf
 from csa_scope.scan.pixels import Frame
 from csa_scope.scan.raster import Raster, Scan
 from csa_scope.sequencer import measure

@@ -10,8 +10,8 @@ from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import InputError, LimitError
 from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import RigConfig
-from csa_scope.reconstruction.checks import sampling_warnings
-from csa_scope.reconstruction.stack import ideal_psf, law_of
+from csa_scope.reconstruction.inputs.checks import sampling_warnings
+from csa_scope.reconstruction.inputs.stack import ideal_psf, law_of
 from csa_scope.scan.pixels import modulation_phases
 from csa_scope.scan.raster import Raster
 from csa_scope.sequencer.measure import make_raster

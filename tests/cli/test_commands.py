@@ -7,7 +7,7 @@ import tifffile
 from scipy import ndimage
 
 import csa_scope
-from csa_scope.reconstruction.quality import relative_error
+from csa_scope.reconstruction.quality.metrics import relative_error
 from support import ALPHAS, LEVELS, OPTICS, airy_squared, quick_plan, saturated_stack
 
 SOLVE = ["reconstruct", "stack.tif", "--out", "out.ome.tif"]

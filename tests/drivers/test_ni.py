@@ -10,7 +10,7 @@ from nidaqmx.stream_writers import AnalogMultiChannelWriter
 
 import csa_scope
 from csa_scope import CalibrationError, DeviceError, InputError, Microscope
-from csa_scope.reconstruction.quality import relative_error
+from csa_scope.reconstruction.quality.metrics import relative_error
 from csa_simulators.emulators.rig import emulate
 from support import STEADY, ni_rig, quick_plan, rig_with, whole_ni_rig
 

@@ -3,9 +3,9 @@ import pytest
 from scipy import ndimage
 
 from csa_scope import InputError, deconvolve
-from csa_scope.reconstruction.checks import find_clipped
-from csa_scope.reconstruction.problem import prepare
-from csa_scope.reconstruction.quality import relative_error
+from csa_scope.reconstruction.inputs.checks import find_clipped
+from csa_scope.reconstruction.quality.metrics import relative_error
+from csa_scope.reconstruction.solver.problem import prepare
 from support import saturated_stack, two_photon_epsfs
 
 
@@ -157,7 +157,7 @@ def test_dim_data_keep_their_photons_and_gain_from_the_poisson_weights(monkeypat
     frames, psfs, truth = saturated_stack(160, photons=3)
     image = deconvolve(frames, psfs).image
     assert image.sum() == pytest.approx(truth.sum(), rel=0.03)
-    monkeypatch.setattr("csa_scope.reconstruction.problem.shot_share", lambda *_: 0.0)
+    monkeypatch.setattr("csa_scope.reconstruction.solver.problem.shot_share", lambda *_: 0.0)
     assert relative_error(image, truth) < relative_error(deconvolve(frames, psfs).image, truth)
 
 
@@ -191,7 +191,7 @@ def test_very_clean_data_are_neither_shifted_nor_overfitted(photons, limit, seed
 def test_a_large_image_in_strips_matches_the_whole(stack, monkeypatch):
     frames, psfs, _ = stack
     whole = deconvolve(frames, psfs).image
-    monkeypatch.setattr("csa_scope.reconstruction.strips._STRIP_PIXELS", 1500)
+    monkeypatch.setattr("csa_scope.reconstruction.solver.strips._STRIP_PIXELS", 1500)
     assert relative_error(deconvolve(frames, psfs).image, whole, 0) < 1e-4
 
 

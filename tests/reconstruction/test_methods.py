@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import csa_scope
 from csa_scope import InputError, LimitError, Method, Microscope, Plan, analysis
-from csa_scope.reconstruction.dsax import dsax_weights
+from csa_scope.reconstruction.methods.dsax import dsax_weights
 from support import (
     ALPHAS,
     IMAGING,

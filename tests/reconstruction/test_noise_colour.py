@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
-from csa_scope.reconstruction.noise_colour import NoiseColour, without_streaks
+from csa_scope.reconstruction.estimation.noise_colour import NoiseColour, without_streaks
 from support import result_of, saturated_stack
 
 

@@ -6,7 +6,7 @@ import tifffile
 from scipy import ndimage
 
 from csa_scope.optics.psf import Psf
-from csa_scope.reconstruction.quality import relative_error
+from csa_scope.reconstruction.quality.metrics import relative_error
 from support import SHARED, needs_shared
 
 pytestmark = needs_shared

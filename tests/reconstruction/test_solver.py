@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from csa_scope.reconstruction import paper
-from csa_scope.reconstruction.admm import Admm
 from csa_scope.reconstruction.blur import Blur, Grid, Sampling
-from csa_scope.reconstruction.curvature import curvature_spectra, hessian, hessian_adjoint
+from csa_scope.reconstruction.methods import paper
+from csa_scope.reconstruction.solver.admm import Admm
+from csa_scope.reconstruction.solver.curvature import curvature_spectra, hessian, hessian_adjoint
 
 
 def explicit_matrix(psfs, grid):

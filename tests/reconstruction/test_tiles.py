@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import csa_scope
 from csa_scope import InputError, deconvolve
 from csa_scope.analysis import relative_error
-from csa_scope.reconstruction import tiles
+from csa_scope.reconstruction.solver import tiles
 from support import saturated_stack
 
 

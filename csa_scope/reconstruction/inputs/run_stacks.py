@@ -8,9 +8,15 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.optics.volume import psf_volume
-from csa_scope.reconstruction.imaging import Imaging, flag
-from csa_scope.reconstruction.psf_files import read_psf
-from csa_scope.reconstruction.stack import Saturation, Stack, ideal_psf, law_of, self_calibrated
+from csa_scope.reconstruction.inputs.imaging import Imaging, flag
+from csa_scope.reconstruction.inputs.psf_files import read_psf
+from csa_scope.reconstruction.inputs.stack import (
+    Saturation,
+    Stack,
+    ideal_psf,
+    law_of,
+    self_calibrated,
+)
 from csa_scope.storage.images import require_loadable
 from csa_scope.storage.run import Run
 from csa_scope.storage.run_info import Position, RunInfo, StackIndex

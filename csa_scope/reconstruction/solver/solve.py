@@ -10,9 +10,9 @@ import numpy as np
 from scipy import ndimage
 
 from csa_scope.arrays import Array
-from csa_scope.reconstruction.admm import Admm
-from csa_scope.reconstruction.curvature import LocalCovariance, curvature_spectra
-from csa_scope.reconstruction.problem import Problem
+from csa_scope.reconstruction.solver.admm import Admm
+from csa_scope.reconstruction.solver.curvature import LocalCovariance, curvature_spectra
+from csa_scope.reconstruction.solver.problem import Problem
 
 _ROUND = 6
 """Iterations between two looks at the estimate."""

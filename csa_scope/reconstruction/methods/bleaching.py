@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.reconstruction import checks
-from csa_scope.reconstruction.problem import prepare
-from csa_scope.reconstruction.stack import Stack
-from csa_scope.reconstruction.tiles import pilot_window
+from csa_scope.reconstruction.inputs import checks
+from csa_scope.reconstruction.inputs.stack import Stack
+from csa_scope.reconstruction.solver.problem import prepare
+from csa_scope.reconstruction.solver.tiles import pilot_window
 
 _NEGLIGIBLE = 0.03
 

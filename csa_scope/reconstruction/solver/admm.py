@@ -4,8 +4,8 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Blur
-from csa_scope.reconstruction.curvature import hessian, hessian_adjoint
-from csa_scope.reconstruction.strips import in_strips, with_neighbours
+from csa_scope.reconstruction.solver.curvature import hessian, hessian_adjoint
+from csa_scope.reconstruction.solver.strips import in_strips, with_neighbours
 
 _RELAXATION = 1.8
 _DATA_STIFFNESS = 0.09

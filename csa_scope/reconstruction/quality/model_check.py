@@ -9,10 +9,10 @@ from csa_scope.arrays import Array
 from csa_scope.calibration.linearity import Linearity, measure_linearity
 from csa_scope.optics.psf import pixel_offsets, width_px
 from csa_scope.reconstruction.blur import Grid, squared
-from csa_scope.reconstruction.deconvolve import Deconvolution
-from csa_scope.reconstruction.noise import noise_level, noise_levels, roughness
+from csa_scope.reconstruction.estimation.noise import noise_level, noise_levels, roughness
+from csa_scope.reconstruction.inputs.stack import Saturation, Stack
+from csa_scope.reconstruction.methods.deconvolve import Deconvolution
 from csa_scope.reconstruction.spectrum import Rings, windowed_means, windowed_spectra
-from csa_scope.reconstruction.stack import Saturation, Stack
 
 LEAST_ALPHA = 0.1
 """Below this, saturation changes the PSF by less than it can be known."""

@@ -4,7 +4,7 @@ import time
 import pytest
 
 from csa_scope import Cancelled, InputError, WorkerError
-from csa_scope.reconstruction.worker import Worker
+from csa_scope.jobs.worker import Worker
 from support import wait_for
 
 

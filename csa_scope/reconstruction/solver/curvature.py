@@ -12,7 +12,7 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Grid
-from csa_scope.reconstruction.strips import in_strips
+from csa_scope.reconstruction.solver.strips import in_strips
 
 Decide = Callable[[Callable[[], float]], float]
 """Takes a measure of the whole image, or recalls it from another part of the field."""

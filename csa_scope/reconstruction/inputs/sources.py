@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Protocol
 
 from csa_scope.errors import InputError
-from csa_scope.reconstruction.image_stacks import ImageSource
-from csa_scope.reconstruction.imaging import Imaging
-from csa_scope.reconstruction.run_stacks import RunSource
-from csa_scope.reconstruction.stack import Stack
+from csa_scope.reconstruction.inputs.image_stacks import ImageSource
+from csa_scope.reconstruction.inputs.imaging import Imaging
+from csa_scope.reconstruction.inputs.run_stacks import RunSource
+from csa_scope.reconstruction.inputs.stack import Stack
 from csa_scope.storage.run import Run, is_run, open_run
 from csa_scope.storage.run_info import Position, StackIndex
 

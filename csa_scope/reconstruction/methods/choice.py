@@ -10,11 +10,11 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.reconstruction import paper
-from csa_scope.reconstruction.deconvolve import Deconvolution, deconvolve
-from csa_scope.reconstruction.dsax import dsax_weights
-from csa_scope.reconstruction.noise import noise_levels
-from csa_scope.reconstruction.stack import Stack
+from csa_scope.reconstruction.estimation.noise import noise_levels
+from csa_scope.reconstruction.inputs.stack import Stack
+from csa_scope.reconstruction.methods import paper
+from csa_scope.reconstruction.methods.deconvolve import Deconvolution, deconvolve
+from csa_scope.reconstruction.methods.dsax import dsax_weights
 from csa_scope.settings import Count, Frozen, NonNegative, Positive
 
 Name = Literal["csa", "deconv", "dsax", "sax", "paper", "pinv"]

@@ -7,7 +7,7 @@ from scipy import fft
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Grid, squared
-from csa_scope.reconstruction.noise import noise_levels
+from csa_scope.reconstruction.estimation.noise import noise_levels
 from csa_scope.reconstruction.spectrum import windowed_spectra
 
 _ORDERS = np.arange(1, 4)

@@ -8,14 +8,14 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Grid, squared
-from csa_scope.reconstruction.deconvolve import Deconvolution, deconvolve
-from csa_scope.reconstruction.methods import Method, placed_psfs, plainest_frame
-from csa_scope.reconstruction.model_check import ModelCheck, check_model
-from csa_scope.reconstruction.noise import noise_level, noise_levels
-from csa_scope.reconstruction.noise_colour import NoiseColour, without_streaks
-from csa_scope.reconstruction.quality import crossing_period_px, fourier_ring_correlation
+from csa_scope.reconstruction.estimation.noise import noise_level, noise_levels
+from csa_scope.reconstruction.estimation.noise_colour import NoiseColour, without_streaks
+from csa_scope.reconstruction.inputs.stack import Stack
+from csa_scope.reconstruction.methods.choice import Method, placed_psfs, plainest_frame
+from csa_scope.reconstruction.methods.deconvolve import Deconvolution, deconvolve
+from csa_scope.reconstruction.quality.metrics import crossing_period_px, fourier_ring_correlation
+from csa_scope.reconstruction.quality.model_check import ModelCheck, check_model
 from csa_scope.reconstruction.spectrum import windowed_spectra
-from csa_scope.reconstruction.stack import Stack
 
 LEAST_SIDE_PX = 64
 _SMOOTHING_PX = 2.0

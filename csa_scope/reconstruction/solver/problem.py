@@ -8,11 +8,11 @@ from scipy import ndimage
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.blur import Blur, Grid, Sampling, squared
-from csa_scope.reconstruction.curvature import curvature_spectra
-from csa_scope.reconstruction.mixing import mixing_matrix
-from csa_scope.reconstruction.noise import Noise, noise_level, shot_share
-from csa_scope.reconstruction.prior import Smoothness
-from csa_scope.reconstruction.registration import Alignment, align
+from csa_scope.reconstruction.estimation.noise import Noise, noise_level, shot_share
+from csa_scope.reconstruction.estimation.registration import Alignment, align
+from csa_scope.reconstruction.solver.curvature import curvature_spectra
+from csa_scope.reconstruction.solver.mixing import mixing_matrix
+from csa_scope.reconstruction.solver.smoothness import Smoothness
 from csa_scope.reconstruction.spectrum import Band, Rings, windowed_spectra
 
 _SHIFT_ALLOWANCE_PX = 4

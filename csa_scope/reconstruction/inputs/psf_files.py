@@ -9,7 +9,7 @@ from scipy import ndimage
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.optics.psf import width_px
-from csa_scope.reconstruction.checks import as_stack
+from csa_scope.reconstruction.inputs.checks import as_stack
 from csa_scope.storage.images import read_image
 
 

@@ -14,8 +14,8 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.reconstruction.problem import Problem
-from csa_scope.reconstruction.solver import Decisions, solve
+from csa_scope.reconstruction.solver.problem import Problem
+from csa_scope.reconstruction.solver.solve import Decisions, solve
 
 PILOT_PIXELS = 1024**2
 """A field of up to this many pixels is solved in one piece."""

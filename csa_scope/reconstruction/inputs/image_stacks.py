@@ -12,11 +12,11 @@ from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.optics.psf import Psf
 from csa_scope.optics.volume import psf_volume
-from csa_scope.reconstruction import checks
-from csa_scope.reconstruction.imaging import Imaging
-from csa_scope.reconstruction.measurements import fit_saturation
-from csa_scope.reconstruction.psf_files import read_psf, read_psfs
-from csa_scope.reconstruction.stack import Saturation, Stack, self_calibrated
+from csa_scope.reconstruction.inputs import checks
+from csa_scope.reconstruction.inputs.imaging import Imaging
+from csa_scope.reconstruction.inputs.measurements import fit_saturation
+from csa_scope.reconstruction.inputs.psf_files import read_psf, read_psfs
+from csa_scope.reconstruction.inputs.stack import Saturation, Stack, self_calibrated
 from csa_scope.storage.levels import LevelImages
 from csa_scope.storage.run_info import Position, StackIndex
 

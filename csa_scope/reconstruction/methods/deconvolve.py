@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.reconstruction import checks
-from csa_scope.reconstruction.noise import Noise
-from csa_scope.reconstruction.problem import prepare
-from csa_scope.reconstruction.solver import Decisions, solve
-from csa_scope.reconstruction.tiles import pilot_window, require_room, solve_in_tiles
+from csa_scope.reconstruction.estimation.noise import Noise
+from csa_scope.reconstruction.inputs import checks
+from csa_scope.reconstruction.solver.problem import prepare
+from csa_scope.reconstruction.solver.solve import Decisions, solve
+from csa_scope.reconstruction.solver.tiles import pilot_window, require_room, solve_in_tiles
 
 
 @dataclass(frozen=True)

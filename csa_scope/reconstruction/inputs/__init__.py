@@ -1,0 +1,1 @@
+"""Runs and users' images as stacks with their PSFs. Start at `sources`."""

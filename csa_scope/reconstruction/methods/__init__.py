@@ -1,0 +1,1 @@
+"""The ways to make one image from a stack. Start at `choice`."""

@@ -1,0 +1,1 @@
+"""The regularised, non-negative least-squares solver. Start at `solve`."""
