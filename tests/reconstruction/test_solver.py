@@ -10,6 +10,8 @@ from csa_scope.reconstruction.blur import Blur, Grid, Sampling
 from csa_scope.reconstruction.methods import paper
 from csa_scope.reconstruction.solver.admm import Admm
 from csa_scope.reconstruction.solver.curvature import curvature_spectra, hessian, hessian_adjoint
+from csa_scope.reconstruction.solver.data_term import DataTerm
+from csa_scope.reconstruction.solver.prior import CurvaturePrior
 
 
 def explicit_matrix(psfs, grid):
@@ -55,7 +57,7 @@ def test_the_solver_reaches_the_non_negative_least_squares_solution(ridge):
     )
     blur = Blur(Sampling(grid), grid.transfer(psfs))
     penalty = np.full(blur.power.shape, ridge)
-    solver = Admm(blur, frames, weights, penalty, 0.02)
+    solver = Admm(DataTerm(blur, frames, weights), CurvaturePrior(penalty), 0.02)
     solver.run(3000)
     assert np.count_nonzero(expected == 0) > 5  # positivity really is at work
     assert solver.estimate.ravel() == pytest.approx(expected, abs=1e-6)
@@ -73,9 +75,10 @@ def test_the_solver_reaches_the_solution_under_a_penalty_that_varies_by_pixel():
     )
     shrinkage = np.linalg.inv(np.eye(3) + roots.swapaxes(2, 3) @ roots / 0.01).transpose(2, 3, 0, 1)
     penalty = 0.01 * curvature_spectra(grid)[0].astype(float)
-    solver = Admm(Blur(Sampling(grid), grid.transfer(psfs)), frames, np.ones((6, 7)), penalty, 0.05)
+    data = DataTerm(Blur(Sampling(grid), grid.transfer(psfs)), frames, np.ones((6, 7)))
+    solver = Admm(data, prior := CurvaturePrior(penalty), 0.05)
     solver.run(1)
-    solver.vary_penalty(shrinkage, 0.01, penalty)
+    prior.vary(shrinkage, 0.01, penalty, hessian(solver.unconstrained))
     solver.run(2000)
     assert solver.estimate.ravel() == pytest.approx(expected, abs=1e-4)
 

@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from csa_scope.arrays import Array
+from csa_scope.reconstruction.estimation.measurement import Measurement
+from csa_scope.reconstruction.estimation.survey import survey
 from csa_scope.reconstruction.inputs import checks
 from csa_scope.reconstruction.inputs.stack import Stack
-from csa_scope.reconstruction.solver.problem import prepare
 from csa_scope.reconstruction.solver.tiles import pilot_window
 
 _NEGLIGIBLE = 0.03
@@ -47,9 +48,8 @@ def allowing_for_bleaching(stack: Stack) -> Stack:
         return stack
 
     def unexplained(rate: float) -> float:
-        found = prepare(
-            frames, lopsided(psfs, rate, True), stack.clipped, top, 0.0, window=window
-        ).alignment
+        tilted = Measurement(frames, lopsided(psfs, rate, True), stack.clipped, top, 0.0)
+        found = survey(tilted, window).alignment
         effect = found.shifts_px[:, 0] if stack.interleaved else np.log(found.gains)
         return 0.0 if found.unclear else float(cause @ effect / (cause @ cause))
 

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
+from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.noise import Noise
+from csa_scope.reconstruction.estimation.survey import survey
 from csa_scope.reconstruction.inputs import checks
 from csa_scope.reconstruction.solver.problem import prepare
 from csa_scope.reconstruction.solver.solve import Decisions, solve
@@ -92,9 +94,11 @@ def deconvolve(
         raise InputError("Every pixel is clipped.")
 
     window, decisions = pilot_window(frames), Decisions()
-    problem = prepare(
-        frames, kernels, mask, reference, dark_level, register, match_brightness, window
+    found = survey(
+        Measurement(frames, kernels, mask, reference, dark_level, register, match_brightness),
+        window,
     )
+    problem = prepare(found)
     require_room(problem, memory_gib)
     if window is None:
         earlier = (start.surround, start.smoothing) if start else None
@@ -103,10 +107,10 @@ def deconvolve(
     else:
         estimate, iterations, smoothing = solve(problem, strength, decisions=decisions)
         show = partial(progress, iterations) if progress else None
-        image = solve_in_tiles(problem, decisions, frames, mask, strength, memory_gib, show)
+        image = solve_in_tiles(problem, decisions, strength, memory_gib, show)
     for solved in (image, estimate):
-        solved *= np.float32(problem.unit)
-    alignment, warnings = problem.alignment, []
+        solved *= np.float32(found.unit)
+    alignment, warnings = found.alignment, []
     if alignment.unclear:
         warnings.append(
             f"Frame {', '.join(str(index + 1) for index in alignment.unclear)} of {len(frames)} "
@@ -117,17 +121,17 @@ def deconvolve(
             f"The frames share a level of {alignment.offset:.4g} that no light explains, which was "
             "subtracted. If you know the dark level, give it."
         )
-    if problem.cutoff is None:
+    if found.cutoff is None:
         warnings.append("The images show no structure above their noise.")
     return Deconvolution(
         image=image,
         surround=estimate,
         window=window,
-        reference=problem.reference,
+        reference=found.reference,
         shifts_px=alignment.shifts_px,
         gains=alignment.gains,
-        noise=problem.noise,
-        resolution_px=1 / problem.cutoff if problem.cutoff else None,
+        noise=found.noise,
+        resolution_px=1 / found.cutoff if found.cutoff else None,
         iterations=iterations,
         smoothing=smoothing,
         warnings=tuple(warnings),

@@ -1,4 +1,4 @@
-"""The prior: an image curves only where, and in the directions that, its structure does.
+"""The prior's covariance: an image curves only where, and in the way that, its structure does.
 
 The three second derivatives at each pixel are taken as Gaussian. Their covariance has the shape
 that the estimate itself shows around that pixel, so a fibre is smoothed along its length and stays
@@ -13,16 +13,12 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Grid
 from csa_scope.reconstruction.solver.strips import in_strips
+from csa_scope.reconstruction.tuning import TUNING
 
 Decide = Callable[[Callable[[], float]], float]
 """Takes a measure of the whole image, or recalls it from another part of the field."""
 
 _CROSS = math.sqrt(2) / 4
-_LOCAL, _NEAR, _FAR = 0.19, 0.24, 2.6
-"""In resolved periods: of the covariance, of a pixel's own brightness, and of its surroundings."""
-_ISOTROPY, _LEAST_ENERGY, _LEAST_LIGHT = 0.005, 0.015, 0.006
-_OWN_LIGHT, _SURROUNDING_LIGHT, _ENERGY = 2.0, -0.95, -1.3
-"""The powers of these by which the covariance is scaled."""
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 
@@ -79,7 +75,7 @@ class LocalCovariance:
         # The lattice's own Gaussian is nowhere negative, which keeps a covariance positive.
         self._blurs = [
             np.exp(np.maximum(-((periods / cutoff) ** 2) / 2 * grid.laplacian, -40))
-            for periods in (_LOCAL, _NEAR, _FAR)
+            for periods in (TUNING.local_periods, TUNING.near_periods, TUNING.far_periods)
         ]
         inside = grid.crop(image)
         mean = decide(lambda: max(float(inside.mean()), 1e-20))
@@ -88,10 +84,10 @@ class LocalCovariance:
         self._decide = decide
         self._typical: float | None = None
 
-    def shrinkage(self, curvature: Array, image: Array, stiffness: float) -> Array:
+    def shrinkage(self, curvature: Array, image: Array, rho: float) -> Array:
         """The 3 × 3 matrix at each pixel that takes a noisy curvature to its most likely value.
 
-        That is V/(V + 1/stiffness), where V is the covariance relative to the image's mean.
+        That is V/(V + 1/rho), where V is the covariance relative to the image's mean.
         """
         grid, (local, near, far) = self._grid, self._blurs
         moments = [
@@ -108,12 +104,14 @@ class LocalCovariance:
         def fill(rows: slice) -> None:
             a, b, c, d, e, f = (moment[..., rows, :] for moment in moments)
             energy = np.maximum(a + b + c, 0) / typical
-            here, around = (np.maximum(light[..., rows, :], 0) + _LEAST_LIGHT for light in lights)
-            scale = here**_OWN_LIGHT * around**_SURROUNDING_LIGHT
-            scale *= stiffness * (energy + _LEAST_ENERGY) ** _ENERGY
+            here, around = (
+                np.maximum(light[..., rows, :], 0) + TUNING.least_light for light in lights
+            )
+            scale = here**TUNING.own_light * around**TUNING.surrounding_light
+            scale *= rho * (energy + TUNING.least_energy) ** TUNING.energy
             scale = np.minimum(scale, 1e5 / (energy + 1))  # already free; more would overflow
-            diagonal = 1 + scale * (_ISOTROPY * energy + _LEAST_ENERGY)
-            scale *= 3 * (1 - _ISOTROPY) / typical
+            diagonal = 1 + scale * (TUNING.isotropy * energy + TUNING.least_energy)
+            scale *= 3 * (1 - TUNING.isotropy) / typical
             for moment in (a, b, c, d, e, f):
                 moment *= scale
             for moment in (a, b, c):

@@ -1,6 +1,7 @@
-"""The course of a solve: find the smoothing that the data call for, then adapt it to the image.
+"""Minimise ½‖W(Ac − y)‖² + λR(c) over c ≥ 0 by ADMM.
 
-The constants here and in `curvature` were fitted on simulated stacks; docs/method.md says how.
+λ is chosen by the evidence rule of MacKay, "Bayesian interpolation" (1992), under a uniform prior.
+The prior R is then adapted to the image. docs/method.md has the whole cost function.
 """
 
 from collections.abc import Callable
@@ -11,18 +12,18 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.solver.admm import Admm
-from csa_scope.reconstruction.solver.curvature import LocalCovariance, curvature_spectra
+from csa_scope.reconstruction.solver.curvature import LocalCovariance, curvature_spectra, hessian
+from csa_scope.reconstruction.solver.data_term import DataTerm
+from csa_scope.reconstruction.solver.prior import CurvaturePrior
 from csa_scope.reconstruction.solver.problem import Problem
+from csa_scope.reconstruction.tuning import TUNING
 
 _ROUND = 6
 """Iterations between two looks at the estimate."""
-_FIRST_SMOOTHNESS, _LEAST_SMOOTHNESS = 3.8, 6.4
-_EVIDENCE, _EVIDENCE_ROUNDS = 2.0, 4
-_ADAPTED_SMOOTHNESS, _ADAPTATIONS = 0.3, 3
-_POSITIVE_STIFFNESS, _CURVED_STIFFNESS = 1.5, 0.2
+_EVIDENCE_ROUNDS, _ADAPTATIONS = 4, 3
 _TOLERANCE, _MAX_ITERATIONS = 4e-3, 120
 """Relative change of the image per iteration at which to stop."""
-_AXIAL_SHARE, _VOLUME_STIFFNESS = 0.02, 8.0
+_AXIAL_SHARE, _VOLUME_RHO = 0.02, 8.0
 """A structure is often one plane thick, and the empty planes make positivity slow to settle."""
 _MOST_CHANGE = 0.1
 """The share of the frames' variance that an earlier solution may miss, and still be a start."""
@@ -70,34 +71,38 @@ def solve(
         return image
 
     guess = _fitted_guess(problem, earlier[0]) if earlier else None
-    smoothing = earlier[1] if earlier and guess is not None else _FIRST_SMOOTHNESS
+    smoothing = earlier[1] if earlier and guess is not None else TUNING.first_weight
     smoothness = smoothing * problem.smoothness.matched
     weights = _weights(problem, ndimage.uniform_filter(problem.frames, 3, axes=(-2, -1)), decide)
-    stiffness = _POSITIVE_STIFFNESS * problem.smoothness.crossover
-    stiffness *= _VOLUME_STIFFNESS if axial.ndim else 1
-    solver = Admm(blur, problem.frames, weights, smoothness * curvature, stiffness, guess)
+    rho = TUNING.positive_rho * problem.smoothness.crossover
+    rho *= _VOLUME_RHO if axial.ndim else 1
+    data, prior = DataTerm(blur, problem.frames, weights), CurvaturePrior(smoothness * curvature)
+    solver = Admm(data, prior, rho, guess)
     for _ in range(_EVIDENCE_ROUNDS if guess is None else 0):
         image = advance(_ROUND)
         change = decide(partial(_evidence, problem, image, solver, weights, smoothness, curvature))
-        change = max(change, _LEAST_SMOOTHNESS * problem.smoothness.least / smoothness)
+        change = max(change, TUNING.least_weight * problem.smoothness.least / smoothness)
         smoothness *= change
         if 0.7 < change < 1.5:
             break
-        solver.set_penalty(smoothness * curvature)
+        prior.spectrum = smoothness * curvature
     smoothing = smoothness / problem.smoothness.matched
     smoothness *= strength
     if not 0.5 < strength < 2:
-        solver.set_penalty(smoothness * curvature)
+        prior.spectrum = smoothness * curvature
         advance(2 * _ROUND)
 
     # Weights from the predicted light, not the counted, make this a fit to the Poisson likelihood.
-    solver.set_weights(_weights(problem, blur.forward(solver.estimate), decide))
-    covariance = LocalCovariance(grid, problem.cutoff or 0.05, solver.estimate, decide)
-    stiffness = _CURVED_STIFFNESS * smoothness
-    smoothness *= _ADAPTED_SMOOTHNESS / min(max(covariance.sparsity, 1), 20)
+    data.set_weights(_weights(problem, blur.forward(solver.estimate), decide))
+    covariance = LocalCovariance(grid, problem.survey.cutoff or 0.05, solver.estimate, decide)
+    rho = TUNING.curvature_rho * smoothness
+    smoothness *= (
+        TUNING.adapted_weight / min(max(covariance.sparsity, 1), 20) ** TUNING.sparsity_power
+    )
     for _ in range(_ADAPTATIONS - (guess is not None)):
-        shrinkage = covariance.shrinkage(solver.curvature, solver.estimate, stiffness / smoothness)
-        solver.vary_penalty(shrinkage, stiffness, stiffness * in_plane + smoothness * axial)
+        curved = hessian(solver.unconstrained)
+        shrinkage = covariance.shrinkage(curved, solver.estimate, rho / smoothness)
+        prior.vary(shrinkage, rho, rho * in_plane + smoothness * axial, curved)
         image = advance(_ROUND)
     while solver.iterations < _MAX_ITERATIONS:
         previous, image = image, advance(_ROUND // 2)
@@ -128,7 +133,7 @@ def _weights(problem: Problem, frames: Array, decide: Decisions) -> Array:
     """Inverse variances of the pixels, if the virtual frames show this light."""
     throughput = problem.blur.otfs.reshape(len(frames), -1)[:, 0].real
     light = np.maximum(np.tensordot(throughput, frames, 1), 0)
-    shot = min(problem.shot_share, _MAX_SHOT_SHARE)
+    shot = min(problem.survey.shot_share, _MAX_SHOT_SHARE)
     mean = decide(lambda: float(light.mean()))
     weights = 1 / (shot * light / mean + 1 - shot) if mean else np.ones_like(light)
     return np.asarray(weights if problem.usable is None else weights * problem.usable)
@@ -149,9 +154,11 @@ def _evidence(
     """
     blur, step = problem.blur, problem.blur.sampling.step
     counted = weights[(image[..., ::step, ::step] > 0) & (weights > 0)]
-    paid = smoothness * 3 * float(np.mean(blur.sampling.grid.crop(solver.curvature) ** 2))
+    paid = (
+        smoothness * 3 * float(np.mean(blur.sampling.grid.crop(hessian(solver.unconstrained)) ** 2))
+    )
     if not counted.size or not paid:
         return 1.0
     power = float(np.exp(np.log(counted).mean())) * blur.power
     determined = (power / (power + smoothness * blur.sampling.low(curvature) + 1e-30)).sum()
-    return float(np.clip(_EVIDENCE * determined / curvature.size / paid, 0.02, 20))
+    return float(np.clip(TUNING.evidence * determined / curvature.size / paid, 0.02, 20))

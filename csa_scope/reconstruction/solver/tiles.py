@@ -51,21 +51,20 @@ def pilot_window(frames: Array) -> tuple[slice, slice] | None:
 def solve_in_tiles(
     pilot: Problem,
     decisions: Decisions,
-    frames: Array,
-    clipped: Array | None,
     strength: float,
     memory_gib: float | None,
     progress: Callable[[Array], None] | None,
 ) -> Array:
     """The whole field, in the pilot's units."""
-    period_px = min(1 / (pilot.cutoff or 0.05), 20)
-    margin = 2 * math.ceil(max(_MARGIN_PERIODS * period_px, *pilot.mixing.padding[-2:]) / 2)
+    frames = pilot.survey.measurement.frames
+    period_px = min(1 / (pilot.survey.cutoff or 0.05), 20)
+    margin = 2 * math.ceil(max(_MARGIN_PERIODS * period_px, *pilot.padding[-2:]) / 2)
     counts = _tile_counts(pilot, frames.shape[1:], margin, memory_gib)
     image = np.zeros(frames.shape[1:], np.float32)
     spans = (_spans(image.shape[axis], counts[axis], margin) for axis in (-2, -1))
     for (rows, down), (columns, across) in itertools.product(*spans):
         part = (..., rows, columns)
-        problem = pilot.on(frames[part], None if clipped is None else clipped[part])
+        problem = pilot.on((rows, columns))
         estimate = solve(problem, strength, decisions=decisions.again())[0]
         image[part] += problem.blur.sampling.grid.crop(estimate) * down[:, None] * across
         del problem, estimate  # before the next tile takes its memory
@@ -83,8 +82,8 @@ def require_room(problem: Problem, memory_gib: float | None) -> None:
 
 def _needed_gib(problem: Problem, sides: Array) -> float:
     per_frame = _ARRAYS_PER_FRAME / problem.blur.sampling.step**2
-    arrays = _ARRAYS + per_frame * len(problem.frames) + 2 * len(problem.mixing.sigma)
-    return 4 * arrays * float(np.prod(sides + problem.mixing.padding)) / 2**30
+    arrays = _ARRAYS + per_frame * len(problem.frames) + 2 * len(problem.survey.sigma)
+    return 4 * arrays * float(np.prod(sides + problem.padding)) / 2**30
 
 
 def _tile_counts(

@@ -1,0 +1,74 @@
+"""Frames with their PSFs, and the record of what was corrected in them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from csa_scope.arrays import Array
+
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One fault that was found in a stack and allowed for."""
+
+    kind: str
+    size: float
+    unit: str
+    finding: str
+    remedy: str
+    """What to do at the rig."""
+
+    @property
+    def text(self) -> str:
+        return f"{self.finding}: {self.remedy}."
+
+    def summary(self) -> dict[str, object]:
+        size = float(f"{self.size:.3g}")
+        return dict(kind=self.kind, size=size, unit=self.unit, remedy=self.remedy, text=self.text)  # noqa: C408
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What the solver is to explain. A correction makes a new one, and never changes its arrays."""
+
+    frames: Array
+    """Levels × y × x, or levels × z × y × x."""
+    psfs: Array
+    unusable: Array | None = None
+    """True at pixels that get no weight."""
+    reference: int | None = None
+    dark_level: float | None = None
+    register: bool = True
+    match_brightness: bool = True
+    corrections: tuple[Correction, ...] = ()
+
+    def within(self, window: Window | None) -> "Measurement":
+        if window is None:
+            return self
+        unusable = None if self.unusable is None else self.unusable[..., *window]
+        return replace(self, frames=self.frames[..., *window], unusable=unusable)
+
+    def plane(self, number: int) -> "Measurement":
+        """One plane of a volume, with the PSFs in focus."""
+        return replace(
+            self,
+            frames=self.frames[:, number],
+            psfs=self.psfs[:, self.psfs.shape[1] // 2],
+            unusable=None if self.unusable is None else self.unusable[:, number],
+        )
+
+    def corrected(self, *found: Correction, **arrays: Array | None) -> "Measurement":
+        """With other arrays. Of two corrections of one kind, the larger is kept on record."""
+        kept = {correction.kind: correction for correction in self.corrections}
+        for correction in found:
+            kept[correction.kind] = max(
+                correction, kept.get(correction.kind, correction), key=lambda c: abs(c.size)
+            )
+        return replace(self, corrections=tuple(kept.values()), **arrays)  # type: ignore[arg-type]
+
+
+def per_frame(values: Array, like: Array) -> Array:
+    """One value for each frame, shaped to multiply a stack by."""
+    return values.astype(np.float32).reshape(-1, *[1] * (like.ndim - 1))
