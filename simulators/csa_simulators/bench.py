@@ -9,11 +9,13 @@ from csa_scope.arrays import Array
 from csa_scope.errors import Cancelled, InputError
 from csa_scope.hardware.rig_file import MeterSection, RigConfig
 from csa_simulators import samples
+from csa_simulators.clutter import add_clutter
 from csa_simulators.focus import FocalSpot
+from csa_simulators.noise import Waver
 from csa_simulators.parameters import Simulation
 from csa_simulators.parts import LowPass, Mirror, Modulator, Photomultiplier
 from csa_simulators.slab import Slab
-from csa_simulators.specimen import Specimen
+from csa_simulators.specimen import Specimen, is_still
 
 _REFERENCE_PATCH_UM = 200.0
 _IDLE_SAMPLES = 256
@@ -41,6 +43,15 @@ class Bench:
         self.held_v = np.array([*(rig.galvos.park_um / self._um_per_v), rig.aom.off_v])
         lag_us = 1.1 * rig.galvos.lag_us if sim.galvo_lag_us is None else sim.galvo_lag_us
         self._mirrors = [Mirror(lag_us / 1e6, sim.galvo_trip_v, v) for v in self.held_v[:2]]
+        self._later_lag_us = lag_us + sim.galvo_lag_change_us
+        if self._later_lag_us < 0:
+            raise InputError(
+                f"Rig file, [simulation]: 'galvo_lag_change_us' would make the lag of {lag_us:g} "
+                "µs negative."
+            )
+        self._jitters = [
+            Waver(sim.galvo_jitter_ms / 1e3, sim.random_for(f"jitter in {axis}")) for axis in "xy"
+        ]
         self._modulator = Modulator(rig, sim)
         self._tubes = [Photomultiplier(section, sim, self._random) for section in rig.detectors]
         self._head = rig.meter or MeterSection(driver="simulated")
@@ -50,6 +61,8 @@ class Bench:
         self._specimens: dict[str, Specimen | Slab] = {}
         self._stop: Event | None = None
         self._focus_um = 0.0
+        if sim.defocus_um:
+            self.move_focus(0.0)
         self._opens_at_s = math.inf
         self._stage_um = np.zeros(2)
         self.time_s = 0.0
@@ -97,7 +110,7 @@ class Bench:
         self._stage_um = np.array([x_um, y_um]) + miss_um
 
     def move_focus(self, z_um: float) -> None:
-        self._focus_um = z_um
+        self._focus_um = z_um = z_um + self.simulation.defocus_um
         self.spot.defocus(z_um)
         if isinstance(slab := self._specimens.get("sample"), Slab):
             slab.focus_at(z_um)
@@ -155,6 +168,9 @@ class Bench:
             metered_mw = power_mw * (idle and self.head_in_place)
             power_mw = power_mw - metered_mw
         self._meter(metered_mw / self._head.ratio, dt_s)
+        if self.time_s >= self.simulation.galvo_lag_change_at_s:
+            for mirror in self._mirrors:
+                mirror.set_lag(self._later_lag_us / 1e6)
         xy_um = np.array([m(v, dt_s) for m, v in zip(self._mirrors, outputs_v[:2], strict=True)])
         middle_s = self.time_s + count * dt_s / 2
         self.held_v = outputs_v[:, -1].astype(float)
@@ -164,9 +180,10 @@ class Bench:
         photons_hz = np.zeros((1 + len(dyes), count))
         if power_mw.any():
             name, origin_um = self._place(middle_s)
-            xy_um = xy_um * self._um_per_v[:, None] + origin_um[:, None]
+            xy_um = self._shaken(xy_um * self._um_per_v[:, None] + origin_um[:, None], dt_s)
             lit = {name: self.p_sat_mw}
             if name == "sample":
+                lit[name] = self.simulation.sample_p_sat_mw or self.p_sat_mw
                 lit |= {f"dye {n}": dye.p_sat_mw for n, dye in enumerate(dyes, start=1)}
             for row, (which, p_sat_mw) in enumerate(lit.items()):
                 alpha, hurry = (power_mw / p_sat_mw) ** self.spot.order, self.simulation.realtime
@@ -174,6 +191,15 @@ class Bench:
                     xy_um[::-1], alpha, faint, dt_s, hurry
                 )
         return photons_hz
+
+    def _shaken(self, xy_um: Array, dt_s: float) -> Array:
+        """Add the mirrors' jitter. A parked beam is spared, so that its bleaching stays exact."""
+        if not any(jitter_nm := self.simulation.galvo_jitter_nm):
+            return xy_um
+        wavers = np.array([waver(xy_um.shape[1], dt_s) for waver in self._jitters])
+        moving = ~is_still(xy_um / self.spot.grid_um)
+        moving[0] = moving[:2].any()  # the first sample has none before it
+        return np.asarray(xy_um + np.array(jitter_nm)[:, None] / 1e3 * wavers * moving)
 
     def _checkpoint(self) -> None:
         if self._stop and self._stop.is_set():
@@ -233,4 +259,6 @@ class Bench:
             )
         specimen = Specimen(density, spot, bleaching_per_s, self._checkpoint)
         specimen.scale_to(sim.reference_hz if name == "sheet" else sim.brightness_hz, 3, 99.8)
+        if name == "sample" and sim.is_cluttered:
+            add_clutter(specimen, spot, sim)
         return specimen

@@ -1,4 +1,4 @@
-"""The focused beam and what it does to a fluorophore.
+"""The focused beam.
 
 Nothing here is shared with the reconstruction: the focus is a diffraction integral over an
 imperfect pupil, where the reconstruction uses Bessel functions or a bead.
@@ -8,6 +8,7 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.hardware.rig_file import Optics
+from csa_simulators.dye import Response
 from csa_simulators.parameters import Simulation
 
 _PUPIL_POINTS = 161
@@ -18,6 +19,7 @@ class FocalSpot:
         self._optics = optics
         self._simulation = simulation
         self.order = 1 if optics.model == "cw" else 2
+        self.excited = Response(optics, simulation, self.order)
         self.unit_um = optics.wavelength_nm / optics.na / 1e3
         """λ/NA."""
         self.grid_um = self.unit_um / (36 if self.order == 1 else 64)
@@ -43,23 +45,28 @@ class FocalSpot:
         rho = np.hypot(u, v)
         aperture = np.clip((1 - rho) / (axis[1] - axis[0]) + 0.5, 0, 1)
         axial = np.sqrt(self._index**2 - (optics.na * np.minimum(rho, 1)) ** 2)
-        waves = simulation.astigmatism_waves * np.sqrt(6) * (u * u - v * v)
-        waves = waves + axial * z_um * 1e3 / optics.wavelength_nm
-        pupil = aperture * np.exp(-((rho / simulation.pupil_fill) ** 2) + 2j * np.pi * waves)
+        waves = _wavefront(simulation, u, v) + axial * z_um * 1e3 / optics.wavelength_nm
+        pupil = aperture * np.exp(-_falloff(simulation, u, v) + 2j * np.pi * waves)
         offsets = np.arange(-self.radius, self.radius + 1) * self.grid_um / self.unit_um
         propagate = np.exp(2j * np.pi * np.outer(offsets, axis))
         return np.asarray(np.abs(propagate @ pupil @ propagate.T) ** 2)
 
-    def excited(self, drive: Array) -> Array:
-        """Fraction of fluorophores in the excited state."""
-        optics = self._optics
-        if optics.model == "cw":
-            return np.asarray(drive / (drive + 1))
-        if optics.model == "two-photon":
-            swing = np.tanh(drive)  # (1 − e^(−2a)) / (3 − e^(−2a)) in terms of tanh a
-            return np.asarray(swing / (1 + 2 * swing))
-        assert optics.pulse_period_ns is not None
-        assert optics.lifetime_ns is not None
-        decayed = 1 - float(np.exp(-optics.pulse_period_ns / optics.lifetime_ns))
-        pumped = -np.expm1(-drive)
-        return np.asarray(decayed * pumped / (decayed + pumped - decayed * pumped))
+
+def _wavefront(simulation: Simulation, u: Array, v: Array) -> Array:
+    """The aberration in waves. Each Zernike polynomial has an RMS of 1 over the pupil."""
+    square = u * u + v * v
+    return np.asarray(
+        simulation.astigmatism_waves * np.sqrt(6) * (u * u - v * v)
+        + simulation.coma_waves * np.sqrt(8) * (3 * square - 2) * u
+        + simulation.trefoil_waves * np.sqrt(8) * (3 * u * u - v * v) * v
+        + simulation.spherical_waves * np.sqrt(5) * (6 * square * (square - 1) + 1)
+    )
+
+
+def _falloff(simulation: Simulation, u: Array, v: Array) -> Array:
+    """Minus the logarithm of the beam's amplitude. A narrow beam gives a wide focus."""
+    if simulation.pupil_fill_across is None:
+        return np.asarray((np.hypot(u, v) / simulation.pupil_fill) ** 2)
+    turned = (u + 1j * v) * np.exp(-1j * np.radians(simulation.pupil_angle_deg))
+    along, across = turned.real / simulation.pupil_fill, turned.imag / simulation.pupil_fill_across
+    return np.asarray(along**2 + across**2)

@@ -2,9 +2,13 @@
 
 from typing import Annotated, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from csa_scope.settings import Frozen, NonNegative, Number, Pair, Positive
+
+Waves = Annotated[Number, Field(ge=-1, le=1)]
+"""RMS over the pupil. More would throw the light beyond the computed focus."""
 
 
 class Dye(Frozen):
@@ -36,12 +40,41 @@ class Simulation(Frozen):
     """Rate at which a fully excited fluorophore is lost."""
     drift_nm_per_s: Pair | None = None
 
+    sample_p_sat_mw: Positive | None = None
+    """The sample's, if it differs from the dye sheet's `p_sat_mw`."""
+    fixed_dipole_share: Annotated[NonNegative, Field(le=1)] = 0.0
+    """Of the dye: molecules that point at random and cannot turn, each with its own P_sat."""
+    dark_state_ratio: NonNegative = 0.0
+    """Molecules shelved by excited-state absorption for each excited one, at P_sat."""
+    haze_ratio: NonNegative = 0.0
+    """Out-of-focus light, linear in α, over the clean sample's mean signal at α = 3."""
+    glow_ratio: NonNegative = 0.0
+    """Diffuse dye in focus, over the dye in the sample's structures."""
+    aggregate_ratio: NonNegative = 0.0
+    """The signal of one clump at α = 3, over `brightness_hz`."""
+    aggregate_at_um: Pair = (2.0, -1.0)
+    bleaching_spread: Annotated[NonNegative, Field(le=2)] = 0.0
+    """RMS of the logarithm of the bleaching rate, from place to place."""
+
     pupil_fill: Positive = 1.6
     """The beam's 1/e² radius over the pupil's."""
+    pupil_fill_across: Positive | None = None
+    """For an elliptical beam, the same at right angles to `pupil_angle_deg`."""
+    pupil_angle_deg: Number = 0.0
+    """From x towards y: the direction in which `pupil_fill` holds."""
     astigmatism_waves: Number = 0.02
+    coma_waves: Waves = 0.0
+    trefoil_waves: Waves = 0.0
+    spherical_waves: Waves = 0.0
+    defocus_um: Number = 0.0
+    """Where the focus really is while the focus drive says 0."""
 
     laser_mw: Positive | None = None
     """Power at the sample with the AOM at its peak."""
+    laser_flicker: Annotated[NonNegative, Field(le=0.5)] = 0.0
+    """RMS of the power, as a share of it."""
+    laser_flicker_ms: Positive = 10.0
+    """Correlation time."""
     aom_peak_v: Positive | None = None
     aom_extinction_db: Positive = 37.0
     aom_delay_us: Annotated[NonNegative, Field(le=1e4)] | None = None
@@ -50,6 +83,13 @@ class Simulation(Frozen):
     galvo_lag_us: NonNegative | None = None
     galvo_trip_v: Positive = 1.0
     """Following error at which the servo trips."""
+    galvo_lag_change_us: Number = 0.0
+    galvo_lag_change_at_s: NonNegative = 0.0
+    """When the lag changes, on the bench's clock."""
+    galvo_jitter_nm: tuple[NonNegative, NonNegative] = (0.0, 0.0)
+    """RMS at the sample, in x and y."""
+    galvo_jitter_ms: Positive = 10.0
+    """Correlation time."""
 
     pmt_v_per_mhz: Positive | None = None
     """Signal for a million detected photons per second."""
@@ -60,6 +100,13 @@ class Simulation(Frozen):
     pmt_offset_drift_v: NonNegative = 2e-4
     pmt_noise_v: NonNegative = 1.5e-3
     pmt_dark_hz: NonNegative = 2e3
+    preamp_bandwidth_hz: Positive | None = None
+    hum_v: NonNegative = 0.0
+    """Amplitude of a sine wave picked up after the preamplifier."""
+    hum_hz: Positive = 50.0
+    spike_rate_hz: Annotated[NonNegative, Field(le=1e6)] = 0.0
+    spike_photons: Annotated[Positive, Field(le=1e9)] = 1000.0
+    """The charge of each spike, as a number of detected photons."""
 
     meter_time_constant_s: Positive | None = None
     meter_noise: NonNegative = 1e-3
@@ -69,4 +116,17 @@ class Simulation(Frozen):
     def _thick_is_fibres(self) -> Self:
         if self.thickness_um and (self.sample != "fibres" or self.dyes):
             raise ValueError("only fibres of one dye can have a thickness_um")
+        if self.thickness_um and self.is_cluttered:
+            raise ValueError(
+                "haze_ratio, glow_ratio, aggregate_ratio and bleaching_spread need a thin sample; "
+                "remove them or thickness_um"
+            )
         return self
+
+    @property
+    def is_cluttered(self) -> bool:
+        return any((self.haze_ratio, self.glow_ratio, self.aggregate_ratio, self.bleaching_spread))
+
+    def random_for(self, disturbance: str) -> np.random.Generator:
+        """Random numbers of its own, so that turning it on leaves the others as they were."""
+        return np.random.default_rng([self.seed, 0, *disturbance.encode()])

@@ -7,6 +7,7 @@ from scipy import signal
 
 from csa_scope.arrays import Array
 from csa_scope.hardware.rig_file import DetectorSection, RigConfig
+from csa_simulators.noise import Waver
 from csa_simulators.parameters import Simulation
 
 
@@ -14,11 +15,11 @@ class LowPass:
     """One pole, whose delay for a steady ramp is exactly `delay_s` at any sample rate."""
 
     def __init__(self, delay_s: float, start: float = 0.0) -> None:
-        self._delay_s = delay_s
+        self.delay_s = delay_s
         self.value = start
 
     def __call__(self, samples: Array, dt_s: float) -> Array:
-        keep = self._delay_s / (self._delay_s + dt_s)
+        keep = self.delay_s / (self.delay_s + dt_s)
         out, _ = signal.lfilter([1 - keep], [1, -keep], samples, zi=[keep * self.value])
         self.value = float(out[-1])
         return np.asarray(out)
@@ -37,6 +38,8 @@ class Modulator:
         delay_us = simulation.aom_delay_us
         self._delay_s = (rig.aom.delay_us if delay_us is None else delay_us) / 1e6
         self._drift = simulation.aom_drift
+        self._flicker = simulation.laser_flicker
+        self._waver = Waver(simulation.laser_flicker_ms / 1e3, simulation.random_for("flicker"))
         self._in_flight = np.array([self._off_v])
 
     def __call__(self, volts: Array, time_s: float, dt_s: float) -> tuple[Array, Array]:
@@ -48,6 +51,8 @@ class Modulator:
         drive = (line[: volts.size] - self._off_v) / (self._peak_v - self._off_v)
         passed = self._leakage + (1 - self._leakage) * np.sin(np.pi / 2 * drive) ** 2
         warmth = 1 + self._drift * math.sin(2 * math.pi * time_s / 400)
+        if self._flicker:
+            passed *= np.exp(self._flicker * self._waver(volts.size, dt_s) - self._flicker**2 / 2)
         return self._laser_mw * warmth * passed, drive == 0
 
 
@@ -59,6 +64,10 @@ class Mirror:
         self._trip_v = trip_v
         self._command_v = start_v
         self.tripped = False
+
+    def set_lag(self, lag_s: float) -> None:
+        for pole in self._poles:
+            pole.delay_s = lag_s / 2
 
     def __call__(self, volts: Array, dt_s: float) -> Array:
         position = self._poles[1](self._poles[0](volts, dt_s), dt_s)
@@ -78,20 +87,27 @@ class Photomultiplier:
         self._simulation = simulation
         self._random = random
         self._v_per_hz = (simulation.pmt_v_per_mhz or section.range_v / 400) / 1e6
-        self._amplifier = LowPass(1 / (2 * math.pi * section.bandwidth_hz))
+        bandwidth_hz = simulation.preamp_bandwidth_hz or section.bandwidth_hz
+        self._amplifier = LowPass(1 / (2 * math.pi * bandwidth_hz))
+        self._spikes = simulation.random_for(f"spikes in {section.name}")
 
     def __call__(self, photons_hz: Array, time_s: float, dt_s: float) -> Array:
         simulation, random = self._simulation, self._random
         charge = random.poisson((photons_hz + simulation.pmt_dark_hz) * dt_s).astype(float)
+        if not self._section.is_counter and (spread := simulation.pmt_gain_spread):
+            charge = random.gamma(charge / spread**2, spread**2)
+        if rate_hz := simulation.spike_rate_hz:
+            charge += simulation.spike_photons * self._spikes.poisson(rate_hz * dt_s, charge.size)
         if self._section.is_counter:
             return np.asarray(charge / dt_s / 1e6, np.float32)
-        if spread := simulation.pmt_gain_spread:
-            charge = random.gamma(charge / spread**2, spread**2)
         sign = 1 if self._section.polarity == "positive" else -1
         volts = self._amplifier(charge * (sign * self._v_per_hz / dt_s), dt_s)
         if simulation.pmt_compression_v:
             volts /= 1 + np.abs(volts) / simulation.pmt_compression_v
         volts += simulation.pmt_offset_v + simulation.pmt_offset_drift_v * math.sin(time_s / 200)
         volts += simulation.pmt_noise_v * random.standard_normal(volts.size)
+        if simulation.hum_v:
+            times_s = time_s + dt_s * np.arange(volts.size)
+            volts += simulation.hum_v * np.sin(2 * np.pi * simulation.hum_hz * times_s)
         step_v = self._section.range_v / 32768
         return np.asarray(np.clip(np.rint(volts / step_v), -32768, 32767) * step_v, np.float32)

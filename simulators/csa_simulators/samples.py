@@ -16,7 +16,7 @@ _MAX_SIDE = 8192
 Random = np.random.Generator
 
 
-def _width(spot: FocalSpot) -> float:
+def focal_width(spot: FocalSpot) -> float:
     """Roughly the focus's FWHM in grid steps. Structures are drawn on this scale."""
     return (0.51 if spot.order == 1 else 0.37) * spot.unit_um / spot.grid_um
 
@@ -38,7 +38,7 @@ def _blur(image: Array, sigma: float) -> Array:
 def _fibre_paths(
     spot: FocalSpot, random: Random, side: int, crowding: float
 ) -> tuple[Array, Array]:
-    width = _width(spot)
+    width = focal_width(spot)
     count, length = round(crowding * side**2 / (36 * width**2)), round(36 * width)
     along = np.arange(length)
     heading = random.uniform(0, 2 * np.pi, (count, 1))
@@ -50,18 +50,18 @@ def _fibre_paths(
 
 def fibres(spot: FocalSpot, random: Random) -> Array:
     y, x = _fibre_paths(spot, random, SIDE, 0.5)
-    return _blur(_splat(y, x, random.uniform(0.4, 1, (len(y), 1))), 0.15 * _width(spot))
+    return _blur(_splat(y, x, random.uniform(0.4, 1, (len(y), 1))), 0.15 * focal_width(spot))
 
 
 def fibre_layers(spot: FocalSpot, random: Random, count: int) -> list[Array]:
     """Fibres that slant through this many layers, and turn back at the slab's faces."""
     y, x = _fibre_paths(spot, random, SIDE // 2, 0.2 * count**0.75)
-    slopes = random.normal(0, 0.25 / _width(spot), (len(y), 1))
+    slopes = random.normal(0, 0.25 / focal_width(spot), (len(y), 1))
     z = random.uniform(0, 2 * (count - 1), (len(y), 1)) + slopes * np.arange(y.shape[1])
     z = np.abs(z % (2 * (count - 1)) - (count - 1))
     dye = random.uniform(0.4, 1, (len(y), 1))
     shares = (dye * np.maximum(1 - np.abs(z - layer), 0) for layer in range(count))
-    return [_blur(_splat(y, x, share, SIDE // 2), 0.15 * _width(spot)) for share in shares]
+    return [_blur(_splat(y, x, share, SIDE // 2), 0.15 * focal_width(spot)) for share in shares]
 
 
 def pores(spot: FocalSpot, random: Random) -> Array:
@@ -76,7 +76,7 @@ def pores(spot: FocalSpot, random: Random) -> Array:
 
 def beads(spot: FocalSpot, random: Random, diameter_nm: float = 100.0) -> Array:
     """Dye-filled spheres at random, so that some fall into clumps."""
-    count = round(SIDE**2 / (8 * _width(spot)) ** 2)
+    count = round(SIDE**2 / (8 * focal_width(spot)) ** 2)
     y, x = random.uniform(0, SIDE, (2, count, 1))
     inside = random.uniform(-1, 1, (3, 4000))
     inside = inside[:, (inside**2).sum(axis=0) <= 1]
@@ -91,12 +91,12 @@ def sheet(spot: FocalSpot, random: Random) -> Array:
 def target_spacings_um(spot: FocalSpot) -> Array:
     """Spacing of the line pairs of the resolution target, from left to right."""
     factors = np.array([1.5, 1.2, 1.0, 0.8, 0.65, 0.5, 0.4, 0.3])
-    return np.asarray(factors * _width(spot) * spot.grid_um)
+    return np.asarray(factors * focal_width(spot) * spot.grid_um)
 
 
 def target(spot: FocalSpot, random: Random) -> Array:
     """Eight pairs of vertical lines, 3.4 focal widths apart, ever closer within the pair."""
-    width = _width(spot)
+    width = focal_width(spot)
     halves = target_spacings_um(spot) / spot.grid_um / 2
     centres = (np.arange(halves.size) - (halves.size - 1) / 2) * 3.4 * width
     x = np.r_[centres - halves, centres + halves][:, None]
@@ -113,7 +113,7 @@ def from_image(path: Path, pixel_nm: float | None, spot: FocalSpot) -> Array:
     if not np.isfinite(pixels).all() or np.ptp(pixels) == 0:
         raise InputError(f"The sample {path} is blank, or has NaN or infinite pixels.")
     pixel_nm = pixel_nm or image.scale.x_nm
-    zoom = pixel_nm / 1e3 / spot.grid_um if pixel_nm else _width(spot) / 8
+    zoom = pixel_nm / 1e3 / spot.grid_um if pixel_nm else focal_width(spot) / 8
     if not 2 <= min(pixels.shape) * zoom <= max(pixels.shape) * zoom <= _MAX_SIDE / 2:
         raise InputError(
             f"The sample {path} would be {max(pixels.shape) * zoom * spot.grid_um:.3g} µm wide; "

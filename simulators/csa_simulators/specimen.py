@@ -29,9 +29,13 @@ class Specimen:
         checkpoint: Callable[[], None],
     ) -> None:
         self._checkpoint = checkpoint
-        self._density = density.astype(np.float32)
+        self.density = density.astype(np.float32)
         self._spot = spot
         self._bleaching_per_s = bleaching_per_s
+        self.frailty: Array | None = None
+        """A smooth factor on the bleaching rate, on the grid of `density`."""
+        self.haze_hz: Array | None = None
+        """Out-of-focus light at α = 1, on that grid. It neither saturates nor bleaches."""
         self._survival: dict[tuple[int, int], Array] = {}
         self._faint: tuple[Array, Array] | None = None
         self._glanced: tuple[Array, dict[float, Array]] = spot.rate, {}
@@ -41,7 +45,7 @@ class Specimen:
         self.scale_by(photons_hz / np.percentile(self.image(alpha)[::3, ::3], percentile))
 
     def scale_by(self, factor: float) -> None:
-        self._density *= np.float32(factor)
+        self.density *= np.float32(factor)
 
     def image(self, alpha: float) -> Array:
         """One period of the unbleached specimen, in photons per second."""
@@ -50,7 +54,7 @@ class Specimen:
     def density_at(self, yx_um: Array) -> Array:
         """The fluorophore map before any bleaching."""
         index = yx_um / self._spot.grid_um
-        return np.asarray(ndimage.map_coordinates(self._density, index, order=1, mode="grid-wrap"))
+        return np.asarray(ndimage.map_coordinates(self.density, index, order=1, mode="grid-wrap"))
 
     def expose(self, yx_um: Array, alpha: Array, faint: Array, dt_s: float, hurry: bool) -> Array:
         """Detected photons per second at each sample. Bleaches the specimen as it goes.
@@ -76,13 +80,15 @@ class Specimen:
             for key in np.unique(keys):
                 group = moving[keys == key]
                 photons_hz[group] = self._moving(index[:, group], alpha[group], dt_s)
+        if self.haze_hz is not None:
+            photons_hz += alpha * _nearest(self.haze_hz, index)
         return np.maximum(photons_hz, 0)
 
     def _periodic_image(self, kernel: Array) -> Array:
-        wrapped = np.zeros_like(self._density)
+        wrapped = np.zeros_like(self.density)
         offsets = np.arange(-self._spot.radius, self._spot.radius + 1)
         np.add.at(wrapped, np.ix_(*(offsets % side for side in wrapped.shape)), kernel)
-        spectrum = self._forward(self._density) * self._forward(wrapped).conj()
+        spectrum = self._forward(self.density) * self._forward(wrapped).conj()
         return self._back(spectrum, wrapped.shape)
 
     def _forward(self, image: Array) -> Array:
@@ -98,9 +104,7 @@ class Specimen:
         rate = self._spot.rate
         if self._faint is None or self._faint[0] is not rate:
             self._faint = rate, self._periodic_image(rate)
-        image = self._faint[1]
-        y, x = np.rint(index).astype(int) % np.array(image.shape)[:, None]
-        return np.asarray(self._spot.excited(alpha) * image[y, x])
+        return np.asarray(self._spot.excited(alpha) * _nearest(self._faint[1], index))
 
     def _is_glance(self, index: Array, alpha: Array, dt_s: float) -> bool:
         if np.unique(alpha).size > _NODES:
@@ -142,11 +146,13 @@ class Specimen:
         present = np.maximum(np.bincount(bins, patch + 1e-20, amount.size), 1e-30)
         typical = np.bincount(bins, (patch + 1e-20) * rate, amount.size) / present
         photons_hz = np.empty(alpha.size)
-        lost = np.zeros(amount.size)
+        lost, per_s = np.zeros(amount.size), self._bleaching_per_s
+        if self.frailty is not None:
+            per_s *= float(_nearest(self.frailty, index[:, None])[0])
         for start in range(0, alpha.size, 4096):
             self._checkpoint()
             excited = self._spot.excited(np.outer(alpha[start : start + 4096], typical))
-            history = lost + np.cumsum(excited, axis=0) * self._bleaching_per_s * dt_s
+            history = lost + np.cumsum(excited, axis=0) * per_s * dt_s
             photons_hz[start : start + 4096] = (excited * np.exp(-history)) @ amount
             lost = history[-1]
         self._bleach(corner, np.exp(-lost)[bins].reshape(self._spot.rate.shape))
@@ -178,6 +184,8 @@ class Specimen:
                 * self._bleaching_per_s
                 * dt_s
             )
+            if self.frailty is not None:
+                lost *= _cut(self.frailty, corner, shape)
             if may_split and (parts := min(int(lost.max() / 0.02), 12, alpha.size)) > 1:
                 groups = np.array_split(np.arange(alpha.size), parts)  # too much for one step
                 return np.hstack([self._moving(index[:, g], alpha[g], dt_s, False) for g in groups])
@@ -191,9 +199,7 @@ class Specimen:
         return photons_hz
 
     def _patch(self, corner: Array, shape: tuple[int, ...]) -> Array:
-        patch = self._density
-        for axis in (0, 1):
-            patch = patch.take(corner[axis] + np.arange(shape[axis]), axis=axis, mode="wrap")
+        patch = _cut(self.density, corner, shape)
         for key, in_tile, in_patch in _overlaps(corner, shape):
             if key in self._survival:
                 patch[in_patch] *= self._survival[key][in_tile]
@@ -207,6 +213,23 @@ class Specimen:
                 self._checkpoint()
                 self._survival[key] = np.ones((_TILE, _TILE), np.float32)
             self._survival[key][in_tile] *= survival[in_patch]
+
+
+def _nearest(image: Array, index: Array) -> Array:
+    y, x = np.rint(index).astype(int) % np.array(image.shape)[:, None]
+    return np.asarray(image[y, x])
+
+
+def _cut(image: Array, corner: Array, shape: tuple[int, ...]) -> Array:
+    """A copy of part of a repeating image."""
+    for axis in (0, 1):
+        image = image.take(corner[axis] + np.arange(shape[axis]), axis=axis, mode="wrap")
+    return image
+
+
+def is_still(index: Array) -> Array:
+    """Which samples of a path, in grid steps, have not moved since the one before."""
+    return np.asarray(np.abs(np.diff(index, prepend=index[:, :1])).max(axis=0) < 1e-3)
 
 
 def _overlaps(
@@ -226,8 +249,7 @@ def _overlaps(
 
 
 def _parked_runs(index: Array, lit: Array) -> list[slice]:
-    still = np.abs(np.diff(index, prepend=index[:, :1])).max(axis=0) < 1e-3
-    edges = np.flatnonzero(np.diff(np.r_[False, still & lit, False])).reshape(-1, 2)
+    edges = np.flatnonzero(np.diff(np.r_[False, is_still(index) & lit, False])).reshape(-1, 2)
     return [slice(start, stop) for start, stop in edges if stop - start >= _PARKED_SAMPLES]
 
 
