@@ -9,6 +9,7 @@ from csa_scope.arrays import Array
 from csa_scope.calibration.geometry import Focus, Geometry
 from csa_scope.calibration.linearity import Linearity, measure_linearity
 from csa_scope.calibration.saturation import SaturationCurve, SaturationFit, fit_curve
+from csa_scope.calibration.spikes import mend_steps, spoilt_steps
 from csa_scope.errors import CalibrationError
 from csa_scope.optics.psf import Psf
 from csa_scope.reconstruction.inputs.stack import law_of
@@ -44,7 +45,7 @@ class RampRoutines(Routines):
             ramps, light = self._ramp(steps_v, spots_um, _STEP_US[law.photons])
         if linearity := self._known.linearity:
             light = linearity.value.undo(light)
-        up, down = np.array([ramps.step_means(cycle) for cycle in light]).swapaxes(0, 1)
+        up, down = mend_steps(*np.swapaxes([ramps.step_means(cycle) for cycle in light], 0, 1))
         self._check_bleaching(float(down.sum() / up.sum()))
         cycles = up + down
         cycles *= cycles.mean() / 2 / cycles.mean(axis=1, keepdims=True)  # spots differ in dye
@@ -78,8 +79,9 @@ class RampRoutines(Routines):
             ramps, light = self._ramp(self._steps()[1], spots_um, step_us)
         steps = light.reshape(-1, ramps.skipped + ramps.averaged)[:, ramps.skipped :]
         squares = (steps[:, 2:] - steps[:, :-2]) ** 2  # differences, so bleaching adds nothing
-        levels = np.repeat(steps.mean(axis=1), squares.shape[1])
-        found = measure_linearity([(levels, squares.ravel())])
+        kept = ~spoilt_steps(squares.mean(axis=1).reshape(len(light), -1)).ravel()
+        levels = np.repeat(steps[kept].mean(axis=1), squares.shape[1])
+        found = measure_linearity([(levels, squares[kept].ravel())])
         if found is None or found.error > 0.05:
             raise CalibrationError(
                 "The detector's linearity cannot be told: its shot noise does not stand out. Use "
