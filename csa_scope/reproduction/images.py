@@ -13,6 +13,7 @@ from csa_scope.optics.psf import Psf
 from csa_scope.optics.spifi import spifi_psfs
 from csa_scope.reconstruction.estimation.noise import noise_level
 from csa_scope.reconstruction.methods import paper
+from csa_scope.reconstruction.methods.choice import Method
 from csa_scope.reconstruction.methods.deconvolve import deconvolve
 from csa_scope.reconstruction.methods.dsax import dsax_weights
 from csa_scope.reconstruction.quality import metrics
@@ -24,6 +25,11 @@ from csa_scope.storage.images import read_image
 _PIXEL_NM = 20.0
 _ALPHAS = np.linspace(0.01, 4, 15)
 _PHOTONS, _READ = 25_000, 0.01
+_OURS, _THEIRS = "csa-scope's solver", "the paper's FISTA"
+_UNTUNED = Method(name="paper")
+_FISTA_NOTE = (
+    f"The paper's FISTA runs untuned, for {_UNTUNED.iterations} iterations at λ = {_UNTUNED.lam:g}."
+)
 
 
 def _epsfs(alphas: Array) -> Array:
@@ -36,13 +42,25 @@ def _clean_stack(scene: Array, alphas: Array, photons: float) -> Array:
     return np.asarray(brightness * scenes.imaged(scene, _epsfs(alphas)))
 
 
+def _compressed(frames: Array, psfs: Array) -> tuple[Array, Array]:
+    """Fewer frames and PSFs that pose the same problem to FISTA: channel compression by SVD."""
+    basis, sizes, _ = np.linalg.svd(psfs.reshape(len(psfs), -1), full_matrices=False)
+    kept = basis[:, sizes > 1e-4 * sizes[0]].T
+    frames, psfs = (np.tensordot(kept, stack, 1).astype(np.float32) for stack in (frames, psfs))
+    return frames, psfs
+
+
+def _untuned_fista(frames: Array, psfs: Array) -> Array:
+    return paper.fista(*_compressed(frames, psfs), _UNTUNED.lam, _UNTUNED.iterations)
+
+
 def _best_fista(frames: Array, psfs: Array, truth: Array) -> float:
     errors: list[float] = []
 
     def score(iteration: int, image: Array) -> None:
         errors.append(metrics.relative_error(image, truth))
 
-    paper.fista(frames.astype(np.float32), psfs.astype(np.float32), 0, 400, progress=score)
+    paper.fista(*_compressed(frames, psfs), 0, 400, progress=score)
     return min(errors)
 
 
@@ -127,6 +145,10 @@ def against_sax() -> Section:
     own = {name: metrics.snr_db(pair[1], pair[0]) for name, pair in pairs.items()}
     true = {name: metrics.snr_db(pair[1], truth) for name, pair in pairs.items()}
     errors = {name: 1e3 * metrics.mse(pair[1], truth) for name, pair in pairs.items()}
+    by_solver = {
+        _OURS: errors.pop("CSA"),
+        _THEIRS: 1e3 * metrics.mse(_untuned_fista(noisy, _epsfs(_ALPHAS)), truth),
+    }
 
     def ranked(values: dict[str, float]) -> str:
         return ", ".join(f"{n} {values[n]:.1f}" for n in sorted(values, key=lambda n: -values[n]))
@@ -145,11 +167,14 @@ def against_sax() -> Section:
             ranked(own),
             same_order(own),
         ),
-        Comparison.of_claim(
-            "MSE with noise, × 10⁻³",
-            "lowest for CSA",
-            ranked(errors),
-            min(errors.values()) == errors["CSA"],
+        *(
+            Comparison.of_claim(
+                f"MSE with noise, × 10⁻³, with CSA by {solver}",
+                "lowest for CSA",
+                ranked(errors | {"CSA": error}),
+                error < min(errors.values()),
+            )
+            for solver, error in by_solver.items()
         ),
         Comparison.of_claim(
             "Noise-free dSAX 3 against SAX 3",
@@ -168,7 +193,8 @@ def against_sax() -> Section:
         "Nuclear pores at 500 nm and NA 1.4, 15 levels up to α = 4, a mean of 25,000 photons at "
         "the top level, and Gaussian noise of 1 % of each frame's maximum. The paper's object is "
         "not public, so only orderings can be compared. It says its SNRs are against the truth, "
-        "but a blurred first harmonic cannot reach 38 dB that way; we give both readings."
+        "but a blurred first harmonic cannot reach 38 dB that way; we give both readings. "
+        + _FISTA_NOTE
     )
     figures = [gallery(shown, _PIXEL_NM), add_legends(figure)]
     return Section("CSA against SAX and dSAX", text, figures, rows)
@@ -185,27 +211,27 @@ def experiment() -> Section:
             "Raw, α = 0.29": run.stack()[0],
             "Deconvolved": reconstruct(run, method="deconv").image,
             "dSAX 3": reconstruct(run, method="dsax").image,
-            "CSA by the paper's FISTA": reconstruct(run, method="paper").image,
-            "CSA": run.result(),
+            f"CSA by {_THEIRS}": reconstruct(run, method="paper").image,
+            f"CSA by {_OURS}": run.result(),
         }
     errors = {name: metrics.relative_error(image, truth) for name, image in images.items()}
     rows = [
         Comparison.of_claim(
-            f"Errors of CSA and of “{name}”",
-            "CSA resolves more",
-            listed([errors["CSA"], errors[name]], 3),
-            errors["CSA"] < errors[name],
+            f"Errors of {csa} and of “{other}”",
+            "CSA gives the better image",
+            listed([errors[csa], errors[other]], 3),
+            errors[csa] < errors[other],
         )
-        for name in list(errors)[:3]
+        for other in list(errors)[:3]
+        for csa in (f"CSA by {_OURS}", f"CSA by {_THEIRS}")
     ]
-    fista = errors["CSA by the paper's FISTA"]
-    rows.append(
-        Comparison.new("Error of the paper's FISTA, 300 iterations, untuned", f"{fista:.3f}")
-    )
     text = (
         "The paper's data are not public, so this is its experiment on the simulated rig: "
         "two-photon excitation of fibres at 1035 nm and α = 0.29, 0.88, 1.81 and 2.98, with "
-        "bleaching and drift, and with the PSF and the saturation curve calibrated on that rig."
+        "bleaching and drift, and with the PSF and the saturation curve calibrated on that rig. "
+        "The paper judges its images by eye. The rows give relative L2 errors against the truth, "
+        "which count noise and artefacts as well as blur, so they do not measure resolution. "
+        f"“Deconvolved” is one weak frame, deconvolved by {_OURS}. {_FISTA_NOTE}"
     )
     figure = gallery({"Truth": truth, **images}, run.info.pixel_nm, 3)
     return Section("The four-level two-photon experiment", text, [figure], rows)
@@ -219,20 +245,22 @@ def spifi() -> Section:
     joint = deconvolve(frames, psfs, register=False, dark_level=0).image
     first = deconvolve(frames[:1], psfs[:1], dark_level=0).image
     orders = {f"Order {order}": frame for order, frame in enumerate(frames, start=1)}
-    errors = [1e3 * metrics.mse(image, truth) for image in (*frames, first, joint)]
+    images = (*frames, first, joint, _untuned_fista(frames, psfs))
+    *raw, alone, ours, theirs = (1e3 * metrics.mse(image, truth) for image in images)
     rows = [
         Comparison.of_claim(
-            "MSE × 10⁻³ of orders 1 to 6, and of SDI",
+            f"MSE × 10⁻³ of orders 1 to 6, and of SDI by {solver}",
             "lowest for SDI",
-            f"{listed(errors[:6], 1)}; {errors[7]:.2f}",
-            errors[7] < min(errors[:6]),
-        ),
-        Comparison.new("The same for order 1 deconvolved alone", f"{errors[6]:.2f}"),
+            f"{listed(raw, 1)}; {error:.2f}",
+            error < min(raw),
+        )
+        for solver, error in ((_OURS, ours), (_THEIRS, theirs))
     ]
+    rows.append(Comparison.new("MSE × 10⁻³ of order 1 deconvolved alone", f"{alone:.2f}"))
     text = (
         "Three-photon MP-SPIFI at 1035 nm and NA 0.8, with the line focus along x. One detector "
         "collects all orders, so they share its shot noise; it is simulated as white noise of "
-        "0.2 % of the first order's maximum in each."
+        "0.2 % of the first order's maximum in each. " + _FISTA_NOTE
     )
     figure = gallery({**orders, "Joint deconvolution (SDI)": joint, "Truth": truth}, 60)
     return Section("General SDI: MP-SPIFI", text, [figure], rows)

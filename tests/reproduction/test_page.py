@@ -12,8 +12,17 @@ def test_the_paper_is_recomputed_and_the_differences_are_named(cli):
     def row(start):
         return next(row for row in rows if row["quantity"].startswith(start))
 
-    for claim in ("κ1", "κ4", "I_sat", "MSE with noise", "Errors of CSA and of “Dec", "MSE × "):
+    for claim in ("κ1", "κ4", "I_sat", "MSE with noise", "Errors of CSA by csa-scope", "MSE × "):
         assert row(claim)["verdict"] == "agrees", claim
+    for solver in ("csa-scope's solver", "the paper's FISTA"):
+        judged = [row for row in rows if f"by {solver}" in row["quantity"]]
+        assert len(judged) == 5
+        assert all(row["verdict"] in ("agrees", "disagrees") for row in judged)
+    for pair in (row for row in rows if row["quantity"].startswith("Errors of CSA")):
+        csa, other = map(float, pair["ours"].split(", "))
+        assert csa == other or (pair["verdict"] == "agrees") == (csa < other)
+        assert "resol" not in pair["quantity"] + pair["paper"]
+    assert row("Errors of CSA by csa-scope")["ours"] != row("Errors of CSA by the paper")["ours"]
     cutoffs = [float(n) for n in row("Cutoff at α = 4, 100, 1000")["ours"].split(", ")]
     assert cutoffs == pytest.approx([2.0, 3.4, 3.9], rel=0.1)
     page = Path("paper/index.html").read_text(encoding="utf-8")
