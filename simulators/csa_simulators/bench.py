@@ -168,7 +168,10 @@ class Bench:
             metered_mw = power_mw * (idle and self.head_in_place)
             power_mw = power_mw - metered_mw
         self._meter(metered_mw / self._head.ratio, dt_s)
-        if self.time_s >= self.simulation.galvo_lag_change_at_s:
+        if (
+            self.simulation.galvo_lag_change_us
+            and self.time_s >= self.simulation.galvo_lag_change_at_s
+        ):
             for mirror in self._mirrors:
                 mirror.set_lag(self._later_lag_us / 1e6)
         xy_um = np.array([m(v, dt_s) for m, v in zip(self._mirrors, outputs_v[:2], strict=True)])

@@ -171,7 +171,7 @@ class Specimen:
             padded = np.zeros(shape, np.float32)
             padded[: 2 * radius + 1, : 2 * radius + 1] = self._spot.excited(node * self._spot.rate)
             kernels.append(self._forward(np.roll(padded, (-radius, -radius), axis=(0, 1))))
-        patch = self._patch(corner, shape)
+        patch, fading = self._patch(corner, shape), np.ones(())
         if self._bleaching_per_s:
             cell = np.ravel_multi_index(tuple(np.rint(local).astype(int)), shape)
             exposure = sum(
@@ -191,12 +191,16 @@ class Specimen:
                 return np.hstack([self._moving(index[:, g], alpha[g], dt_s, False) for g in groups])
             patch *= np.exp(-lost / 2)  # on average a fluorophore is seen half-way through its dose
             self._bleach(corner, np.exp(-lost))
+            # Early samples see more of it and late ones less, or the lines would flicker. The focus
+            # sees about 0.7 of the loss at its own middle.
+            dose = np.cumsum(self._spot.excited(alpha))
+            fading = np.exp(-0.7 * lost.ravel()[cell] * (dose / dose[-1] - 0.5))
         spectrum = self._forward(patch)
         photons_hz = np.zeros(alpha.size)
         for kernel, share in zip(kernels, blend, strict=True):
             image = self._back(spectrum * kernel.conj(), shape)
             photons_hz += share * ndimage.map_coordinates(image, local, order=1)
-        return photons_hz
+        return np.asarray(photons_hz * fading)
 
     def _patch(self, corner: Array, shape: tuple[int, ...]) -> Array:
         patch = _cut(self.density, corner, shape)

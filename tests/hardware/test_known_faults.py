@@ -66,7 +66,7 @@ def test_the_two_way_offset_is_measured_again_after_hours(ni_scope, emulated):
     plan = quick_plan(scan={"size_px": 96, "two_way": True})
     ni_scope.acquire(plan, "morning")
     for pole in emulated.bench._mirrors[0]._poles:
-        pole._delay_s += 10e-6
+        pole.delay_s += 10e-6
     assert line_offset_px(ni_scope.acquire(plan, "drifted").stack()[1]) > 1.5
     (path,) = Path("home").rglob("phase-*.json")
     path.write_text(json.dumps(json.loads(path.read_text()) | {"taken_at": "2020-01-01T00:00Z"}))
