@@ -1,8 +1,10 @@
 """The whole job on a simulated rig, scored against the bench's truth."""
 
+import json
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.hardware.registry import load_rig
 from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.jobs.single import reconstruct
 from csa_scope.reconstruction.quality.metrics import relative_error
 from csa_scope.sequencer.events import Listener
 from csa_scope.sequencer.microscope import Microscope
@@ -25,6 +28,10 @@ class Demo:
     """Relative L2 error of the CSA image."""
     raw_error: float
     """The same for the best raw frame."""
+    control_error: float
+    """The same for the top level deconvolved alone."""
+    summary: dict[str, Any]
+    """Of the result, with its corrections and its evidence."""
 
 
 def run_demo(
@@ -60,7 +67,10 @@ def run_demo(
     sizes = dict(zip("YX", truth.shape, strict=True))
     write_ome_tiff(run.path / "truth.ome.tif", Series([truth], sizes, run.info.pixel_nm, {}))
     raw_error = min(relative_error(frame, truth) for frame in run.stack())
-    return Demo(run, relative_error(run.result(), truth), raw_error)
+    result = reconstruct(run, evidence=False)
+    summary = json.loads(run.evidence_path().read_bytes())
+    error, control_error = (relative_error(i, truth) for i in (run.result(), result.control()))
+    return Demo(run, error, raw_error, control_error, summary)
 
 
 def _truth(scope: Microscope, plan: Plan, run: Run) -> Array:

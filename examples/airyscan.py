@@ -28,11 +28,12 @@ if sys.argv[2:]:
 # Alternate elements make two halves with independent noise, and about the same mean position.
 light = images - result.noise.offset
 psfs = np.array([ndimage.shift(psf, s) for s in result.shifts_px]) * result.gains[:, None, None]
+known = {"dark_level": 0, "register": False, "as_given": True}
 methods = {
     "Summed detectors": lambda y, h: y.sum(axis=0),
     "Joint, linear": lambda y, h: pseudoinverse(y, h, lam=0.05),
     # A prior can make both halves agree on detail that neither measured: trust the linear figure.
-    "Joint, default": lambda y, h: csa_scope.deconvolve(y, h, dark_level=0, register=False).image,
+    "Joint, default": lambda y, h: csa_scope.deconvolve(y, h, **known).image,
 }
 for name, combine in methods.items():
     halves = [combine(light[start::2], psfs[start::2]) for start in (0, 1)]

@@ -144,6 +144,10 @@ def saturated_stack(size=96, photons=1000, shifts=None, psfs=None, seed=0):
     return noisy, psfs, whole[inside] * scale
 
 
+def sizes_of(result):
+    return {correction.kind: correction.size for correction in result.corrections}
+
+
 def result_of(frames, report=None, path="stack.tif", **changes):
     """Such frames, saved and reconstructed as a user would."""
     tifffile.imwrite(path, np.asarray(frames, np.float32), photometric="minisblack")

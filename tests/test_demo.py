@@ -20,6 +20,15 @@ def test_the_demo_is_far_sharper_than_any_raw_frame(demo):
     assert demo.error == relative_error(result, truth)
     assert demo.error < 0.25
     assert demo.raw_error > 0.55
+    assert demo.error < demo.control_error < 0.5 * demo.raw_error
+
+
+def test_a_harsh_rig_costs_little_and_says_why(demo):
+    harsh = csa_scope.run_demo("run", rig="simulated-harsh")
+    kinds = {correction["kind"] for correction in harsh.summary["corrections"]}
+    assert kinds >= {"bidirectional", "jitter", "spikes", "filter_x", "haze", "hum"}
+    assert harsh.summary["evidence"]["passed"]
+    assert harsh.error < 1.3 * demo.error
 
 
 def test_the_demo_calibrates_what_the_bench_hides(demo):

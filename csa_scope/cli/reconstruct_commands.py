@@ -53,7 +53,9 @@ def _imaging(
     power_column: Column = None,
     signal_column: Column = None,
     power_unit: PowerUnit = None,
-    photons: Annotated[Literal[1, 2] | None, typer.Option(help="For the measured model.")] = None,
+    photons: Annotated[
+        Literal[1, 2] | None, typer.Option(help="For ordinary frames, and the measured model.")
+    ] = None,
     pulse_period_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
     lifetime_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
     psf: Annotated[Path | None, typer.Option(help="An image of the unsaturated PSF.")] = None,
@@ -95,6 +97,9 @@ def _method(
     memory_gib: Annotated[
         Maybe, typer.Option(help="For the solver in each process; by default 0.6.")
     ] = None,
+    as_given: Annotated[
+        bool, typer.Option("--as-given", help="No self-calibration, and no corrections.")
+    ] = False,
 ) -> "csa_scope.Method":
     given = {key: value for key, value in locals().items() if value is not None}
     return csa_scope.Method.parse({"name": given.pop("method"), **given}, "Method")
@@ -156,6 +161,11 @@ def reconstruct(
     summary = result.summary()
     text: dict[str, object] = {"result": out, "report": report}
     text |= {key: summary[key] for key in ("alphas", "p_sat_mw", "resolution_nm")}
+    if summary["resolution_is_bound"] and summary["resolution_nm"]:
+        text["resolution_nm"] = (
+            f"{summary['resolution_nm']:.5g} or finer; the pixels set this bound"
+        )
+    text |= {f"corrected {c.kind}": c.text for c in result.corrections}
     text["verdict"] = result.evidence.verdict if result.evidence else None
     show({"result": out, **summary}, as_json, {key: value for key, value in text.items() if value})
 

@@ -33,8 +33,12 @@ def demo(
         done = csa_scope.run_demo(out, rig=rig, seed=seed, sample=sample, on_event=display)
     files = {"result": done.run.result_path(), "report": out / "report.html"}
     values = {"error": done.error, "raw_error": done.raw_error, "p_sat_mw": done.run.info.p_sat_mw}
+    values |= {"control_error": done.control_error}
+    values |= {key: done.summary[key] for key in ("resolution_nm", "corrections", "evidence")}
     text = {
         "Error against the truth": f"{done.error:.3f} (best raw frame: {done.raw_error:.3f})",
+        "Top level deconvolved alone": f"{done.control_error:.3f}",
+        "Verdict": done.summary["evidence"]["verdict"],
         "Measured P_sat": f"{done.run.info.p_sat_mw:.3g} mW",
         "CSA image": files["result"],
         "Report": files["report"],

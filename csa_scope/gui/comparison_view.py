@@ -1,15 +1,14 @@
 """One stack by four methods, with a line profile, the spectra and the findings."""
 
-import html
-
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QSplitter, QTextBrowser, QWidget
+from qtpy.QtWidgets import QSplitter, QWidget
 
 from csa_scope import analysis
-from csa_scope.gui import theme, words
+from csa_scope.gui import theme
 from csa_scope.gui.fields import Text, column, row
+from csa_scope.gui.findings_view import FindingsView
 from csa_scope.gui.image_pane import ImagePane
 from csa_scope.gui.plots import make_plot, paint_later
 from csa_scope.gui.tasks import PANELS, Comparison, Converging
@@ -62,8 +61,7 @@ class ComparisonView(QSplitter):
             labelOpts={"position": 0.92, "color": colour, "anchors": [(0, 0.5)] * 2},
         )
         self.spectrum.addItem(self._cutoff, ignoreBounds=True)
-        self.findings = QTextBrowser()
-        self.findings.setMinimumHeight(60)
+        self.findings = FindingsView()
         top, bottom = QWidget(), QWidget()
         images = row(*self.panes.values())
         column(top, images, self.cursor_text, grow=images).setSpacing(2)
@@ -87,7 +85,7 @@ class ComparisonView(QSplitter):
         for curve in (*self._profiles.values(), *self._spectra.values()):
             curve.clear()
         self.cursor_text.clear()
-        self.findings.setHtml(_paragraph(reason, theme.BAD if bad else theme.DIM))
+        self.findings.say(reason, theme.BAD if bad else theme.DIM)
 
     def show_converging(self, state: Converging) -> None:
         pane, shown = self.panes["csa"], self.comparison
@@ -172,39 +170,5 @@ class ComparisonView(QSplitter):
             if np.isfinite(values).any():
                 values = values / (np.nanmax(np.abs(values)) or 1)
                 self._profiles[key].setData(along * pane.step, values, connect="finite")
-        self.findings.setHtml(self._findings(self.comparison))
-
-    def _findings(self, comparison: Comparison) -> str:
-        summary, parts = comparison.findings.summary, []
-        evidence, resolution_nm = summary["evidence"], summary["resolution_nm"]
-        if not comparison.findings.checked:
-            parts.append(_paragraph("Measuring the resolution…", theme.DIM))
-        elif comparison.findings.doubted:
-            parts.append(_paragraph(evidence["verdict"], theme.BAD))
-        elif evidence and resolution_nm:
-            raw_nm = evidence["frc_nm"]["raw"]
-            raw = f", raw {raw_nm:.0f} nm" if raw_nm else ""
-            parts.append(
-                f"<p><b>Resolution {resolution_nm:.0f} nm</b>{raw}, by ring correlation.</p>"
-            )
-            parts.append(_paragraph(evidence["verdict"], theme.GOOD))
-        else:
-            why = "the pixel size is unknown" if evidence else "the field is too small"
-            parts.append(_paragraph(f"No resolution is measured: {why}.", theme.DIM))
-        parts += [_paragraph(words.plain(text), theme.WARN) for text in summary["warnings"]]
-        scale, unit = (1e3, "nm") if comparison.pixel_nm else (1, "px")
-        widths = [
-            f"<span style='color: {_LOOKS[key][1]}'>{_LOOKS[key][0]}&nbsp;"
-            + ("none" if width is None else f"{words.number(scale * width)}&nbsp;{unit}")
-            + "</span>"
-            for key, width in self.fwhm.items()
-        ]
-        parts.append(f"<p>FWHM on the line: {', '.join(widths)}</p>")
-        if summary["alphas"]:
-            p_sat = f"; P_sat = {summary['p_sat_mw']:.3g} mW" if summary["p_sat_mw"] else ""
-            parts.append(_paragraph(f"α = {words.numbers(summary['alphas'])}{p_sat}", theme.DIM))
-        return "<style>p { margin: 0 0 5px 0 }</style>" + "\n".join(parts)
-
-
-def _paragraph(text: str, colour: str) -> str:
-    return f"<p style='color: {colour}'>{html.escape(text)}</p>"
+        looks = {_LOOKS[key]: width for key, width in self.fwhm.items()}
+        self.findings.show_findings(self.comparison, looks)

@@ -14,6 +14,8 @@ _LAWS = {
     "Two-photon": "two-photon",
     "One-photon (cw)": "cw",
     "Two-photon, with pulse period and lifetime": "two-photon-pulsed",
+    "None: ordinary one-photon frames": 1,
+    "None: ordinary two-photon frames": 2,
 }
 _NUMBERS = (
     ("p_sat_mw", "P_sat", "from the stack", "mW", "For levels in mW: the saturation power"),
@@ -88,7 +90,7 @@ class ImportForm(Form):
             for key in _OF_ONE_FILE:
                 self.fields[key].clear()
             return
-        self.law.put(imaging.model)
+        self.law.put(imaging.model or imaging.photons)
         self.level_unit.put("alphas" if imaging.alphas else "powers_mw")
         self.levels.put_all(imaging.alphas or imaging.powers_mw or ())
         self.psf.setText(str(imaging.psf or ""))
@@ -120,7 +122,10 @@ class ImportForm(Form):
 
     def _enable(self) -> None:
         pulsed, modelled = self.law.value() == "two-photon-pulsed", not self.psf.text().strip()
-        needed = {"p_sat_mw": self.level_unit.value() == "powers_mw"}
+        has_levels = isinstance(self.law.value(), str)
+        for widget in (self.levels, self.level_unit, self.axis):
+            widget.setEnabled(has_levels)
+        needed = {"p_sat_mw": has_levels and self.level_unit.value() == "powers_mw"}
         needed |= {"na": modelled, "wavelength_nm": modelled}
         needed |= {"pulse_period_ns": pulsed, "lifetime_ns": pulsed}
         needed |= dict.fromkeys(("z_step_nm", "refractive_index"), self.volume.isChecked())
@@ -133,10 +138,12 @@ class ImportForm(Form):
     def _go(self) -> None:
         mark(self, None)
         try:
-            values: dict[str, Any] = {self.level_unit.value(): self.levels.values()}
+            values: dict[str, Any] = {"photons": self.law.value()}
+            if self.levels.isEnabled():
+                values = {"model": self.law.value(), "level_axis": self.axis.value()}
+                values[self.level_unit.value()] = self.levels.values()
             values |= {key: f.optional() for key, f in self.fields.items() if f.isEnabled()}
-            values |= {"model": self.law.value(), "average": self.average.isChecked()}
-            values |= {"level_axis": self.axis.value(), "channel": self.channel.value()}
+            values |= {"average": self.average.isChecked(), "channel": self.channel.value()}
             if psf := self.psf.text().strip():
                 values["psf"] = Path(psf)
             imaging = csa_scope.Imaging.parse(values, "These settings")

@@ -22,7 +22,7 @@ import csa_scope
 from csa_scope.gui import dialogs, words
 from csa_scope.gui.comparison_view import ComparisonView
 from csa_scope.gui.entries import Entries, Entry
-from csa_scope.gui.fields import Choice, Text, button, column, row, scrolling
+from csa_scope.gui.fields import Choice, Text, button, check_box, column, row, scrolling
 from csa_scope.gui.image_pane import COLOUR_MAPS
 from csa_scope.gui.import_form import ImportForm
 from csa_scope.gui.job_queue import JobQueue
@@ -109,6 +109,11 @@ class ResultsPage(QSplitter):
         self.strength.sliderMoved.connect(self._name_strength)
         self.strength.valueChanged.connect(self._strengthen)
         self._strength_text.setMinimumWidth(8 * self.fontMetrics().averageCharWidth())
+        tip = (
+            "Keep the calibration and the frames as they are: no self-calibration, no corrections."
+        )
+        self.as_given = check_box("", "As given", tip)
+        self.as_given.clicked.connect(self._take_as_given)
         self.stack, self.plane, self.place = QSpinBox(), QSpinBox(), Text(tone="dim")
         for box, name in ((self.stack, "Stack"), (self.plane, "Plane")):
             box.setPrefix(f"{name} ")
@@ -130,6 +135,7 @@ class ResultsPage(QSplitter):
             "Strength",
             self.strength,
             self._strength_text,
+            self.as_given,
             colours,
             fit,
             None,
@@ -191,6 +197,7 @@ class ResultsPage(QSplitter):
         if not self.strength.isSliderDown():
             self.strength.setValue(round(_STEPS_PER_DECADE * math.log10(request.strength)))
             self._name_strength(self.strength.value())
+        self.as_given.setChecked(request.as_given)
         number = bisect.bisect_left(entry.indices, request.index) if request.index else 0
         _count(self.stack, number, len(entry.indices))
         self.place.setText(words.place(request.index, entry.indices))
@@ -221,6 +228,7 @@ class ResultsPage(QSplitter):
         self.cancel.setEnabled(bool(entry and self._queue.of(entry)))
         self.settings.setEnabled(bool(entry and not entry.is_run))
         self.strength.setEnabled(entry is not None)
+        self.as_given.setEnabled(entry is not None)
         for widget in (self.stack, self.place):
             widget.setVisible(bool(entry and entry.indices[1:2]))
         self.plane.setVisible(bool(entry and entry.comparison and entry.comparison.planes))
@@ -238,6 +246,10 @@ class ResultsPage(QSplitter):
     def _strengthen(self, steps: int) -> None:
         if self.current:
             self.entries.solve(self.current, strength=_strength(steps))
+
+    def _take_as_given(self, checked: bool) -> None:
+        if self.current:
+            self.entries.solve(self.current, as_given=checked)
 
     def _step(self, number: int) -> None:
         if self.current:

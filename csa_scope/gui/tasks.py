@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 import csa_scope
 from csa_scope import analysis
 from csa_scope.arrays import Array
@@ -26,6 +28,7 @@ class Request:
     """None for the first."""
     volume: bool | None = None
     strength: float = 1.0
+    as_given: bool = False
     plane: int | None = None
     """Of a volume, the one to show."""
 
@@ -34,7 +37,7 @@ class Request:
         if index := self.index:
             imaging = imaging if self.imaging else imaging.replace(channel=index.channel)
             options |= {key: getattr(index, key) for key in ("timepoint", "position", "plane")}
-        method = csa_scope.Method(strength=self.strength)
+        method = csa_scope.Method(strength=self.strength, as_given=self.as_given)
         return csa_scope.reconstruct(
             self.paths, imaging, volume=self.volume, method=method, **options
         )
@@ -61,7 +64,6 @@ class Findings:
     summary: dict[str, Any]
     checked: bool = False
     """Whether the summary has the evidence yet."""
-    doubted: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ class Comparison:
     findings: Findings
     planes: tuple[int, int] | None
     """Of a volume: the plane shown, and how many there are."""
+    psfs: tuple[Array, Array] | None = None
+    """The given and the fitted PSF, if the stack rejected the first."""
 
 
 def warm_up(send: object) -> None:
@@ -107,10 +111,9 @@ def compare(request: Request, keep: bool, send: Callable[[object], None]) -> Non
     reach_px = 4 * (result.solution.resolution_px or 6)
     line = analysis.line_across_structure(flat.image, max(reach_px, 16))
     findings = Findings(_name(result), result.summary())
-    send(Comparison(_panels(flat), result.stack.pixel_nm, line, findings, planes))
+    send(Comparison(_panels(flat), result.stack.pixel_nm, line, findings, planes, _psfs(result)))
     result = result if result.evidence else result.with_evidence()
-    doubted = bool(result.evidence and result.evidence.problems)
-    send(Findings(_name(result), result.summary(), True, doubted))
+    send(Findings(_name(result), result.summary(), True))
     if planes:
         _latest_volume[whole] = result
     if run:
@@ -143,12 +146,23 @@ def advise(
 
 
 def _name(result: "Result") -> str:
-    name = "CSA" if result.is_csa and not result.stack.is_sax else "Joint deconvolution"
-    return name + ", as a volume" * result.stack.is_volume
+    return result.name + ", as a volume" * result.stack.is_volume
+
+
+def _psfs(result: "Result") -> tuple[Array, Array] | None:
+    given, fitted = result.stack.saturation, result.corrected.saturation
+    if not (result.solution.focus and result.is_csa and given and fitted):
+        return None
+    radius = min(int(np.sqrt(4 * fitted.psf.sum())) + 2, (min(given.psf.shape) - 1) // 2)
+    first, second = (
+        psf[tuple(slice(n // 2 - radius, n // 2 + radius + 1) for n in psf.shape)]
+        for psf in (given.psf, fitted.psf)
+    )
+    return first, second
 
 
 def _panels(result: "Result") -> dict[str, Panel]:
-    (index, raw), saturation = result.raw_frame(), result.stack.saturation
+    (index, raw), saturation = result.raw_frame(), result.corrected.saturation
     level, order = f"frame {index + 1}", 3
     if saturation and not result.stack.is_sax:
         level = f"α = {saturation.alphas[index]:.2g}"

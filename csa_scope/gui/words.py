@@ -17,6 +17,7 @@ FLAGS = {
     "--alphas": "Levels",
     "--powers-mw": "Levels",
     "--model": "Saturation law",
+    "--photons": "Saturation law",
     "--p-sat-mw": "P_sat",
     "--psf": "PSF file",
     "--na": "NA",

@@ -10,7 +10,7 @@ from csa_scope.arrays import Array
 from csa_scope.jobs.output import save_one
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.run_stacks import RunSource, recorded_stack
-from csa_scope.reconstruction.methods.deconvolve import Deconvolution
+from csa_scope.reconstruction.methods.joint import Deconvolution
 from csa_scope.reconstruction.result import Result, solve_stack
 from csa_scope.report.page import write_report
 from csa_scope.scan.pixels import Frame
@@ -47,7 +47,7 @@ def assess_into_run(path: Path, index: StackIndex, send: object) -> tuple[str, .
     run = Run(path)
     result = solve_stack(RunSource(run, Imaging(), None).stack(index)).with_evidence()
     keep_result(run, result, report=True)
-    return result.warnings
+    return (*result.warnings, *(f"Corrected. {c.text}" for c in result.corrections))
 
 
 def solve_frames(

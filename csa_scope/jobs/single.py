@@ -112,7 +112,16 @@ def _images(
     progress: Callable[[int, int], None] | None,
 ) -> Iterator[Array]:
     yield first.image
-    work = ((index, load(source, index)) for index in indices[1:])
+    focus, corrected = first.solution.focus, {c.kind for c in first.corrections}
+
+    def following(index: StackIndex) -> Stack | CsaError:
+        """Later stacks are solved side by side, so they start from the first one's focus."""
+        stack = load(source, index)
+        if isinstance(stack, CsaError) or not focus or index.channel != indices[0].channel:
+            return stack
+        return replace(stack, earlier_focus=stack.earlier_focus or focus.values)
+
+    work = ((index, following(index)) for index in indices[1:])
     for done, (index, outcome) in enumerate(pool.solve(work, first.method, False), start=1):
         label = index.label(source.varying)
         if progress:
@@ -121,7 +130,9 @@ def _images(
             failures.append(f"{label}: {outcome}")
             yield np.full(first.image.shape, np.nan, np.float32)
             continue
-        new = [f"{label}: {text}" for text in outcome.summary["warnings"] if text not in warnings]
+        texts = [c["text"] for c in outcome.summary["corrections"] if c["kind"] not in corrected]
+        corrected.update(c["kind"] for c in outcome.summary["corrections"])
+        new = [f"{label}: {t}" for t in (*outcome.summary["warnings"], *texts) if t not in warnings]
         if len(warnings) <= _MOST_WARNINGS < len(warnings) + len(new):
             warnings += [*new, "Later stacks' warnings are not listed. `batch` keeps each one's."]
         elif len(warnings) < _MOST_WARNINGS:

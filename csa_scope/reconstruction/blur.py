@@ -219,6 +219,11 @@ class Blur:
         return grid.invert(self.gather(frames, np.zeros(grid.radius.shape, self.otfs.dtype)))
 
 
+def inner(first: Array, second: Array) -> Array:
+    """Σ conj(first)·second over the first axis."""
+    return np.asarray((first.conj() * second).sum(axis=0))
+
+
 def squared(spectra: Array) -> Array:
     """Σ|·|² over the first axis."""
     pairs = np.ascontiguousarray(spectra).view(spectra.real.dtype)

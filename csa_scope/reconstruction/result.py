@@ -10,24 +10,29 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
+from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.inputs import checks
-from csa_scope.reconstruction.inputs.stack import Stack
-from csa_scope.reconstruction.methods.bleaching import allowing_for_bleaching
+from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA, Stack
 from csa_scope.reconstruction.methods.choice import (
     Method,
+    analyse,
     apply,
+    corrected_stack,
     plainest_frame,
     require_suitable,
-    solve_jointly,
 )
-from csa_scope.reconstruction.methods.deconvolve import Deconvolution
+from csa_scope.reconstruction.methods.joint import Deconvolution
 from csa_scope.reconstruction.quality.evidence import Evidence, brightest_plane, gather_evidence
-from csa_scope.reconstruction.quality.model_check import LEAST_ALPHA
 
 
 @dataclass(frozen=True)
 class Result:
     stack: Stack
+    """As it was recorded and described."""
+    corrected: Stack
+    """As it was solved: with the corrected frames, and the PSFs that were used."""
+    joint: Deconvolution
+    """The csa method's solution, on which the others build."""
     solution: Deconvolution
     method: Method
     warnings: tuple[str, ...]
@@ -37,6 +42,11 @@ class Result:
     def image(self) -> Array:
         """Float32, on the input's grid, aligned with the highest-power frame."""
         return self.solution.image
+
+    @property
+    def corrections(self) -> tuple[Correction, ...]:
+        """Each fault that was found and allowed for, with its size and its remedy."""
+        return self.solution.corrections
 
     @property
     def resolution_nm(self) -> float | None:
@@ -50,10 +60,15 @@ class Result:
     @property
     def is_csa(self) -> bool:
         """Whether there is saturation in the data, without which it is ordinary deconvolution."""
-        if self.evidence and self.evidence.model:
-            return self.evidence.model.saturated
-        saturation = self.stack.saturation
+        saturation = self.corrected.saturation
         return bool(saturation and saturation.alphas.max() >= LEAST_ALPHA)
+
+    @property
+    def name(self) -> str:
+        """What the csa method's image of this stack may be called."""
+        if self.is_csa and not self.stack.is_sax:
+            return "CSA"
+        return "Joint deconvolution" if len(self.stack.frames) > 1 else "Deconvolution"
 
     @property
     def best_plane(self) -> int:
@@ -67,10 +82,17 @@ class Result:
         number = self.best_plane if number is None else number
         if not 0 <= number < len(self.image):
             raise InputError(f"The volume has the planes 0 to {len(self.image) - 1}, not {number}.")
-        solution = replace(
-            self.solution, image=self.image[number], shifts_px=self.solution.shifts_px[:, 1:]
+        joint, solution = (
+            replace(whole, image=whole.image[number], shifts_px=whole.shifts_px[:, 1:])
+            for whole in (self.joint, self.solution)
         )
-        return replace(self, stack=self.stack.plane(number), solution=solution)
+        return replace(
+            self,
+            stack=self.stack.plane(number),
+            corrected=self.corrected.plane(number),
+            joint=joint,
+            solution=solution,
+        )
 
     def raw_frame(self) -> tuple[int, Array]:
         """The least saturated frame that is not lost in noise, moved onto the result's grid."""
@@ -85,39 +107,49 @@ class Result:
         if method.name == "csa":
             raise InputError("The csa method is the analysis itself: use `reconstruct`.")
         require_suitable(self.stack, method)
-        return apply(self.stack, self.solution, method)[0].image
+        return apply(self.corrected, self.joint, method)[0].image
+
+    def control(self) -> Array:
+        """The reference frame, which is the top level, deconvolved alone by the same solver."""
+        alone = Method(
+            name="deconv", frame=self.joint.reference + 1, memory_gib=self.method.memory_gib
+        )
+        return apply(self.corrected, self.joint, alone)[0].image
 
     def with_evidence(self) -> "Result":
-        evidence = gather_evidence(self.stack, self.solution, self.method)
-        warnings = evidence.warnings if evidence else ()
-        return replace(self, evidence=evidence, warnings=(*self.warnings, *warnings))
+        evidence = gather_evidence(self.stack, self.solution, self.method, self.joint)
+        return replace(self, evidence=evidence, warnings=(*self.warnings, *evidence.problems))
 
     def summary(self) -> dict[str, Any]:
         """The parameters and findings, as plain values."""
-        saturation = self.stack.saturation
+        saturation = self.corrected.saturation
         powers_mw = saturation.powers_mw if saturation else None
         return {
             "software": f"csa-scope {version('csa-scope')}",
             "method": self.method.name,
             "options": self.method.options,
             "model": saturation.law.model if saturation else None,
-            "psf": saturation.psf_source if saturation else "one for each image",
+            "psf": saturation.psf_source if saturation else self.stack.psf_source,
             "alphas": saturation.alphas.tolist() if saturation else None,
             "harmonics": saturation.harmonics if saturation else None,
             "powers_mw": None if powers_mw is None else powers_mw.tolist(),
             "p_sat_mw": saturation.p_sat_mw if saturation else None,
             "pixel_nm": self.stack.pixel_nm,
+            "recording": asdict(self.stack.recording),
             "volume": self.stack.is_volume,
             "shifts_px": self.solution.shifts_px.round(3).tolist(),
             "gains": self.solution.gains.round(4).tolist(),
-            "bleached": self.stack.bleached,
+            "bleached": self.solution.bleached,
             "noise": asdict(self.solution.noise),
             "unit": "that of the reference frame, whose mean it keeps"
             if saturation
             else "such that the PSFs, as given, turn it into the images",
             "iterations": self.solution.iterations,
             "resolution_nm": self.resolution_nm,
+            "resolution_is_bound": bool(self.evidence and self.evidence.is_bound),
             "saturated": self.is_csa,
+            "corrections": [correction.summary() for correction in self.corrections],
+            "focus": list(focus.values) if (focus := self.solution.focus) else None,
             "evidence": self.evidence.summary(self.stack.pixel_nm) if self.evidence else None,
             "warnings": list(self.warnings),
         }
@@ -131,15 +163,17 @@ def solve_stack(
 ) -> Result:
     method = method or Method()
     require_suitable(stack, method)
-    stack = allowing_for_bleaching(stack)
-    joint = solve_jointly(stack, method, progress if method.name == "csa" else None, start)
-    solution, method = apply(stack, joint, method, progress)
+    joint = analyse(stack, method, progress if method.name == "csa" else None, start)
+    stack = replace(stack, bleached=joint.bleached)
+    corrected = corrected_stack(stack, joint)
+    solution, method = apply(corrected, joint, method, progress)
     levels = bool(stack.saturation and not stack.saturation.harmonics)
     warnings = [
         *stack.warnings,
         *checks.clipping_warnings(stack.clipped),
-        *checks.sampling_warnings(stack.psfs, stack.pixel_nm, bool(stack.saturation)),
+        *checks.sampling_warnings(corrected.psfs, stack.pixel_nm, bool(stack.saturation)),
         *(checks.brightness_warnings(solution.gains) if levels else ()),
         *solution.warnings,
+        *(checks.saturation_warnings(corrected.saturation.alphas) if corrected.saturation else ()),
     ]
-    return Result(stack, solution, method, tuple(warnings))
+    return Result(stack, corrected, joint, solution, method, tuple(warnings))

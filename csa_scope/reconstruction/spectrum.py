@@ -64,6 +64,8 @@ class Band:
     snr: Array
     transfer: Array
     """Σ|Ψ|² in each ring."""
+    floor: Array
+    """The power that no object explains, over that of white noise. `snr` is relative to it."""
 
     @classmethod
     def measure(cls, rings: Rings, spectra: Array, blur: Blur) -> "Band":
@@ -76,7 +78,7 @@ class Band:
             floor = np.maximum((total - explained) / (len(spectra) - 1), 1)
         transfer = rings.mean(blur.power)
         snr = rings.excess(explained, floor) / floor
-        return cls(rings, np.where(transfer > 1e-10 * transfer.max(), snr, 0), transfer)
+        return cls(rings, np.where(transfer > 1e-10 * transfer.max(), snr, 0), transfer, floor)
 
     @property
     def cutoff(self) -> float | None:

@@ -14,10 +14,24 @@ _SOLVERS = {
 
 
 def methods_paragraph(result: Result) -> str:
-    stack, values = result.stack, result.summary()
+    stack, values = result.corrected, result.summary()
     pixels = f" with {stack.pixel_nm:.4g} nm pixels" if stack.pixel_nm else ""
     what = f"z-stacks of {len(result.image)} planes" if stack.is_volume else "images"
-    sentences = [f"{len(stack.frames)} {what} of the field were recorded{pixels}."]
+    made, many = stack.recording, len(stack.frames) > 1
+    verb = "simulated" if made.simulated else "recorded"
+    subject = (
+        f"{len(stack.frames)} {what} of the field were"
+        if many
+        else f"One {what.replace('images', 'image').replace('z-stacks', 'z-stack')} was"
+    )
+    facts = (
+        (made.wavelength_nm, "excitation at {:g} nm"),
+        (made.na, "NA {:g}"),
+        (made.dwell_us, "a dwell of {:.4g} µs"),
+        (made.dose_mj, "a dose of {:.3g} mJ"),
+    )
+    known = ", ".join(text.format(value) for value, text in facts if value)
+    sentences = [f"{subject} {verb}{pixels}{f' ({known})' if known else ''}."]
     if saturation := stack.saturation:
         if saturation.harmonics:
             levels = (
@@ -28,7 +42,9 @@ def methods_paragraph(result: Result) -> str:
         order = ", interleaved line by line" if stack.interleaved else ""
         sentences.append(f"They were {levels}{order}.")
         known = f" with P_sat = {saturation.p_sat_mw:.3g} mW" if saturation.p_sat_mw else ""
-        if fit := saturation.fit:
+        if result.solution.focus:
+            known += " (refitted to the stack itself, together with the PSF)"
+        elif fit := saturation.fit:
             low, high = fit.p_sat_95_mw
             known += (
                 f" (95 % interval {low:.3g}–{high:.3g} mW, from a saturation curve summed over "
@@ -38,11 +54,17 @@ def methods_paragraph(result: Result) -> str:
             f"Effective PSFs were computed from the {saturation.law.model} saturation law{known} "
             f"and the unsaturated PSF ({saturation.psf_source})."
         )
+    if result.corrections:
+        findings = "; ".join(c.finding[0].lower() + c.finding[1:] for c in result.corrections)
+        sentences.append(f"The following were estimated from the data and allowed for: {findings}.")
     options = ", ".join(f"{key} {value}" for key, value in values["options"].items())
-    sentences.append(
-        f"The images were registered and {_SOLVERS[result.method.name]} ({values['software']}; "
-        f"{options})."
+    solver = _SOLVERS[result.method.name]
+    done = (
+        f"images were registered and {solver}"
+        if many
+        else f"image was {solver.removeprefix('jointly ')}"
     )
+    sentences.append(f"The {done} ({values['software']}; {options}).")
     if evidence := result.evidence:
         raw_nm = values["evidence"]["frc_nm"]["raw"]
         if evidence.problems:
@@ -50,9 +72,11 @@ def methods_paragraph(result: Result) -> str:
         elif evidence.resolution_px and result.resolution_nm and raw_nm:
             how = "taking the coarser of the nonlinear and the linear reconstruction"
             how = "laterally, from the linear combination in one plane" if stack.is_volume else how
+            raw = f"{raw_nm:.0f} nm" + " or finer" * evidence.correlations["raw"].at_limit
+            own = f"{result.resolution_nm:.0f} nm" + " or finer" * evidence.is_bound
             sentences.append(
-                "Fourier ring correlation of two independent halves of the pixels (1/7 threshold) "
-                f"gave {raw_nm:.0f} nm for the raw image and {result.resolution_nm:.0f} nm for the "
-                f"result, {how}."
+                "After whitening any correlated noise, Fourier ring correlation of two independent "
+                f"halves of the pixels (1/7 threshold, less one standard error) gave {raw} for "
+                f"the raw image and {own} for the result, {how}."
             )
     return " ".join(sentences)

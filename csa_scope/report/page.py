@@ -20,20 +20,29 @@ def render(template: str, **values: object) -> str:
 
 
 def write_report(result: Result, path: Path) -> None:
-    from csa_scope.report import figures
+    from csa_scope.report import evidence_figures, figures
 
     whole, result = result, result.plane()
-    stack, profile = result.stack, figures.busiest_profile(result)
+    stack, line, evidence = result.corrected, figures.profile_line(result), result.evidence
+    has_control = len(stack.frames) > 1 and result.method.name != "deconv"
+    control = result.control() if has_control and not whole.stack.is_volume else None
     drawn = {
-        "comparison": figures.comparison(result, profile),
-        "profile": figures.line_profile(result, profile),
+        "comparison": figures.comparison(result, line, control),
+        "profile": figures.profiles(result, line, control),
         "epsfs": figures.epsfs(stack),
     }
     if stack.saturation and (stack.saturation.fit or not stack.saturation.harmonics):
         drawn["saturation"] = figures.saturation_curve(stack, stack.saturation)
-    if result.evidence:
-        drawn["frc"] = figures.ring_correlations(result.evidence, stack.pixel_nm)
-        drawn["residuals"] = figures.residual_map(result.evidence)
+    if result.solution.focus and result.is_csa and stack.saturation and result.stack.saturation:
+        psfs = result.stack.saturation.psf, stack.saturation.psf
+        drawn["fitted"] = evidence_figures.given_and_fitted(*psfs, stack.pixel_nm)
+    if evidence:
+        drawn["residuals"] = evidence_figures.residual_map(evidence)
+    if evidence and evidence.correlations:
+        drawn["frc"] = evidence_figures.ring_correlations(evidence, stack.pixel_nm)
+    if evidence and evidence.support is not None:
+        image = result.image[result.solution.window or ...]
+        drawn["support"] = evidence_figures.support_map(evidence.support, image, stack.pixel_nm)
     page = render(
         "report.html.j2",
         name=stack.name,
@@ -41,6 +50,7 @@ def write_report(result: Result, path: Path) -> None:
         shape=result.image.shape,
         planes=len(whole.image) if whole.stack.is_volume else None,
         window=whole.solution.window,
+        has_control=control is not None,
         has_curve=bool(stack.saturation and stack.saturation.fit),
         pictures={key: figures.as_data_url(figure) for key, figure in drawn.items()},
         **whole.summary(),

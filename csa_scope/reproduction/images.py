@@ -1,6 +1,7 @@
 """The paper's figures that reconstruct images, and the comparison that it leaves out."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,10 @@ _UNTUNED = Method(name="paper")
 _FISTA_NOTE = (
     f"The paper's FISTA runs untuned, for {_UNTUNED.iterations} iterations at λ = {_UNTUNED.lam:g}."
 )
+
+
+_solved = partial(deconvolve, as_given=True)
+"""These stacks have exact PSFs and no faults."""
 
 
 def _epsfs(alphas: Array) -> Array:
@@ -91,7 +96,7 @@ def normalisations() -> Section:
         ),
         Comparison.new(
             "Error of csa-scope's default",
-            f"{metrics.relative_error(deconvolve(frames, psfs).image, truth):.3f}",
+            f"{metrics.relative_error(_solved(frames, psfs).image, truth):.3f}",
         ),
     ]
     text = (
@@ -119,8 +124,8 @@ def against_sax() -> Section:
     weights = dsax_weights(_ALPHAS, np.array([noise_level(frame) for frame in noisy]), 3)
     pairs["dSAX 3"] = np.tensordot(weights, clean, 1), np.tensordot(weights, noisy, 1)
     pairs["CSA"] = (
-        deconvolve(clean, _epsfs(_ALPHAS)).image,
-        deconvolve(noisy, _epsfs(_ALPHAS)).image,
+        _solved(clean, _epsfs(_ALPHAS)).image,
+        _solved(noisy, _epsfs(_ALPHAS)).image,
     )
 
     shown = {"Truth": truth, **{f"{n}, no noise": pairs[n][0] for n in ("SAX 3", "dSAX 3", "CSA")}}
@@ -207,11 +212,12 @@ def experiment() -> Section:
             Path(scratch) / "run", plan=plan.replace(scan=plan.scan.replace(size_px=160))
         ).run
         truth = read_image(run.path / "truth.ome.tif").pixels
+        result = reconstruct(run, evidence=False)
         images = {
             "Raw, α = 0.29": run.stack()[0],
-            "Deconvolved": reconstruct(run, method="deconv").image,
-            "dSAX 3": reconstruct(run, method="dsax").image,
-            f"CSA by {_THEIRS}": reconstruct(run, method="paper").image,
+            "Deconvolved": result.image_by(Method(name="deconv")),
+            "dSAX 3": result.image_by(Method(name="dsax")),
+            f"CSA by {_THEIRS}": result.image_by(Method(name="paper")),
             f"CSA by {_OURS}": run.result(),
         }
     errors = {name: metrics.relative_error(image, truth) for name, image in images.items()}
@@ -242,8 +248,8 @@ def spifi() -> Section:
     scene, psfs = scenes.fibres(random), spifi_psfs(0.8, 1035, 60, scenes.MARGIN)
     truth, clean = scenes.inside(scene), scenes.imaged(scene, psfs)
     frames = clean + random.normal(0, 0.002 * clean[0].max(), clean.shape)
-    joint = deconvolve(frames, psfs, register=False, dark_level=0).image
-    first = deconvolve(frames[:1], psfs[:1], dark_level=0).image
+    joint = _solved(frames, psfs, register=False, dark_level=0).image
+    first = _solved(frames[:1], psfs[:1], dark_level=0).image
     orders = {f"Order {order}": frame for order, frame in enumerate(frames, start=1)}
     images = (*frames, first, joint, _untuned_fista(frames, psfs))
     *raw, alone, ours, theirs = (1e3 * metrics.mse(image, truth) for image in images)
@@ -282,7 +288,7 @@ def equal_dose() -> Section:
             # Dose is power times time, so a single level gets a longer dwell.
             clean = _clean_stack(scene, alphas, _ALPHAS.sum() / alphas.sum())
             stacks = (scenes.with_noise(photons * clean, 0, random) for photons in levels)
-            images = (deconvolve(frames, _epsfs(alphas), dark_level=0).image for frames in stacks)
+            images = (_solved(frames, _epsfs(alphas), dark_level=0).image for frames in stacks)
             errors = [metrics.relative_error(image, scenes.inside(scene)) for image in images]
             axes.semilogx(levels, errors, "o-", label=name)
             rows.append(

@@ -16,7 +16,7 @@ from csa_scope.errors import Cancelled, InputError, WorkerDied
 from csa_scope.hardware.rig import Rig
 from csa_scope.jobs import in_run
 from csa_scope.jobs.worker import Worker
-from csa_scope.reconstruction.methods.deconvolve import Deconvolution
+from csa_scope.reconstruction.methods.joint import Deconvolution
 from csa_scope.scan.motion import BLOCK_S, Piece, Pose, glide_to_rest
 from csa_scope.scan.pixels import Frame
 from csa_scope.scan.raster import Raster, Scan

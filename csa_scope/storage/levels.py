@@ -21,7 +21,8 @@ class LevelImages:
     """One image with the levels on an axis, or one image for each level.
 
     `levels` is how many are expected, if that is known. With `average`, repeated frames (T) are
-    averaged. The other arguments are the flags of the same names.
+    averaged. With `single`, each frame stands alone.
+    The other arguments are the flags of the same names.
     """
 
     def __init__(
@@ -32,6 +33,7 @@ class LevelImages:
         level_axis: str | None = None,
         channel: int | None = None,
         average: bool = False,
+        single: bool = False,
     ) -> None:
         self._images = _opened(natural_order(paths), cleanup, levels)
         first = self._images[0]
@@ -57,7 +59,11 @@ class LevelImages:
             if "T" not in free or level_axis == "T":
                 raise InputError(f"{self._about()}, so there are no repeats (T) for --average.")
             self._averaged = free.pop("T")
-        self._level_axis = level_axis or self._only_choice(free, levels, colour)
+        if single and FILES in free:
+            raise InputError("Several files are one level each. For many frames, use `batch`.")
+        self._level_axis = (
+            FILES if single else level_axis or self._only_choice(free, levels, colour)
+        )
         self.levels = free.pop(self._level_axis, 1)
         if colour in free:
             raise InputError(

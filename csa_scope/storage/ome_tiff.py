@@ -1,4 +1,4 @@
-"""Writing OME-TIFF."""
+"""Writing OME-TIFF, and reading back the parameters."""
 
 import json
 import math
@@ -11,6 +11,7 @@ import numpy as np
 import tifffile
 
 from csa_scope.arrays import Array
+from csa_scope.errors import InputError
 from csa_scope.storage.files import replacing
 from csa_scope.storage.run_info import Position
 
@@ -26,6 +27,18 @@ class Series:
     metadata: Mapping[str, Any] = field(default_factory=dict)
     z_step_nm: float | None = None
     place: Position | None = None
+
+
+def read_parameters(path: Path) -> dict[str, Any]:
+    """The `parameters` of a file that holds one series."""
+    try:
+        with tifffile.TiffFile(path) as tiff:
+            image = tifffile.xml2dict(tiff.ome_metadata or "")["OME"]["Image"]
+        return dict(json.loads(image["Description"]))
+    except (OSError, ValueError, KeyError, TypeError, SyntaxError) as error:
+        raise InputError(
+            f"The result {path} is damaged ({error}). Delete it, and use `batch`."
+        ) from None
 
 
 def write_ome_tiff(path: Path, *images: Series) -> None:

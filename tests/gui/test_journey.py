@@ -205,3 +205,26 @@ def test_a_hidden_plot_is_drawn_when_it_comes_into_view(user):
     assert len(page.plots.level_lines) != 2
     user.tab("Calibrate")
     assert [line.value() for line in page.plots.level_lines] == [1, 2]
+
+
+def test_corrections_are_shown_with_the_fitted_psf_and_can_be_turned_off(start):
+    user = start()
+    page, frames = user.window.results, saturated_stack()[0]
+    frames[:, 1::2] = np.roll(frames[:, 1::2], 3, axis=-1)
+    tifffile.imwrite(name := Path("zigzag.tif").resolve(), frames, photometric="minisblack")
+    user.drop(name)
+    user.until(lambda: "4 frames" in page.form.about.text())
+    user.type(page.form.levels, ", ".join(map(str, ALPHAS)))
+    for field, text in {"na": 1.0, "wavelength_nm": 1035, "pixel_nm": 60}.items():  # NA is 0.8
+        user.type(page.form.fields[field], text)
+    user.click(page.form.go)
+    user.wait_solved()
+    findings = page.view.findings
+    assert "3.0 px" in findings.toPlainText()
+    assert "The PSF as given, and as fitted" in findings.toPlainText()
+    assert page.view.comparison.findings.summary["evidence"]["passed"]
+
+    user.click(page.as_given)
+    user.wait_solved()
+    assert "Corrected" not in findings.toPlainText()
+    assert not page.view.comparison.findings.summary["evidence"]["passed"]

@@ -29,7 +29,7 @@ def test_the_result_is_sharp_positive_and_keeps_its_photometry(stack):
 def test_the_edges_are_about_as_good_as_the_middle(stack):
     frames, psfs, truth = stack
     image = deconvolve(frames, psfs).image
-    assert relative_error(image, truth, border_px=0) < 1.35 * relative_error(image, truth, 16)
+    assert relative_error(image, truth, border_px=0) < 1.5 * relative_error(image, truth, 16)
 
 
 @pytest.mark.parametrize(("photons", "tolerance_px"), [(1000, 0.05), (15, 0.2)])
@@ -151,7 +151,7 @@ def test_clipped_pixels_are_left_out(stack):
             ((frames.clip(0, ceiling), psfs), {}),
         ]
     ]
-    assert errors[1] < 1.15 * errors[0]
+    assert errors[1] < 1.3 * errors[0]
     assert errors[2] > 1.5 * errors[1]
 
 

@@ -4,13 +4,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from scipy import signal
 
 import csa_scope
-from csa_scope import Imaging
+from csa_scope import Imaging, Method
+from csa_scope.analysis import relative_error
+from csa_scope.reconstruction.quality.evidence import gather_evidence
+from csa_scope.reconstruction.result import solve_stack
 from support import (
     ALPHAS,
     IMAGING,
+    LEVELS,
+    OPTICS,
     SHARED,
+    fibre_object,
     needs_shared,
     result_of,
     saturated_stack,
@@ -31,10 +38,16 @@ def test_a_sound_stack_raises_nothing(photons, seed):
     assert result.is_csa
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_field_of_few_psf_widths_is_not_blamed_on_the_psf(seed):
-    evidence = result_of(saturated_stack(64, 3000, seed=seed)[0]).evidence
-    assert (evidence.problems, evidence.model.width_factor) == ((), None)
+@pytest.mark.parametrize(("size", "seed"), [(40, 0), (64, 1), (64, 2)])
+def test_a_small_field_gets_a_verdict_and_is_not_blamed_on_the_psf(size, seed):
+    result = result_of(saturated_stack(size, 3000, seed=seed)[0], "r.html" * (size < 64))
+    assert (result.summary()["evidence"]["passed"], result.corrections) == (True, ())
+    assert bool(result.evidence.correlations) == (size >= 64)
+
+
+def test_a_field_too_small_to_correct_a_wrong_alpha_fails():
+    frames = saturated_stack(40, 3000, psfs=two_photon_epsfs(np.multiply(ALPHAS, 0.4)))[0]
+    assert "too small or too coarse to correct" in result_of(frames).evidence.problems[0]
 
 
 def test_resolution_improves_on_the_raw_frame_and_with_light(frames):
@@ -53,19 +66,65 @@ def test_noise_alone_has_no_resolution():
 
 
 @pytest.mark.parametrize(
-    ("changes", "phrase"),
+    ("changes", "key", "factor"),
     [
-        ({"na": 0.8 / 1.25}, "agree best with a PSF 0."),
-        ({"na": 0.8 * 1.25}, "agree best with a PSF 1.2"),
-        ({"alphas": np.multiply(ALPHAS, 2)}, "0.50 times the α"),
-        ({"alphas": np.multiply(ALPHAS, 0.5)}, "The saturation is wrong"),
-        ({"alphas": None, "powers_mw": 20 * np.sqrt(ALPHAS), "p_sat_mw": 28}, "against 28 mW"),
+        ({"na": 0.8 / 1.25}, "psf_width_factor", 0.8),
+        ({"na": 0.8 * 1.25}, "psf_width_factor", 1.25),
+        ({"alphas": np.multiply(ALPHAS, 2)}, "alpha_factor", 0.5),
+        ({"alphas": None, "powers_mw": 20 * np.sqrt(ALPHAS), "p_sat_mw": 28}, "alpha_factor", 1.96),
     ],
 )
-def test_a_wrong_model_is_noticed(frames, changes, phrase):
-    result = result_of(frames, **changes)
-    assert phrase in " ".join(result.warnings)
-    assert "does not explain" in result.evidence.verdict
+def test_a_wrong_model_fails_unless_it_is_corrected(frames, changes, key, factor):
+    mended = result_of(frames, **changes)
+    plain = solve_stack(mended.stack, Method(as_given=True)).with_evidence()
+    assert (mended.evidence.passed, plain.evidence.passed) == (True, False)
+    assert "does not explain" in plain.evidence.verdict
+    assert plain.summary()["evidence"][key] == pytest.approx(factor, rel=0.07)
+
+
+@pytest.mark.parametrize(
+    ("options", "phrase"),
+    [
+        ({"name": "paper", "iterations": 5}, "stopped too early"),
+        ({"name": "pinv", "lam": 1e-4}, "too much or too little"),
+        ({"strength": 300}, "too much or too little"),
+        ({"name": "dsax"}, "does not deconvolve"),
+        ({"name": "deconv", "frame": 1}, "One frame holds less"),
+        ({"strength": 1.5}, None),
+    ],
+)
+def test_the_verdict_is_about_the_image_that_was_written(options, phrase):
+    frames, _, truth = saturated_stack(96, 300)
+    best = result_of(frames)
+    other = solve_stack(best.stack, Method(**options)).with_evidence()
+    ratio = relative_error(other.image, truth) / relative_error(best.image, truth)
+    assert other.evidence.passed == (phrase is None) == (ratio < 1.5)
+    assert (phrase or "") in " ".join(other.evidence.problems)
+
+
+@pytest.mark.parametrize("spoil", ["echo", "columns"])
+def test_a_fault_that_every_level_shares_fails(frames, spoil):
+    gains = np.random.default_rng(0).normal(1, 0.04, 160)
+    spoilt = frames + 0.25 * np.roll(frames, 6, -1) if spoil == "echo" else frames * gains
+    assert not result_of(spoilt).evidence.passed
+
+
+def test_a_resolution_that_the_pixels_limit_is_printed_as_a_bound(cli):
+    coarse = saturated_stack(256, 30_000)[0][:, ::3, ::3]
+    assert result_of(coarse, "r.html", pixel_nm=180).summary()["resolution_is_bound"]
+    assert "720 nm or finer" in Path("r.html").read_text(encoding="utf-8")
+    arguments = [*OPTICS[:-1], 180, *LEVELS]
+    assert "720 or finer" in cli("reconstruct", "stack.tif", "--out", "o.tif", *arguments).out
+
+
+def test_the_support_is_low_where_there_is_too_little_light():
+    whole = fibre_object(208) * np.geomspace(1, 1e-3, 208).clip(3e-3, 0.3)
+    light = np.array([signal.fftconvolve(whole, psf, "valid") for psf in two_photon_epsfs()])
+    support = result_of(np.random.default_rng(0).poisson(300 * light.clip(0) + 3)).evidence.support
+    truth = fibre_object(208)[24:-24, 24:-24]
+    on_fibres = truth > 0.4 * truth.max()
+    assert support[:, :50][on_fibres[:, :50]].mean() > 0.9
+    assert support[:, 110:][on_fibres[:, 110:]].mean() < 0.8
 
 
 def test_a_compressing_detector_is_noticed(frames):
@@ -79,6 +138,7 @@ def test_a_sample_that_changed_shows_in_the_residuals(frames):
     changed[1, 40:100, 40:100] = frames[1, 40:100, 40:100].T
     evidence = result_of(changed).evidence
     assert evidence.misfits.argmax() == 1
+    assert evidence.support[45:95, 45:95].mean() < 0.5 < evidence.support[110:].mean()
     assert any("Frame 2 differs" in problem for problem in evidence.problems)
     assert evidence.residuals[45:95, 45:95].std() > 4 * evidence.residuals[110:].std()
 
@@ -95,7 +155,7 @@ def test_the_image_is_written_before_the_evidence(frames, monkeypatch):
     seen = []
     monkeypatch.setattr(
         "csa_scope.reconstruction.result.gather_evidence",
-        lambda *_: seen.append(Path("o.tif").exists()),
+        lambda *given: seen.append(Path("o.tif").exists()) or gather_evidence(*given),
     )
     tifffile.imwrite("stack.tif", frames, photometric="minisblack")
     csa_scope.reconstruct("stack.tif", IMAGING, out="o.tif")
@@ -105,6 +165,8 @@ def test_the_image_is_written_before_the_evidence(frames, monkeypatch):
 def test_a_run_keeps_its_evidence(demo):
     kept = json.loads(demo.run.evidence_path().read_text())
     assert (kept["warnings"], kept["evidence"]["verdict"]) == ([], "The model explains the data.")
+    assert (kept["corrections"], kept["evidence"]["passed"]) == ([], True)
+    assert kept["evidence"]["frc_nm"]["raw"] > 1035 / (4 * 0.8)  # the optics pass nothing finer
     assert demo.run.evidence_path().stat().st_mtime > demo.run.result_path().stat().st_mtime
 
 

@@ -5,9 +5,10 @@ import pytest
 import tifffile
 from scipy import ndimage
 
+from csa_scope import Imaging, reconstruct
 from csa_scope.optics.psf import Psf
 from csa_scope.reconstruction.quality.metrics import relative_error
-from support import SHARED, needs_shared
+from support import IMAGING, SHARED, needs_shared, sizes_of
 
 pytestmark = needs_shared
 
@@ -19,7 +20,7 @@ def test_cases_beat_their_reference_error_and_the_simpler_methods(cli, case):
     found = cli("reconstruct", case / "stack.tif", "--out", "o.tif", "--json", *arguments).json
     error = relative_error(tifffile.imread("o.tif"), tifffile.imread(case / "truth.tif"))
     assert error < facts["reference_error"]
-    assert found["warnings"] == []
+    assert (found["warnings"], found["corrections"]) == ([], [])
     for method in ("deconv", "dsax"):
         cli(
             "reconstruct",
@@ -36,6 +37,63 @@ def test_cases_beat_their_reference_error_and_the_simpler_methods(cli, case):
         assert error < 0.9 * other
 
 
+def test_the_cases_together_stay_a_fifth_below_their_reference():
+    ratios = []
+    for case in sorted(SHARED.glob("cases/*/")):
+        facts, result = solved(case)
+        error = relative_error(result.image, tifffile.imread(case / "truth.tif"))
+        ratios.append(error / facts["reference_error"])
+    assert np.exp(np.log(ratios).mean()) <= 0.8
+
+
+def solved(case):
+    facts = json.loads((case / "case.json").read_text())
+    words = facts["arguments"].split()
+    flags = {k[2:].replace("-", "_"): v for k, v in zip(words[::2], words[1::2], strict=True)}
+    imaging = Imaging(**flags | {"alphas": flags["alphas"].split(",")})
+    return facts, reconstruct(case / "stack.tif", imaging, evidence=False)
+
+
+def test_a_bad_day_is_corrected():
+    facts, result = solved(SHARED / "disturbed/bad-day")
+    truth = tifffile.imread(SHARED / "disturbed/bad-day/truth.tif")
+    shifts = np.arange(-1.5, 1.6, 0.5)
+    error = min(
+        relative_error(ndimage.shift(result.image, (y, x), order=1), truth)
+        for y in shifts
+        for x in shifts
+    )
+    assert error < 1.3 * facts["ideal_error"]
+    assert sizes_of(result).keys() >= {"spikes", "jitter", "flicker", "filter_x", "haze", "psf"}
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("bidi_3px", "bidirectional"),
+        ("hot_pixel_all", "spikes"),
+        ("zero_border_all", "border"),
+        ("zero_border_registered", "border"),
+    ],
+)
+def test_the_awkward_scans_give_the_clean_ones_result(name, kind):
+    result = reconstruct(SHARED / f"awkward/images/{name}.tif", IMAGING)
+    assert (list(sizes_of(result)), result.warnings) == ([kind], ())
+    assert relative_error(result.image, tifffile.imread(SHARED / "awkward/images/truth.tif")) < 0.2
+
+
+def test_a_real_two_photon_frame_keeps_its_structure_and_gains_none(cli):
+    path, optics = SHARED / "data/formats/thorimage_zstack", ["--na", 0.8, "--wavelength-nm", 930]
+    arguments = ["--out", "o.tif", "--channel", 1, "--plane", 1, "--photons", 2, *optics]
+    found = cli("reconstruct", path, *arguments, "--json").json
+    raw = reconstruct(path, Imaging(photons=2, na=0.8, wavelength_nm=930, channel=1), plane=1)
+    assert (found["evidence"]["passed"], found["corrections"]) == (True, [])
+    smooth = (
+        ndimage.gaussian_filter(i, 1.5) for i in (tifffile.imread("o.tif"), raw.stack.frames[0])
+    )
+    assert relative_error(*smooth) < 0.06
+
+
 def test_the_measured_airyscan_set_with_modelled_psfs(cli):
     path = SHARED / "data/multi_psf/airyscan_32_detectors.tif"
     psf = Psf.ideal(1.4, 488, 1).sample(42.61, 20) * Psf.ideal(1.4, 522, 1).sample(42.61, 20)
@@ -43,6 +101,7 @@ def test_the_measured_airyscan_set_with_modelled_psfs(cli):
     found = cli("reconstruct", path, "--psfs", "psfs.tif", "--out", "o.tif", "--json").json
     image, summed = tifffile.imread("o.tif"), tifffile.imread(path).sum(axis=0)
     assert found["pixel_nm"] == pytest.approx(42.61, abs=0.01)
+    assert found["corrections"] == []  # its straight fibre is not hum
     assert 2 < np.abs(found["shifts_px"]).max() < 8
     assert np.corrcoef(image.ravel(), summed.ravel())[0, 1] > 0.6
     smooth = [ndimage.gaussian_filter(i / i.mean(), 1) for i in (image, summed)]  # not noise

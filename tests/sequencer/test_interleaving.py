@@ -49,7 +49,7 @@ def test_bleaching_and_drift_cost_little():
 def test_the_line_phase_follows_a_drifting_lag(scope, order):
     scope.calibrate("phase")
     for pole in bench_of(scope)._mirrors[0]._poles:
-        pole._delay_s += 6e-6
+        pole.delay_s += 6e-6
     plan = quick_plan(scan={"size_px": 96, "two_way": True}, timepoints=3, order=order)
     run = scope.acquire(plan, "run")
     first, last = (abs(line_offset_px(run.stack(t)[1])) for t in (0, 2))

@@ -1,1 +1,1 @@
-"""What a stack says about its own rig and sample."""
+"""What a stack says about its own rig and sample. Start at `estimate`."""

@@ -1,32 +1,13 @@
-"""Frames with their PSFs, and the record of what was corrected in them."""
+"""Frames with their PSFs, as the solver is to explain them."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from csa_scope.arrays import Array
+from csa_scope.reconstruction.estimation.corrections import Correction
 
 Window = tuple[slice, slice]
-
-
-@dataclass(frozen=True)
-class Correction:
-    """One fault that was found in a stack and allowed for."""
-
-    kind: str
-    size: float
-    unit: str
-    finding: str
-    remedy: str
-    """What to do at the rig."""
-
-    @property
-    def text(self) -> str:
-        return f"{self.finding}: {self.remedy}."
-
-    def summary(self) -> dict[str, object]:
-        size = float(f"{self.size:.3g}")
-        return dict(kind=self.kind, size=size, unit=self.unit, remedy=self.remedy, text=self.text)  # noqa: C408
 
 
 @dataclass(frozen=True)
@@ -42,6 +23,10 @@ class Measurement:
     dark_level: float | None = None
     register: bool = True
     match_brightness: bool = True
+    order: str | None = None
+    """"lines" or "frames" for levels that csa-scope scanned, whose sequence is therefore known."""
+    noise_excess: Array | None = None
+    """Levels × frequencies along x: the noise's power over its white level."""
     corrections: tuple[Correction, ...] = ()
 
     def within(self, window: Window | None) -> "Measurement":

@@ -7,6 +7,9 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 
+NOISELESS = 7e-4
+"""Of the brightest pixel. Less noise than that is hidden by what leaks from the image itself."""
+
 
 @dataclass(frozen=True)
 class Noise:

@@ -1,6 +1,7 @@
 """The first look at a stack: its noise, its band, and each frame's shift and brightness."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -40,6 +41,14 @@ class Survey:
     def cutoff(self) -> float | None:
         """Cycles per pixel at which the signal sinks into the noise."""
         return self.band.cutoff / self.blur.sampling.step if self.band.cutoff else None
+
+    @cached_property
+    def is_periodic(self) -> bool:
+        """Whether the reference is a few waves, like a grating, which mimics many faults."""
+        grid = self.blur.sampling.data
+        power = squared(windowed_spectra(self.frames[self.reference][None], grid))
+        power = power[grid.radius > 4.5 / min(grid.frame)]
+        return bool(power.size > 100 and np.partition(power, -8)[-8:].sum() > 0.6 * power.sum())
 
     def whitened(self, part: Measurement, sampling: Sampling) -> Array:
         """Like `frames`, for any part of the field."""

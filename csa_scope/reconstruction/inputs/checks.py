@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.optics.psf import width_px
+from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA
 
 MIN_SIDE_PX = 8
 
@@ -100,6 +101,15 @@ def sampling_warnings(psfs: Array, pixel_nm: float | None, saturated: bool = Tru
     return [
         f"The pixels are too coarse for super-resolution: the PSF is only about {width:.1f} "
         f"pixels wide.{remedy}"
+    ]
+
+
+def saturation_warnings(alphas: Array) -> list[str]:
+    if alphas.max() >= LEAST_ALPHA:
+        return []
+    return [
+        f"The stack shows no saturation (top α below {LEAST_ALPHA}), so the result is an ordinary "
+        "deconvolution, and not CSA super-resolution."
     ]
 
 

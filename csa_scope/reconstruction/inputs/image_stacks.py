@@ -16,9 +16,11 @@ from csa_scope.reconstruction.inputs import checks
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.measurements import fit_saturation
 from csa_scope.reconstruction.inputs.psf_files import read_psf, read_psfs
-from csa_scope.reconstruction.inputs.stack import Saturation, Stack, self_calibrated
+from csa_scope.reconstruction.inputs.stack import Recording, Saturation, Stack, self_calibrated
 from csa_scope.storage.levels import LevelImages
 from csa_scope.storage.run_info import Position, StackIndex
+
+_ORDINARY = " For ordinary frames, each on its own, give --photons in place of a model and levels."
 
 
 class ImageSource:
@@ -28,9 +30,11 @@ class ImageSource:
         levels = imaging.alphas or imaging.powers_mw
         expected = len(levels) if levels else len(paths) if paths[1:] else None
         self._imaging, self._volume = imaging, volume
+        single = bool(imaging.photons and not (imaging.model or imaging.has_levels))
         self._images = images = LevelImages(
-            paths, cleanup, expected, imaging.level_axis, imaging.channel, imaging.average
+            paths, cleanup, expected, imaging.level_axis, imaging.channel, imaging.average, single
         )
+        self._is_ordinary = not imaging.has_levels and images.levels == 1
         self.name, self.warnings = images.path.resolve().name, list[str]()
         self.files = images.files | set(filter(None, (imaging.psf, imaging.psfs, imaging.curve)))
         self._notes = [n for n in images.notes if not (imaging.pixel_nm and "--pixel-nm" in n)]
@@ -49,6 +53,7 @@ class ImageSource:
             )
         if not imaging.psfs:
             self._require_model(levels)
+        if not (imaging.psfs or self._is_ordinary):
             self._law, self._fit = imaging.law(), None
             if imaging.curve:
                 columns = imaging.model_dump(
@@ -78,8 +83,12 @@ class ImageSource:
         frames -= np.float32(imaging.dark_level or 0)
         if imaging.dark_level is None and not imaging.psfs:
             checks.require_rising(frames, name)
+        saturation, source = None, Stack.psf_source
         if imaging.psfs:
-            saturation, psfs = None, read_psfs(imaging.psfs, frames, self._pixel_nm)
+            psfs = read_psfs(imaging.psfs, frames, self._pixel_nm)
+        elif self._is_ordinary:
+            psf, source = self._psf(frames, warnings)
+            psfs = np.asarray(psf / psf.sum(), np.float32)[None]
         else:
             saturation = self._saturation(frames, warnings)
             psfs = saturation.epsfs()
@@ -94,6 +103,8 @@ class ImageSource:
             known,
             tuple(warnings),
             index=index,
+            psf_source=source,
+            recording=Recording(wavelength_nm=imaging.wavelength_nm, na=imaging.na),
         )
 
     def _scale(self, given_nm: float | None, stored_nm: float | None, flag: str) -> float | None:
@@ -103,10 +114,14 @@ class ImageSource:
 
     def _require_model(self, levels: tuple[float, ...] | None) -> None:
         imaging, modelled = self._imaging, not self._imaging.psf
-        needs = {
+        needs: dict[str, object] = {
             "--model (cw, two-photon, two-photon-pulsed or measured)": imaging.model,
             "--alphas or --powers-mw": levels,
             "--curve, for the measured model": imaging.curve or imaging.model != "measured",
+        }
+        if self._is_ordinary:
+            needs = {"--photons (1 or 2)": imaging.photons or imaging.model or not modelled}
+        needs |= {
             "--psf, or --na and --wavelength-nm": not modelled
             or (imaging.na and imaging.wavelength_nm),
             "--pixel-nm, since the file has no pixel size": not modelled or self._pixel_nm,
@@ -114,8 +129,9 @@ class ImageSource:
         if self._volume and modelled:
             needs["--z-step-nm, since the file has no z step"] = self.z_step_nm
             needs["--refractive-index, of the immersion"] = imaging.refractive_index
+        hint = "" if self._is_ordinary or imaging.model or levels else _ORDINARY
         if missing := [need for need, value in needs.items() if not value]:
-            raise InputError(f"To reconstruct images, also give: {'; '.join(missing)}.")
+            raise InputError(f"To reconstruct images, also give: {'; '.join(missing)}.{hint}")
         if levels and len(levels) != self._images.levels:
             raise InputError(
                 f"The input has {self._images.levels} frames, but "
@@ -125,24 +141,27 @@ class ImageSource:
 
     def _saturation(self, frames: Array, warnings: list[str]) -> Saturation:
         imaging, law, fit = self._imaging, self._law, self._fit
-        if imaging.psf:
-            psf = read_psf(imaging.psf, frames, self._pixel_nm, self.z_step_nm, warnings)
-            source = str(imaging.psf)
-        else:
-            psf, source = self._modelled(frames.shape[1:])
+        psf, source = self._psf(frames, warnings)
         if imaging.alphas:
             return Saturation(law, psf, source, np.array(imaging.alphas))
         powers_mw = np.array(imaging.powers_mw)
         p_sat_mw = fit.p_sat_mw if fit else imaging.p_sat_mw
+        is_from_stack = not p_sat_mw
         p_sat_mw = p_sat_mw or self_calibrated(frames, powers_mw, law, psf)
-        return Saturation(
-            law, psf, source, law.alphas(powers_mw, p_sat_mw), powers_mw, p_sat_mw, fit
-        )
+        alphas = law.alphas(powers_mw, p_sat_mw)
+        return Saturation(law, psf, source, alphas, powers_mw, p_sat_mw, fit, None, is_from_stack)
 
-    def _modelled(self, shape: tuple[int, ...]) -> tuple[Array, str]:
-        imaging, pixel_nm = self._imaging, self._pixel_nm
+    def _psf(self, frames: Array, warnings: list[str]) -> tuple[Array, str]:
+        """The unsaturated PSF, and where it came from."""
+        imaging, pixel_nm, shape = self._imaging, self._pixel_nm, frames.shape[1:]
+        if imaging.psf:
+            return read_psf(imaging.psf, frames, pixel_nm, self.z_step_nm, warnings), str(
+                imaging.psf
+            )
         assert imaging.na and imaging.wavelength_nm and pixel_nm  # noqa: PT018
-        model = Psf.ideal(imaging.na, imaging.wavelength_nm, self._law.photons)
+        model = Psf.ideal(
+            imaging.na, imaging.wavelength_nm, imaging.photons or imaging.law().photons
+        )
         if len(shape) == 2:
             return model.sample(pixel_nm, max(shape)), "Airy model"
         assert self.z_step_nm is not None

@@ -18,7 +18,7 @@ class Imaging(Frozen):
 
     model: Literal["cw", "two-photon", "two-photon-pulsed", "measured"] | None = None
     photons: Literal[1, 2] | None = None
-    """For the measured model: how many are absorbed at once."""
+    """How many are absorbed at once: for the measured model, or for ordinary frames without one."""
     pulse_period_ns: Positive | None = None
     lifetime_ns: Positive | None = None
     alphas: Levels | None = None
@@ -71,13 +71,17 @@ class Imaging(Frozen):
                 raise ValueError(f"{flag(name)} describes a --curve")
         if self.na and self.refractive_index and self.na >= self.refractive_index:
             raise ValueError("--na must be below --refractive-index")
-        if (self.model == "measured") != bool(self.photons):
+        if self.model and (self.model == "measured") != bool(self.photons):
             raise ValueError("--model measured and --photons (1 or 2) go together")
         return self
 
     def law(self) -> SaturationLaw:
         values = self.model_dump(include={"model", "pulse_period_ns", "lifetime_ns"})
         return SaturationLaw(**values, measured_photons=self.photons or 1)
+
+    @property
+    def has_levels(self) -> bool:
+        return bool(self.given & {"alphas", "powers_mw", "p_sat_mw", "curve", "level_axis", "psfs"})
 
     @property
     def given(self) -> set[str]:

@@ -1,6 +1,7 @@
 """Stacks from what csa-scope recorded."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from csa_scope.optics.volume import psf_volume
 from csa_scope.reconstruction.inputs.imaging import Imaging, flag
 from csa_scope.reconstruction.inputs.psf_files import read_psf
 from csa_scope.reconstruction.inputs.stack import (
+    Recording,
     Saturation,
     Stack,
     ideal_psf,
@@ -18,6 +20,7 @@ from csa_scope.reconstruction.inputs.stack import (
     self_calibrated,
 )
 from csa_scope.storage.images import require_loadable
+from csa_scope.storage.ome_tiff import read_parameters
 from csa_scope.storage.run import Run
 from csa_scope.storage.run_info import Position, RunInfo, StackIndex
 
@@ -83,7 +86,15 @@ class RunSource:
             frames, clipped = frames[:, 0], clipped[:, 0]
         name = f"{self.name} {index.label(self.varying)}".strip()
         powers = np.mean(powers_mw, axis=0)
-        return recorded_stack(name, index, info, frames, clipped, powers, self._imaging)
+        stack = recorded_stack(name, index, info, frames, clipped, powers, self._imaging)
+        return replace(stack, earlier_focus=self._earlier_focus(index))
+
+    def _earlier_focus(self, index: StackIndex) -> tuple[float, ...] | None:
+        """From the run's own result for the time point before, if it has one."""
+        path = self.run.result_path(index._replace(timepoint=index.timepoint - 1))
+        if not index.timepoint or self._imaging.psf or self._imaging.p_sat_mw or not path.is_file():
+            return None
+        return tuple(read_parameters(path).get("focus") or ()) or None
 
 
 def recorded_stack(
@@ -114,10 +125,15 @@ def recorded_stack(
     law = fit.law if fit else law
     alphas = law.alphas(powers_mw, p_sat_mw)
     saturation = Saturation(law, psf, source, alphas, powers_mw, p_sat_mw, fit, info.harmonics)
+    saturation = replace(saturation, is_from_stack=not (imaging.p_sat_mw or stored_mw))
     psfs = saturation.epsfs()
     if info.harmonics:  # they alternate in sign
         signs = np.sign(psfs.sum(axis=(1, 2), keepdims=True))
         frames, psfs = frames * signs, psfs * signs
+    mean_mw = powers_mw[0] / 2 if info.harmonics else powers_mw.sum()
+    mean_mw *= np.mean(
+        info.power_factors if index.plane is None else info.power_factors[index.plane]
+    )
     order = None if info.harmonics else info.plan["order"]
     return Stack(
         name,
@@ -130,6 +146,14 @@ def recorded_stack(
         tuple(warnings),
         order,
         index=index,
+        recording=Recording(
+            info.rig.is_simulated,
+            info.rig.optics.wavelength_nm,
+            info.rig.optics.na,
+            info.dwell_us,
+            float(mean_mw * frames[0].size * info.dwell_us / 1e6),
+            info.started_at.isoformat(timespec="seconds"),
+        ),
     )
 
 

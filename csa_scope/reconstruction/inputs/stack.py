@@ -1,5 +1,6 @@
 """A stack with its ePSFs, ready to solve."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,10 @@ from csa_scope.optics.psf import Psf
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import harmonic_psfs
 from csa_scope.storage.run_info import StackIndex
+
+LEAST_ALPHA = 0.1
+"""Below this, saturation changes the PSF by less than it can be known."""
+_NORMAL = np.polynomial.hermite_e.hermegauss(7)
 
 
 @dataclass(frozen=True)
@@ -27,13 +32,27 @@ class Saturation:
     fit: SaturationFit | None = None
     harmonics: tuple[int, ...] | None = None
     """For SAX, where every α is the modulation's peak."""
+    is_from_stack: bool = False
+    """Whether P_sat is only a first guess, from the frames' brightness."""
+    spread: float = 0.0
+    """The standard deviation of log α between fluorophores in one place."""
+    bend: float = 0.0
+    """The law is multiplied by (1 + a) to this power."""
+
+    def excitation(self, a: Array) -> Array:
+        """The fluorescence at local saturation `a`, from all the fluorophores."""
+        if not (self.spread or self.bend):
+            return self.law.excitation(a)
+        rates = zip(np.exp(self.spread * _NORMAL[0]).tolist(), _NORMAL[1].tolist(), strict=True)
+        total = sum(weight * self.law.excitation(a * rate) for rate, weight in rates)
+        return np.asarray(total / math.sqrt(2 * math.pi) * (1 + a) ** float(self.bend))
 
     def epsfs(self) -> Array:
         """The top level's sums to 1, which keeps the result in that frame's units."""
         if self.harmonics:
             epsfs = harmonic_psfs(self.law, self.psf, self.alphas[0], self.harmonics)
         else:
-            epsfs = self.law.epsfs(self.psf.astype(np.float32), self.alphas)
+            epsfs = self.excitation(np.multiply.outer(self.alphas, self.psf).astype(np.float32))
         return np.asarray(epsfs / epsfs[self.top].sum(), np.float32)
 
     @property
@@ -42,6 +61,19 @@ class Saturation:
         if self.harmonics:
             return 0
         return len(self.alphas) - 1 - int(self.alphas[::-1].argmax())
+
+
+@dataclass(frozen=True)
+class Recording:
+    """How a stack was taken, as far as that is known."""
+
+    simulated: bool | None = None
+    wavelength_nm: float | None = None
+    na: float | None = None
+    dwell_us: float | None = None
+    dose_mj: float | None = None
+    """The light that the stack put on the field."""
+    date: str | None = None
 
 
 @dataclass(frozen=True)
@@ -59,8 +91,13 @@ class Stack:
     order: str | None = None
     """"lines" or "frames" for levels that csa-scope scanned, whose sequence is therefore known."""
     bleached: float = 0.0
-    """The share of the dye that the stack cost, as far as the PSFs allow for it."""
+    """In a result: the share of the dye that the stack cost, as far as the PSFs allow for it."""
     index: StackIndex = StackIndex()  # noqa: RUF009 - it is a tuple
+    psf_source: str = "one for each image"
+    """Where the PSFs came from, if there is no `saturation` to say so."""
+    recording: Recording = Recording()
+    earlier_focus: tuple[float, ...] | None = None
+    """The `focus` in the summary of an earlier stack of the series, which this one starts from."""
 
     @property
     def interleaved(self) -> bool:
@@ -102,7 +139,11 @@ def ideal_psf(optics: Optics) -> Psf:
 
 
 def self_calibrated(frames: Array, powers_mw: Array, law: SaturationLaw, psf: Array) -> float:
+    """P_sat from the frames' means. If they do not bend at all, it is far above the powers."""
     try:
         return fit_frame_means(frames, powers_mw, law, psf).p_sat_mw
     except CalibrationError as error:
+        yields = frames.reshape(len(frames), -1).mean(axis=1) / powers_mw**law.photons
+        if np.ptp(np.log(powers_mw)) * law.photons > 1 and np.ptp(yields) < 0.05 * yields.min():
+            return float(powers_mw.max() / (LEAST_ALPHA / 10) ** (1 / law.photons))
         raise CalibrationError(f"{error} Or give --p-sat-mw.") from None

@@ -10,11 +10,15 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
+from csa_scope.reconstruction.estimation.focus.model import Focus
+from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.noise import noise_levels
+from csa_scope.reconstruction.estimation.scan.noise_colour import whitened
+from csa_scope.reconstruction.inputs import checks
 from csa_scope.reconstruction.inputs.stack import Stack
 from csa_scope.reconstruction.methods import paper
-from csa_scope.reconstruction.methods.deconvolve import Deconvolution, deconvolve
 from csa_scope.reconstruction.methods.dsax import dsax_weights
+from csa_scope.reconstruction.methods.joint import Deconvolution, solve_jointly
 from csa_scope.settings import Count, Frozen, NonNegative, Positive
 
 Name = Literal["csa", "deconv", "dsax", "sax", "paper", "pinv"]
@@ -48,11 +52,13 @@ class Method(Frozen):
     normalisation: paper.Normalisation = "saturation"
     memory_gib: Positive | None = None
     """For the solver's own arrays. A field that needs more is solved in tiles."""
+    as_given: bool = False
+    """Keep the calibration and the frames as they are: no self-calibration, no corrections."""
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
         changed = {k for k, v in self if k != "name" and v != type(self).model_fields[k].default}
-        if extra := changed - _OPTIONS[self.name] - {"memory_gib"}:
+        if extra := changed - _OPTIONS[self.name] - {"memory_gib", "as_given"}:
             flags = ", ".join("--lambda" if k == "lam" else f"--{k}" for k in sorted(extra))
             raise ValueError(f"{flags} would have no effect on --method {self.name}")
         if "l1" in changed and self.prox != "l1":
@@ -63,9 +69,8 @@ class Method(Frozen):
 
     @property
     def options(self) -> dict[str, object]:
-        return self.model_dump(
-            include=_OPTIONS[self.name] - ({"l1"} if self.prox != "l1" else set())
-        )
+        names = _OPTIONS[self.name] - ({"l1"} if self.prox != "l1" else set())
+        return self.model_dump(include=names | ({"as_given"} if self.as_given else set()))
 
 
 def require_suitable(stack: Stack, method: Method) -> None:
@@ -77,24 +82,42 @@ def require_suitable(stack: Stack, method: Method) -> None:
         raise InputError("--method dsax needs a stack of saturation levels.")
 
 
-def solve_jointly(
+def analyse(
     stack: Stack,
     method: Method,
     progress: Callable[[int, Array], None] | None = None,
     start: Deconvolution | None = None,
 ) -> Deconvolution:
-    """The csa method. The others use the shifts, gains and dark level that it finds."""
-    return deconvolve(
-        stack.frames,
-        stack.psfs,
+    """The csa method. The others use the corrections, shifts and gains that it finds."""
+    frames, psfs = checks.as_stack(stack.frames, "images"), checks.as_stack(stack.psfs, "PSFs")
+    checks.require_matching(frames, psfs)
+    if stack.clipped.all():
+        raise InputError("Every pixel is clipped.")
+    saturation, dark_level = stack.saturation, 0.0 if stack.dark_is_known else None
+    top = saturation.top if saturation else None
+    return solve_jointly(
+        Measurement(
+            frames, psfs, stack.clipped, top, dark_level, not stack.is_sax, order=stack.order
+        ),
         strength=method.strength,
+        as_given=method.as_given,
         memory_gib=method.memory_gib,
-        dark_level=0.0 if stack.dark_is_known else None,
-        clipped=stack.clipped,
-        reference=stack.saturation.top if stack.saturation else None,
-        register=not stack.is_sax,
+        saturation=None if stack.is_sax else saturation,
+        focus=Focus(stack.earlier_focus) if stack.earlier_focus else None,
         start=start,
         progress=progress,
+    )
+
+
+def corrected_stack(stack: Stack, joint: Deconvolution) -> Stack:
+    """The stack as it was solved: with the corrected frames, and the PSFs that were used."""
+    used, saturation = joint.measurement, stack.saturation
+    return replace(
+        stack,
+        frames=used.frames,
+        psfs=used.psfs,
+        clipped=stack.clipped if used.unusable is None else used.unusable,
+        saturation=joint.focus.applied(saturation) if joint.focus and saturation else saturation,
     )
 
 
@@ -104,7 +127,7 @@ def apply(
     method: Method,
     progress: Callable[[int, Array], None] | None = None,
 ) -> tuple[Deconvolution, Method]:
-    """The image, and the method with any choice that was left open filled in."""
+    """The image of a corrected stack, and the method with any open choice filled in."""
     saturation = stack.saturation
     if method.name == "csa":
         return joint, method
@@ -124,13 +147,13 @@ def apply(
         if index >= len(frames):
             raise InputError(f"There is no frame {index + 1}; the stack has {len(frames)}.")
         one = slice(index, index + 1)
-        single = deconvolve(
-            frames[one],
-            psfs[one],
+        excess = joint.measurement.noise_excess
+        alone = Measurement(frames[one], psfs[one], stack.clipped[one], dark_level=0.0)
+        single = solve_jointly(
+            whitened(replace(alone, noise_excess=None if excess is None else excess[one])),
             strength=method.strength,
+            as_given=True,
             memory_gib=method.memory_gib,
-            dark_level=0.0,
-            clipped=stack.clipped[one],
             progress=progress,
         )
         found = _instead(joint, single.image, single.iterations)

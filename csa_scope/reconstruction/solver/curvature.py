@@ -81,6 +81,8 @@ class LocalCovariance:
         mean = decide(lambda: max(float(inside.mean()), 1e-20))
         self._bright = decide(lambda: max(float(np.mean(inside**2)) / mean, 1e-20))
         self.sparsity = self._bright / mean
+        self.density = 1 / max(self.sparsity, 1) ** 2
+        """Near 1 for an image that is lit everywhere, and near 0 for spots or lines in the dark."""
         self._decide = decide
         self._typical: float | None = None
 
@@ -99,6 +101,9 @@ class LocalCovariance:
             )
         spectrum, typical = grid.transform(image / self._bright), self._typical
         lights = [grid.invert(spectrum * blur) for blur in (near, far)]
+        lights[0] -= TUNING.background * lights[1]
+        isotropy = min(TUNING.isotropy + TUNING.dense_isotropy * self.density, 1)
+        power = TUNING.energy + TUNING.dense_energy * self.density
         matrix = np.empty((3, 3, *image.shape), image.dtype)
 
         def fill(rows: slice) -> None:
@@ -108,10 +113,10 @@ class LocalCovariance:
                 np.maximum(light[..., rows, :], 0) + TUNING.least_light for light in lights
             )
             scale = here**TUNING.own_light * around**TUNING.surrounding_light
-            scale *= rho * (energy + TUNING.least_energy) ** TUNING.energy
+            scale *= rho * (energy + TUNING.least_energy) ** power
             scale = np.minimum(scale, 1e5 / (energy + 1))  # already free; more would overflow
-            diagonal = 1 + scale * (TUNING.isotropy * energy + TUNING.least_energy)
-            scale *= 3 * (1 - TUNING.isotropy) / typical
+            diagonal = 1 + scale * (isotropy * energy + TUNING.least_energy)
+            scale *= 3 * (1 - isotropy) / typical
             for moment in (a, b, c, d, e, f):
                 moment *= scale
             for moment in (a, b, c):

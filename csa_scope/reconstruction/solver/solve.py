@@ -18,7 +18,7 @@ from csa_scope.reconstruction.solver.prior import CurvaturePrior
 from csa_scope.reconstruction.solver.problem import Problem
 from csa_scope.reconstruction.tuning import TUNING
 
-_ROUND = 6
+_ROUND = 5
 """Iterations between two looks at the estimate."""
 _EVIDENCE_ROUNDS, _ADAPTATIONS = 4, 3
 _TOLERANCE, _MAX_ITERATIONS = 4e-3, 120
@@ -27,6 +27,8 @@ _AXIAL_SHARE, _VOLUME_RHO = 0.02, 8.0
 """A structure is often one plane thick, and the empty planes make positivity slow to settle."""
 _MOST_CHANGE = 0.1
 """The share of the frames' variance that an earlier solution may miss, and still be a start."""
+_LEAST_PERIODS = 4
+"""A field of fewer resolved periods has too coarse a spectrum to set a floor for λ."""
 _MAX_SHOT_SHARE = 0.95
 """Even a pixel predicted to be dark must not get an infinite weight."""
 
@@ -73,6 +75,7 @@ def solve(
     guess = _fitted_guess(problem, earlier[0]) if earlier else None
     smoothing = earlier[1] if earlier and guess is not None else TUNING.first_weight
     smoothness = smoothing * problem.smoothness.matched
+    least = _least_weight(problem)
     weights = _weights(problem, ndimage.uniform_filter(problem.frames, 3, axes=(-2, -1)), decide)
     rho = TUNING.positive_rho * problem.smoothness.crossover
     rho *= _VOLUME_RHO if axial.ndim else 1
@@ -81,7 +84,7 @@ def solve(
     for _ in range(_EVIDENCE_ROUNDS if guess is None else 0):
         image = advance(_ROUND)
         change = decide(partial(_evidence, problem, image, solver, weights, smoothness, curvature))
-        change = max(change, TUNING.least_weight * problem.smoothness.least / smoothness)
+        change = max(change, least / smoothness)
         smoothness *= change
         if 0.7 < change < 1.5:
             break
@@ -94,21 +97,37 @@ def solve(
 
     # Weights from the predicted light, not the counted, make this a fit to the Poisson likelihood.
     data.set_weights(_weights(problem, blur.forward(solver.estimate), decide))
-    covariance = LocalCovariance(grid, problem.survey.cutoff or 0.05, solver.estimate, decide)
+    cutoff = problem.survey.cutoff or 0.05
+    covariance = LocalCovariance(grid, cutoff, solver.estimate, decide)
+    if len(problem.frames) == 1:
+        smoothness *= TUNING.single_weight**covariance.density
     rho = TUNING.curvature_rho * smoothness
+    slope = TUNING.slope_weight * covariance.density * smoothness * (2 * np.pi * cutoff) ** 2
+    uniform = rho * in_plane + np.float32(slope) * grid.laplacian
     smoothness *= (
         TUNING.adapted_weight / min(max(covariance.sparsity, 1), 20) ** TUNING.sparsity_power
     )
     for _ in range(_ADAPTATIONS - (guess is not None)):
         curved = hessian(solver.unconstrained)
         shrinkage = covariance.shrinkage(curved, solver.estimate, rho / smoothness)
-        prior.vary(shrinkage, rho, rho * in_plane + smoothness * axial, curved)
+        prior.vary(shrinkage, rho, uniform + smoothness * axial, curved)
         image = advance(_ROUND)
     while solver.iterations < _MAX_ITERATIONS:
         previous, image = image, advance(_ROUND // 2)
         if decide(partial(_change, image, previous)) <= _TOLERANCE * _ROUND / 2:
             break
     return solver.estimate, solver.iterations, smoothing
+
+
+def _least_weight(problem: Problem) -> float:
+    """The lowest λ. In bright frames, the edges and the model's errors would pass for detail."""
+    survey, smoothness = problem.survey, problem.smoothness
+    least = TUNING.least_weight * smoothness.least
+    if min(survey.blur.sampling.grid.frame[-2:]) * (survey.cutoff or 0) < _LEAST_PERIODS:
+        return least
+    photons = (float(survey.frames[survey.reference].mean()) / survey.blur.sampling.step) ** 2
+    clear = TUNING.clear_weight * min(photons / 3000, 1.5) ** TUNING.clear_power
+    return max(least, float(clear) * smoothness.matched)
 
 
 def _change(image: Array, previous: Array) -> float:
@@ -154,9 +173,8 @@ def _evidence(
     """
     blur, step = problem.blur, problem.blur.sampling.step
     counted = weights[(image[..., ::step, ::step] > 0) & (weights > 0)]
-    paid = (
-        smoothness * 3 * float(np.mean(blur.sampling.grid.crop(hessian(solver.unconstrained)) ** 2))
-    )
+    curved = blur.sampling.grid.crop(hessian(solver.unconstrained))
+    paid = smoothness * 3 * float(np.mean(curved**2))
     if not counted.size or not paid:
         return 1.0
     power = float(np.exp(np.log(counted).mean())) * blur.power

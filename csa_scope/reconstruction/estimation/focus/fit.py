@@ -1,0 +1,125 @@
+"""Test a calibration against the stack's own levels, and fit a better one if they reject it.
+
+The given calibration is the prior. A blur that all levels share cannot be seen in this way.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.optics.psf import width_px
+from csa_scope.reconstruction.estimation.focus.comparison import Comparison
+from csa_scope.reconstruction.estimation.focus.model import ALPHA, EVEN, PRIOR, Focus
+from csa_scope.reconstruction.estimation.survey import Survey
+from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA, Saturation
+
+_LEAST_PSF_WIDTHS = 8
+_REJECTION = 50.0
+"""The fall of χ² at which the data reject a calibration. Chance gives about ten."""
+_LEAST_CHANGE, _LARGE_CHANGE, _GREAT_CHANGE = 0.025, 0.1, 0.3
+"""Of the transfer functions. Less than the first is not worth leaving a calibration for."""
+_ALL = tuple(range(PRIOR.size))
+
+
+def can_test(given: Saturation, shape: Sequence[int]) -> bool:
+    """Whether the levels differ enough, and the field is large and fine enough, to show it."""
+    width = width_px(given.psf)
+    return bool(np.ptp(np.log(given.alphas)) > 0.3 and 3 <= width <= min(shape) / _LEAST_PSF_WIDTHS)
+
+
+def fit_focus(
+    survey: Survey, given: Saturation, start: Focus | None, guess: Focus | None = None
+) -> Focus | None:
+    """None if the data do not reject the given calibration, or cannot test it.
+
+    `start`, from an earlier stack, takes its place unless the data reject that too.
+    `guess` is where to begin the fit.
+    """
+    if not can_test(given, survey.blur.sampling.grid.frame):
+        return None
+    if not survey.cutoff or survey.is_periodic:
+        return start
+    levels = Comparison(survey, given)
+    # A stack without any other fault keeps its calibration while the misfit is small.
+    felt = (0.05 if survey.measurement.corrections else 0.3) * levels.freedom
+    mirrored, kept = levels.spectra, _improved(levels, levels.begin(start or Focus()), 1, ())
+    for rounds in (1, 5):  # a sound stack rarely needs its edges mended further
+        levels.mend_edges(kept, rounds)
+        promise, change = _score_test(levels, kept)
+        if levels.misfit(kept)[1] > _REJECTION / 2:  # the levels' brightness is implausible
+            break
+        if not _matters(promise, change, felt):
+            return start
+    kept = _improved(levels, kept, 1, ())
+    residual, prior = levels.misfit(kept)
+    if change > _GREAT_CHANGE and not guess:  # edges fitted to so wrong a model hold the fit back
+        levels.spectra = mirrored
+    best = levels.begin(guess) if guess else _first_guess(levels, given.alphas.max())
+    for attempt in range(5):
+        if given.alphas.max() * math.exp(best[ALPHA]) < LEAST_ALPHA / 10:
+            break  # nothing else can be known
+        before, best = best, _improved(levels, best, 3, _ALL)
+        levels.mend_edges(best)
+        if (attempt or guess) and levels.change(best, before) < _LEAST_CHANGE:
+            break
+    left, paid = levels.misfit(best)
+    levels.mend_edges(kept, 3)
+    residual = min(residual, levels.misfit(kept)[0])
+    fall = (residual - left) / left * levels.freedom + prior - paid
+    if not _matters(fall, levels.change(best, kept), felt):
+        return start
+    if start and levels.change(best, levels.begin(Focus())) < 2 * _LEAST_CHANGE:
+        return None
+    return Focus(tuple(best[: PRIOR.size].round(4).tolist()))
+
+
+def _matters(fall: float, change: float, felt: float) -> bool:
+    """A sure difference does, if it is large, or if its fall of χ² is above `felt`."""
+    return fall > _REJECTION and change > (_LEAST_CHANGE if fall > felt else _LARGE_CHANGE)
+
+
+def _score_test(levels: Comparison, values: Array) -> tuple[float, float]:
+    """The fall of χ² that one step with a free focus promises, and the change that it makes."""
+    normal, slope = levels.normal_equations(values, _ALL)
+    rest, step = slice(PRIOR.size, None), np.linalg.solve(normal, slope)
+    fall = float(slope @ step - slope[rest] @ np.linalg.solve(normal[rest, rest], slope[rest]))
+    return fall, levels.change(_bounded(values + step), values)
+
+
+def _first_guess(levels: Comparison, top_alpha: float) -> Array:
+    """A fit of the widths and α alone, below the transfer functions' zeros and local minima."""
+    with levels.low_band():
+        trials = np.outer(
+            (-5, -0.8, 0, 0.8, math.log(3 / top_alpha)), np.arange(PRIOR.size) == ALPHA
+        )
+        starts = (levels.begin(Focus(tuple(trial))) for trial in trials)
+        values = min(starts, key=lambda start: levels.misfit(start)[1])
+        values = _improved(levels, values, 5, (0, 1, 2, ALPHA))
+    values[EVEN] += PRIOR[EVEN] / 3  # at zero these have no effect to first order
+    return values
+
+
+def _improved(levels: Comparison, values: Array, rounds: int, free: Sequence[int]) -> Array:
+    """After Levenberg steps on these of the focus's values, and on all that follow the focus."""
+    moving = np.r_[np.array(free, int), PRIOR.size : values.size]
+    metric = np.diag(np.r_[PRIOR**-2.0, np.ones(values.size - PRIOR.size)][moving])
+    cost, damping = levels.cost(values), 0.3
+    for _ in range(rounds):
+        normal, slope = levels.normal_equations(values, free)
+        normal, slope, before = normal[np.ix_(moving, moving)], slope[moving], cost
+        for _ in range(6):
+            trial = values.copy()
+            trial[moving] += np.linalg.solve(normal + damping * metric, slope)
+            if (after := levels.cost(trial := _bounded(trial))) < cost:
+                values, cost, damping = trial, after, damping / 3
+                break
+            damping = max(damping * 5, 1)
+        if before - cost < 2:
+            break
+    return values
+
+
+def _bounded(values: Array) -> Array:
+    return np.concatenate([Focus.bounded(values[: PRIOR.size]), values[PRIOR.size :].clip(-9, 9)])

@@ -1,0 +1,64 @@
+"""What the object's own spectrum says about a PSF that no second level can check.
+
+The frames' spectrum over the PSF's is the object's. That of a real sample falls towards the edge of
+the band. If it does not, the PSF is too wide, and deconvolving by it would draw a mesh.
+"""
+
+import math
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.optics.psf import width_px
+from csa_scope.reconstruction.estimation.corrections import Correction
+from csa_scope.reconstruction.estimation.survey import Survey
+
+_SPARSE_SLOPE, _DENSE_SLOPE, _MARGIN = 1.5, -2.3, 1.5
+"""Of log power against log frequency: the highest that is believed, and how far below it to aim."""
+
+
+def object_spectrum(survey: Survey) -> tuple[Array, Array, Array]:
+    """Cycles per PSF width, the object's power there, and the frequencies in each ring."""
+    band, width = survey.band, width_px(survey.measurement.psfs[survey.reference])
+    step = survey.blur.sampling.step
+    heard = (band.snr > 2) & (band.rings.frequencies / step < (survey.cutoff or 0))
+    power = band.snr[heard] * band.floor[heard] / band.transfer[heard]
+    return band.rings.frequencies[heard] / step * width, power, band.rings.counts[heard]
+
+
+def excess_width(survey: Survey, image: Array) -> tuple[float, Correction] | None:
+    """The σ in pixels of the Gaussian by which the PSF is too wide, if the frames share one PSF."""
+    psfs = survey.measurement.psfs
+    if (
+        psfs.ndim > 3
+        or np.ptp(
+            np.log([width_px(psf) for psf in psfs[:: 1 + len(psfs) // 4]] + [width_px(psfs[-1])])
+        )
+        > 0.03
+    ):
+        return None
+    cycles, power, counts = object_spectrum(survey)
+    if np.count_nonzero(upper := cycles > 0.38) < 4 or cycles[-1] < 0.6:
+        return None
+    cycles, weights = cycles[upper], np.sqrt(counts[upper])
+    slope, square = (
+        np.polyfit(np.log(cycles), y, 1, w=weights)[0] for y in (np.log(power[upper]), cycles**2)
+    )
+    density = float(image.mean() ** 2 / max(np.mean(image**2), 1e-30)) ** 2
+    most = _SPARSE_SLOPE + (_DENSE_SLOPE - _SPARSE_SLOPE) * min(density / 0.6, 1)
+    if slope < most:
+        return None
+    width = width_px(psfs[survey.reference])
+    sigma = min(math.sqrt(0.6 * (slope - most + _MARGIN) / square) / (2 * math.pi), 0.28) * width
+    finding = (
+        "The frames hold finer detail than the given PSF makes likely, so the image was "
+        f"smoothed by σ = {sigma:.1f} px"
+    )
+    return sigma, Correction("oversharpening", sigma, finding)
+
+
+def has_nulls(survey: Survey) -> bool:
+    """Whether the spectrum dips and recovers well inside the band, as it does out of focus."""
+    cycles, power, _ = object_spectrum(survey)
+    power = power[(cycles > 0.12) & (cycles < 0.9)]
+    return bool(power.size and (power / np.minimum.accumulate(power)).max() > 4)

@@ -1,0 +1,1 @@
+"""What the sample adds to the model: haze, bleaching and very bright objects."""

@@ -1,0 +1,123 @@
+"""The offset between the two directions of a bidirectional scan, and how lines are moved."""
+
+import math
+
+import numpy as np
+from scipy import fft, ndimage
+
+from csa_scope.arrays import Array
+from csa_scope.reconstruction.estimation.corrections import Correction
+from csa_scope.reconstruction.estimation.measurement import Measurement
+
+_GROUPS = 8
+_LEAST_OFFSET_PX = 0.25
+
+
+def without_zigzag(measurement: Measurement) -> Measurement:
+    """Bring the two directions of a bidirectional scan together.
+
+    A wrong galvo lag moves both away from the truth, so in a scan of our own they meet half-way.
+    Otherwise the first line's direction stays where it is, as other programs have it.
+    """
+    frames = measurement.frames
+    if min(frames.shape[-2:]) < 4 * _GROUPS:
+        return measurement
+    sample = frames[..., ::5, ::5].reshape(len(frames), -1)
+    clearest = frames[sample.std(axis=1).argmax()]
+    offset, is_sure = _offset_px(_cross_spectra(clearest), frames.shape[-1])
+    if not is_sure or abs(offset) < _LEAST_OFFSET_PX:
+        return measurement
+    rows = (-1.0) ** np.arange(frames.shape[-2]) + np.zeros(clearest.shape[:-1])
+    closer = moved(clearest[None], -offset / 2 * rows[None])[0]
+    offset += _offset_px(_cross_spectra(closer), frames.shape[-1])[0]
+    shifts = np.empty(frames.shape[:-1])
+    for level, frame in enumerate(frames):  # interleaved levels may begin in either direction
+        cross = _cross_spectra(frame).sum(axis=0)
+        sine = np.sin(2 * np.pi * fft.rfftfreq(frames.shape[-1]) * offset)
+        side = 1 if (cross.imag @ sine) >= 0 else -1
+        shifts[level] = -side * offset / 2 * rows
+    shifts += 0 if measurement.order else offset / 2
+    finding = f"Alternate lines were {abs(offset):.1f} px apart"
+    correction = Correction("bidirectional", abs(offset), finding)
+    return measurement.corrected(
+        correction, frames=moved(frames, shifts), unusable=widened(measurement.unusable, shifts)
+    )
+
+
+def lags_both_ways(frame: Array, pole: float) -> bool:
+    """Whether a one-pole filter ran along alternate lines in opposite directions."""
+    cross, omega = _cross_spectra(frame), 2 * np.pi * fft.rfftfreq(frame.shape[-1])
+    phase, offsets = 2 * np.angle(1 - pole * np.exp(-1j * omega)), np.arange(-8, 8, 0.02)
+    turns, agreements = np.exp(-1j * np.outer(omega, offsets)), []
+    for sign in (0, 1, -1):
+        scores = (cross * np.exp(1j * sign * phase) @ turns).real
+        agreements.append(scores[:, scores.sum(axis=0).argmax()])
+    gains = max(agreements[1:], key=np.sum) - agreements[0]
+    return bool(gains.mean() > 0.7 * gains.std())
+
+
+def _cross_spectra(frame: Array) -> Array:
+    """Along x, of the odd lines with the even ones on both sides, in several groups of lines."""
+    lines = np.gradient(frame, axis=-1)  # the window would hold coarse structure in place
+    edge = np.minimum(np.arange(frame.shape[-1]) + 0.5, np.arange(frame.shape[-1])[::-1] + 0.5)
+    lines *= (np.sin(np.pi / 2 * np.minimum(8 * edge / edge.size, 1)) ** 2).astype(np.float32)
+    spectra = fft.rfft(lines / (np.abs(lines).max() or 1))
+    even = spectra[..., :-2:2, :] + spectra[..., 2::2, :]
+    cross = (spectra[..., 1:-1:2, :] * even.conj()).reshape(-1, spectra.shape[-1])
+    groups = np.array([part.sum(axis=0) for part in np.array_split(cross, _GROUPS)])
+    groups /= np.maximum(np.abs(groups).sum(axis=1, keepdims=True), 1e-30)
+    # Each frequency counts by how well the lines agree there.
+    coherence = np.abs(cross.sum(axis=0)) / np.maximum(np.abs(cross).sum(axis=0), 1e-30)
+    return np.asarray(groups * coherence**2)
+
+
+def _offset_px(cross: Array, side: int) -> tuple[float, bool]:
+    """Where the correlation peaks, and whether the groups of lines agree on that."""
+    omega, reach = 2 * np.pi * fft.rfftfreq(side), min(side // 4, 32)
+    correlation = np.roll(fft.irfft(cross.sum(axis=0).conj(), side), reach)[: 2 * reach + 1]
+    offset = float(correlation.argmax() - reach)
+    for _ in range(4):
+        turned = cross * np.exp(-1j * omega * offset)
+        if not (bend := float((turned.real @ omega**2).mean())) > 0:
+            return 0.0, False
+        steps = turned.imag @ omega / bend
+        offset += float(np.clip(steps.mean(), -0.5, 0.5))
+    error = float(steps.std(ddof=1)) / math.sqrt(len(steps))
+    # Beyond a pixel or so, a chance peak also has a small error, but is no higher than that at 0.
+    gains = (cross * (np.exp(-1j * omega * offset) - 1)).real.sum(axis=1)
+    return offset, bool(abs(offset) > 7 * error and gains.mean() > gains.std())
+
+
+def moved(frames: Array, shifts: Array) -> Array:
+    """Each line moved along x by a Fourier shift, which leaves its noise as it was."""
+    room, side = math.ceil(np.abs(shifts).max()) + 2, frames.shape[-1]
+    half = fft.next_fast_len(side + 2 * room, real=True)
+    omega = (2 * np.pi * fft.rfftfreq(2 * half)).astype(np.float32)
+    moved = np.empty_like(frames)
+    for index in np.ndindex(frames.shape[:-2]):
+        for top in range(0, frames.shape[-2], 256):
+            rows = (*index, slice(top, top + 256))
+            lines = np.pad(frames[rows], ((0, 0), (room, half - side - room)), "edge")
+            phase = np.outer(shifts[rows].astype(np.float32), omega)
+            spectra = fft.rfft(np.hstack([lines, lines[:, ::-1]])) * (
+                np.cos(phase) - 1j * np.sin(phase)
+            )
+            moved[rows] = fft.irfft(spectra)[:, room : room + side]
+        _fill_ends(moved[index], shifts[index], room)
+        _fill_ends(moved[index][:, ::-1], -shifts[index], room)
+    return moved
+
+
+def _fill_ends(frame: Array, shifts: Array, room: int) -> None:
+    """Where a line moved off the left edge, take its pixels from the nearest lines that did not."""
+    rows = np.arange(len(frame))
+    for x in range(room):
+        if 0 < np.count_nonzero(known := shifts < x + 0.3) < len(frame):
+            frame[~known, x] = np.interp(rows[~known], rows[known], frame[known, x])
+
+
+def widened(unusable: Array | None, shifts: Array) -> Array | None:
+    """The unusable pixels, wherever those shifts may have taken them."""
+    if unusable is None or not unusable.any():
+        return unusable
+    return np.asarray(ndimage.maximum_filter1d(unusable, 2 * math.ceil(np.abs(shifts).max()) + 1))

@@ -1,0 +1,160 @@
+"""The csa method from end to end: estimate the measurement model, then solve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from csa_scope.arrays import Array
+from csa_scope.reconstruction.estimation.corrections import Correction
+from csa_scope.reconstruction.estimation.estimate import estimate
+from csa_scope.reconstruction.estimation.focus.model import Focus
+from csa_scope.reconstruction.estimation.focus.sharpness import excess_width
+from csa_scope.reconstruction.estimation.measurement import Measurement, Window
+from csa_scope.reconstruction.estimation.noise import Noise
+from csa_scope.reconstruction.estimation.sample.bleaching import allowing_for_bleaching
+from csa_scope.reconstruction.estimation.sample.bright import bright_part, without_part
+from csa_scope.reconstruction.estimation.scan.noise_colour import whitened
+from csa_scope.reconstruction.estimation.survey import Survey, survey
+from csa_scope.reconstruction.inputs.stack import Saturation
+from csa_scope.reconstruction.solver.problem import prepare
+from csa_scope.reconstruction.solver.solve import Decisions, solve
+from csa_scope.reconstruction.solver.tiles import pilot_window, require_room, solve_in_tiles
+
+Progress = Callable[[int, Array], None]
+
+
+@dataclass(frozen=True)
+class Deconvolution:
+    image: Array
+    """Float32, on the frames' grid. Blurred with the reference PSF it gives the reference frame."""
+    surround: Array
+    """The same with its continuation past the edges, which wraps around. It predicts the frames."""
+    window: Window | None
+    """For a large field: the y and x that the choices were made on, and that `surround` holds."""
+    reference: int
+    """The frame that the image is aligned with."""
+    shifts_px: Array
+    """How far each frame's content lies from the reference's, as (y, x) or (z, y, x)."""
+    gains: Array
+    """Each frame's brightness over what its PSF predicts from the reference."""
+    noise: Noise
+    resolution_px: float | None
+    """The finest period at which the frames together still hold more signal than noise."""
+    iterations: int
+    smoothing: float
+    """What the data called for, over the first guess from their spectrum."""
+    warnings: tuple[str, ...]
+    measurement: Measurement
+    """The frames and PSFs after all corrections."""
+    focus: Focus | None = None
+    """How the PSFs depart from their calibration, if they do."""
+    bleached: float = 0.0
+    """The share of the dye that the stack cost, as far as the PSFs allow for it."""
+    bright: Array | None = None
+    """The part of `image` that very bright objects have, if the rest was solved apart."""
+
+    @property
+    def corrections(self) -> tuple[Correction, ...]:
+        return self.measurement.corrections
+
+
+def solve_jointly(
+    given: Measurement,
+    *,
+    strength: float = 1.0,
+    as_given: bool = False,
+    memory_gib: float | None = None,
+    saturation: Saturation | None = None,
+    focus: Focus | None = None,
+    start: Deconvolution | None = None,
+    progress: Progress | None = None,
+) -> Deconvolution:
+    """Correct the frames unless `as_given`, and deconvolve them.
+
+    With the `saturation` that the PSFs came from, they may be refitted. `focus` and `start` are
+    what an earlier stack gave.
+    """
+    window, bleached = pilot_window(given.frames), 0.0
+    if as_given:
+        found, focus = survey(given, window), None
+    else:
+        found, focus = estimate(given, window, saturation, start.focus if start else focus)
+    if given.order and given.frames.ndim == 3:
+        found, bleached = allowing_for_bleaching(found)
+    measurement = found.measurement
+    if measurement.noise_excess is not None:
+        found = survey(whitened(measurement), window)
+    image, surround, iterations, smoothing = _solved(found, strength, memory_gib, start, progress)
+    rest, bright = found, None if as_given else bright_part(found, image)
+    if bright:
+        rest = survey(without_part(found, bright[0]), window)
+        image, surround, more, smoothing = _solved(rest, strength, memory_gib, None, progress)
+        image += bright[0]
+        rest.blur.sampling.grid.crop(surround)[:] += bright[0][window or ...]
+        measurement, iterations = measurement.corrected(bright[1]), iterations + more
+    if not as_given and (excess := excess_width(rest, image)):
+        image, measurement = (
+            ndimage.gaussian_filter(image, excess[0]),
+            measurement.corrected(excess[1]),
+        )
+    return Deconvolution(
+        image=image,
+        surround=surround,
+        window=window,
+        reference=found.reference,
+        shifts_px=found.alignment.shifts_px,
+        gains=found.alignment.gains,
+        noise=found.noise,
+        resolution_px=1 / rest.cutoff if rest.cutoff else None,
+        iterations=iterations,
+        smoothing=smoothing,
+        warnings=_warnings(found, given),
+        measurement=measurement,
+        focus=focus,
+        bleached=bleached,
+        bright=bright[0] if bright else None,
+    )
+
+
+def _solved(
+    found: Survey,
+    strength: float,
+    memory_gib: float | None,
+    start: Deconvolution | None,
+    progress: Progress | None,
+) -> tuple[Array, Array, int, float]:
+    """The image, the window's padded object, the iterations and the smoothing."""
+    problem = prepare(found)
+    require_room(problem, memory_gib)
+    if found.window is None:
+        earlier = (start.surround, start.smoothing) if start else None
+        surround, iterations, smoothing = solve(problem, strength, progress, earlier)
+        image = problem.blur.sampling.grid.crop(surround).copy()
+    else:
+        decisions = Decisions()
+        surround, iterations, smoothing = solve(problem, strength, decisions=decisions)
+        show = partial(progress, iterations) if progress else None
+        image = solve_in_tiles(problem, decisions, strength, memory_gib, show)
+    for solved in (image, surround):
+        solved *= np.float32(found.unit)
+    return image, surround, iterations, smoothing
+
+
+def _warnings(found: Survey, given: Measurement) -> tuple[str, ...]:
+    warnings = []
+    if unclear := found.alignment.unclear:
+        warnings.append(
+            f"Frame {', '.join(str(index + 1) for index in unclear)} of {len(given.frames)} "
+            "has too little in common with the others to be registered, and is taken as unshifted."
+        )
+    if given.dark_level is None and abs(found.noise.offset) > 1e-6 * found.sigma.min():
+        warnings.append(
+            f"The frames share a level of {found.noise.offset:.4g} that no light explains, which "
+            "was subtracted. If you know the dark level, give it."
+        )
+    if found.cutoff is None:
+        warnings.append("The images show no structure above their noise.")
+    return tuple(warnings)

@@ -1,0 +1,101 @@
+"""Why an image is not to be trusted. Each check gives sentences that name the likely cause."""
+
+import math
+
+from csa_scope.arrays import Array
+from csa_scope.optics.psf import width_px
+from csa_scope.reconstruction.estimation.focus.sharpness import has_nulls
+from csa_scope.reconstruction.estimation.measurement import Measurement
+from csa_scope.reconstruction.estimation.scan.noise_colour import ripple
+from csa_scope.reconstruction.estimation.survey import Survey
+from csa_scope.reconstruction.methods.choice import Method
+from csa_scope.reconstruction.methods.joint import Deconvolution
+from csa_scope.reconstruction.quality.metrics import relative_error
+from csa_scope.reconstruction.quality.misfit import ErrorBudget, Residuals
+from csa_scope.reconstruction.quality.model_check import ModelCheck
+
+MOST_MISFIT = 0.06
+_MOST_ADDED, _MOST_DIFFERENT = 0.42, 0.62
+"""Over the expected error: what a misfit may add, and how far another image may lie from csa's."""
+_REFOCUS = "Focus, and record the stack again."
+
+
+def beyond_correction(solution: Deconvolution, survey: Survey | None) -> list[str]:
+    """Faults that were corrected, but were so large that the image still suffers from them."""
+    sizes = {correction.kind: correction.size for correction in solution.corrections}
+    focus, width, alpha = solution.focus, sizes.get("psf", 1), sizes.get("alpha", 1)
+    problems = []
+    if solution.resolution_px is None:
+        problems.append("There is no structure above the noise. Check the focus and the light.")
+    elif "unsaturated" in sizes:
+        if survey and has_nulls(survey):
+            problems.append(
+                "The sample is out of focus: the saturation is gone, and the frames' spectrum has "
+                f"the nulls of a defocused PSF. {_REFOCUS}"
+            )
+    elif focus and (focus.defocus_waves > 0.09 or focus.aberration_waves > 0.13 or width > 1.5):
+        problems.append(
+            f"The sample is out of focus, or the optics are badly aberrated: the PSF is "
+            f"{width:.2f} times as wide as given, with {focus.aberration_waves:.2f} waves of "
+            f"defocus and aberration. {_REFOCUS}"
+        )
+    elif not 0.27 < alpha < 3.3:
+        problems.append(
+            f"The saturation α is {alpha:.2f} times that given. The sample or its calibration was "
+            "out of focus, or the powers or P_sat are far off."
+        )
+    elif width < 0.69:
+        problems.append("The PSF is far narrower than the one given. Check the pixel size and NA.")
+    if (noise := sizes.get("streaks", 1) / max(1 - sizes.get("haze", 0) / 100, 0.01)) > 6:
+        cause = "Out-of-focus haze" if sizes.get("haze", 0) > 60 else "Noise along the line"
+        problems.append(
+            f"{cause} has made the noise {math.sqrt(noise):.1f} times the sample's own."
+        )
+    if sizes.get("jitter", 0) > 0.25 * width_px(solution.measurement.psfs[solution.reference]):
+        problems.append("The lines moved too far to be put back. Look for vibration.")
+    return problems
+
+
+def of_detector(model: ModelCheck | None, measurement: Measurement) -> list[str]:
+    problems, top = list(model.problems if model else ()), measurement.reference or 0
+    if width_px(measurement.psfs[top]) >= 3 and (size := ripple(measurement.frames[top])) > 0.08:
+        problems.append(
+            f"The noise's spectrum along the line has a ripple of {size:.0%}, from an echo or from "
+            "interference that drifts. Check the detector cable's termination and shielding."
+        )
+    return problems
+
+
+def of_misfit(residuals: Residuals, budget: ErrorBudget | None) -> list[str]:
+    # What is left of a single frame shows only how much it was smoothed.
+    is_large = len(residuals.misfits) > 1 and residuals.overall > MOST_MISFIT
+    if not (is_large or (budget and budget.added > _MOST_ADDED * budget.expected)):
+        return []
+    number, size = residuals.misfits.argmax() + 1, residuals.misfits.max()
+    what = f"Frame {number} differs from the model by {size:.0%} of its signal, beyond the noise"
+    return [
+        f"{what if size > 0.01 else 'The frames hold a pattern that distorts the image'}. See the "
+        "residual map. The sample may have moved, changed or left the focus, or the detector may "
+        "have picked up interference."
+    ]
+
+
+def of_method(
+    image: Array, best_image: Array, budget: ErrorBudget | None, method: Method, best: Deconvolution
+) -> list[str]:
+    """For an image other than the default's."""
+    border = min(image.shape[-2:]) // 16
+    difference = relative_error(image, best_image, border) if best_image.any() else 0
+    if difference <= _MOST_DIFFERENT * (budget.expected if budget else 0.2):
+        return []
+    if method.as_given and best.corrections:
+        cause = " ".join(
+            ["It was taken as given, with faults.", *(c.text for c in best.corrections)]
+        )
+    elif method.name in ("dsax", "sax"):
+        cause = "This method does not deconvolve, so it keeps much of the blur and the noise."
+    elif method.name == "deconv":
+        cause = "One frame holds less than the whole stack."
+    else:
+        cause = "It is smoothed too much or too little, or was stopped too early."
+    return [f"This image differs by {difference:.0%} from the one that fits the data best. {cause}"]
