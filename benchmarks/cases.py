@@ -77,7 +77,7 @@ def specimen(kind: str, side: int, random: np.random.Generator) -> np.ndarray:
     return ndimage.gaussian_filter(image, random.uniform(0.9, 1.4))
 
 
-def new_case(number: int, seed: int, size: int = 192) -> Case:
+def new_case(number: int, seed: int, size: int = 192, reference: bool = True) -> Case:
     """Kind and optics go by the number; density, width, light, read noise and drift by chance."""
     random = np.random.default_rng([seed, number])
     kinds = ["fibres", "pores", "sted_tubulin", "fibres", "pores", "sted_actin_rings", "beads"]
@@ -94,7 +94,8 @@ def new_case(number: int, seed: int, size: int = 192) -> Case:
     frames, truth = frames.clip(0).astype(np.float32), whole[96:-96, 96:-96]
     sigma = np.sqrt(clean.mean(axis=(1, 2)) + read**2)[:, None, None]
     name = f"{kind}, {model}, {photons} photons" + (", drift" if drift.any() else "")
-    return Case(name, frames, psfs, truth, _best_fista(frames / sigma, moved / sigma, truth))
+    best = _best_fista(frames / sigma, moved / sigma, truth) if reference else np.nan
+    return Case(name, frames, psfs, truth, best)
 
 
 def _best_fista(frames: np.ndarray, psfs: np.ndarray, truth: np.ndarray) -> float:

@@ -240,6 +240,8 @@ UNMODELLED = [defocus, warp, blinking, compression, ringing, columns, focus_drif
 class Disturbed:
     name: str
     model: str
+    alphas: np.ndarray
+    """As they are believed to be."""
     frames: np.ndarray
     truth: np.ndarray
     """NaN where it is not scored."""
@@ -260,12 +262,17 @@ def scene(kind: str, side: int, random: np.random.Generator) -> np.ndarray:
     return fibres * (np.roll(noise, 90, 0) > 0) + 4 * fibres.mean() * np.exp(0.6 * noise)
 
 
-def disturbed(disturb: Callable[[Rig], None], seed: int, size: int = 256) -> Disturbed:
+def disturbed(
+    disturb: Callable[[Rig], None],
+    seed: int,
+    size: int = 256,
+    photon_range: tuple[float, float] = (100, 5000),
+) -> Disturbed:
     """The object, the optics, the light and the disturbance's size all go by chance."""
     random = np.random.default_rng([seed, *disturb.__name__.encode()])
     model, kind = str(random.choice(list(OPTICS))), str(random.choice(OBJECTS))
     rig = Rig(model, random, size, np.array(ALPHAS[model]))
-    whole, photons = scene(kind, size + 2 * RADIUS, random), round(rig.between(100, 5000))
+    whole, photons = scene(kind, size + 2 * RADIUS, random), round(rig.between(*photon_range))
     disturb(rig)
     psfs, ideal = rig.epsfs(), rig.epsfs(in_focus=True)
     light, calm = (
@@ -281,7 +288,15 @@ def disturbed(disturb: Callable[[Rig], None], seed: int, size: int = 256) -> Dis
     truth = whole[RADIUS:-RADIUS, RADIUS:-RADIUS]
     truth = truth if rig.unscored is None else np.where(rig.unscored, np.nan, truth)
     name = f"{disturb.__name__} {seed}: {kind}, {model}, {photons} photons"
-    return Disturbed(name, model, frames.astype(np.float32), truth, random.poisson(calm), ideal)
+    return Disturbed(
+        name,
+        model,
+        np.array(ALPHAS[model], float),
+        frames.astype(np.float32),
+        truth,
+        random.poisson(calm),
+        ideal,
+    )
 
 
 def aligned(image: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, float]:
