@@ -11,7 +11,7 @@ from csa_scope.analysis import relative_error
 from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.scan import pixels, zigzag
 from csa_scope.reconstruction.solver import tiles
-from support import ALPHAS, fibre_object, saturated_stack, sizes_of, two_photon_epsfs
+from support import ALPHAS, airy_squared, fibre_object, saturated_stack, sizes_of, two_photon_epsfs
 
 SIZE = 128
 Y, X = np.indices((SIZE, SIZE))
@@ -191,3 +191,21 @@ def test_photons_in_the_dark_are_neither_spikes_nor_a_border(rate, seed):
     counts = random.poisson(rate * (X > 20) * np.minimum(X / 40, 1) ** 8, (2, SIZE, SIZE))
     given = Measurement(random.gamma(6 * counts, 5).astype(np.float32), two_photon_epsfs()[:2])
     assert pixels.without_spikes(pixels.without_borders(given)) is given
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_outermost_lines_of_a_bright_shaken_stack_do_not_run_away(scene, seed):
+    light, psfs, truth, _ = scene
+    dy, dx = 0.5 * noise(0, 0, None, seed=seed), 0.7 * noise(0, 0, None, seed=9 + seed)
+    found = deconvolve(counted(moved(10 * light, dy, dx)), psfs)
+    assert sizes_of(found) == {"jitter": pytest.approx(np.hypot(0.5, 0.7), rel=0.1)}
+    assert relative_error(found.image, truth) < 0.1
+
+
+def test_strong_haze_is_measured_when_the_levels_barely_saturate():
+    alphas = np.array([0.03, 0.15, 0.4, 1])[:, None, None]
+    psfs = (rate := alphas * np.sqrt(airy_squared())) / (1 + rate)
+    light = np.array([signal.fftconvolve(fibre_object(SIZE + 48), psf, "valid") for psf in psfs])
+    haze = 1.5 * alphas * (1 + 0.3 * noise(None, 12, 12))
+    found = deconvolve(counted(1000 * (light / light[-1].mean() + haze)), psfs)
+    assert sizes_of(found) == {"haze": pytest.approx(60, abs=3)}

@@ -115,12 +115,15 @@ class _Fit:
         local = np.zeros((1 if is_tied else len(light), rows.shape[1], columns.shape[1]), "f4")
         gains, haze = 0 * light, 0 * light[0]
         for attempt in range(3):
+            # The haze's levels follow the mean gains. Putting all of it back would oscillate.
+            scale = np.exp(-gains.mean(axis=(1, 2), keepdims=True))
             if attempt:
                 glow = 0 if levels is None else per_frame(levels, light) * haze
-                linear = linear.with_frames(glow + (light - glow) * np.exp(-gains))
+                linear = linear.with_frames(glow * scale + (light - glow) * np.exp(-gains))
             linear.floor = 1 + 1e-5 * linear.signal  # no model is right to a part in a thousand
             if levels is not None:
-                linear.allow_haze(levels, self._haze_power(linear, levels, attempt > 0))
+                scaled = levels * scale.ravel()
+                linear.allow_haze(scaled, self._haze_power(linear, scaled, attempt > 0))
             predicted = linear.predicted()
             faults = [Fault(predicted, down, across, whole, 0.3)]
             faults += [Fault(weights * predicted, rows, columns, local, 0.1)] * (dose is not None)
@@ -130,6 +133,8 @@ class _Fit:
             haze = haze if levels is None else linear.grid.crop(linear.haze())
         gains -= gains[top]
         share = float(haze.mean() / max(light[top].mean(), 1e-30))
+        if np.minimum(haze, 0).mean() < -haze.mean() / 4:  # so much below zero is not light
+            share = 0.0
         unevenness = 0.0 if dose is None else _unevenness(gains, light)
         return _Found(gains, unevenness, haze, share, offset, misfit)
 

@@ -123,9 +123,14 @@ def _fitted(
     values = {kind: np.zeros((*recorded.shape[:2], 1), np.float32) for kind in kinds}
     sigmas = {kind: 1.5 * size for kind, size in kinds.items()}
     level = per_frame(_baseline_unit(survey) / survey.sigma, recorded) + 0 * recorded
+    # The slope across the outermost lines depends on the sample beyond them, which is fitted too.
+    inward = np.minimum(row := np.arange(recorded.shape[1], dtype=np.float32), row[::-1])
+    inner = np.minimum(inward / 4, 1)[:, None]
 
     def basis(kind: str) -> Array:
-        return level if kind == "baseline" else linear.predicted(kind == "y", kind == "x")
+        if kind == "y":
+            return np.asarray(inner * linear.predicted(dy=1))
+        return level if kind == "baseline" else linear.predicted(dx=kind == "x")
 
     for attempt in range(4):
         faults = [Fault(basis(kind), None, across, values[kind], sigmas[kind]) for kind in kinds]
@@ -140,7 +145,7 @@ def _fitted(
         for kind in (kind for kind in kinds if kind != "x"):
             mended -= values[kind] * basis(kind)
         if "y" in kinds:
-            mended -= values["y"] ** 2 / 2 * linear.predicted(dy=2)
+            mended -= (inner * values["y"]) ** 2 / 2 * linear.predicted(dy=2)
         if attempt == 3 or change < 1:
             break
         linear = linear.with_frames(mended)
