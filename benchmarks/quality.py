@@ -2,7 +2,7 @@
 
     python benchmarks/quality.py [SEED]
 
-The solver's constants were fitted and checked on seeds 101 to 111, so use any other.
+The solver's constants were fitted and checked on seeds 101 to 111 and 301 to 399, so use any other.
 """
 
 import sys
