@@ -29,12 +29,13 @@ from support import (
 )
 
 
-def pupil_psf(waves):
+def pupil_psf(waves, radius=24):
     """By an FFT, and not by the product's own sums. `waves` is a function of y and x."""
     y, x = np.meshgrid(*[np.fft.fftfreq(512) / (0.8 * 60 / 1035)] * 2, indexing="ij")
     pupil = np.clip((1 - np.hypot(y, x)) * 24 + 0.5, 0, 1)
     field = np.fft.fftshift(np.fft.fft2(pupil * np.exp(2j * np.pi * waves(y, x)))) / pupil.sum()
-    return np.abs(field[232:281, 232:281]) ** 4
+    near = slice(256 - radius, 257 + radius)
+    return np.abs(field[near, near]) ** 4
 
 
 def epsfs_of(psf, alphas=ALPHAS):
@@ -210,3 +211,18 @@ def test_ordinary_planes_are_each_deconvolved_alone(cli):
     assert tifffile.imread("o.tif").mean(axis=(1, 2)) == pytest.approx(
         frames.mean((1, 2)), rel=0.04
     )
+
+
+def test_a_one_photon_focus_with_coma_and_trefoil_is_not_taken_for_defocus():
+    def waves(y, x):
+        coma, trefoil = y * (3 * (x * x + y * y) - 2), y * (3 * x * x - y * y)
+        return -(8**0.5) * (0.06 * coma + 0.055 * trefoil)
+
+    rates = np.multiply.outer(alphas := (0.2, 1, 3, 8), np.sqrt(pupil_psf(waves, 64)))
+    rates /= rates[1].max()
+    whole = ndimage.gaussian_filter(1.0 * (np.random.default_rng(1).random((384, 384)) < 0.003), 1)
+    light = np.array([signal.fftconvolve(whole, r / (1 + r), "valid") for r in rates]).clip(0)
+    frames = np.random.default_rng(0).poisson(900 * light / light[-1].mean())
+    result = result_of(frames, model="cw", alphas=alphas)
+    assert list(sizes_of(result)) == ["psf"]
+    assert result.evidence.passed

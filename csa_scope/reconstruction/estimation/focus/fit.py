@@ -18,6 +18,8 @@ from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA, Saturation
 _LEAST_PSF_WIDTHS = 8
 _REJECTION = 50.0
 """The fall of χ² at which the data reject a calibration. Chance gives about ten."""
+_UNLIKELY = 25.0
+"""The prior's χ² above which a fit is tried again from the given calibration."""
 _LEAST_CHANGE, _LARGE_CHANGE, _GREAT_CHANGE = 0.025, 0.1, 0.3
 """Of the transfer functions. Less than the first is not worth leaving a calibration for."""
 _ALL = tuple(range(PRIOR.size))
@@ -56,14 +58,15 @@ def fit_focus(
     residual, prior = levels.misfit(kept)
     if change > _GREAT_CHANGE and not guess:  # edges fitted to so wrong a model hold the fit back
         levels.spectra = mirrored
-    best = levels.begin(guess) if guess else _first_guess(levels, given.alphas.max())
-    for attempt in range(5):
-        if given.alphas.max() * math.exp(best[ALPHA]) < LEAST_ALPHA / 10:
-            break  # nothing else can be known
-        before, best = best, _improved(levels, best, 3, _ALL)
-        levels.mend_edges(best)
-        if (attempt or guess) and levels.change(best, before) < _LEAST_CHANGE:
-            break
+    edges, top_alpha = levels.spectra, given.alphas.max()
+    best = levels.begin(guess) if guess else _first_guess(levels, top_alpha)
+    best = _settled(levels, best, top_alpha, bool(guess))
+    if not guess and levels.misfit(best)[1] > _UNLIKELY:  # it may be a local minimum
+        mended, cost, levels.spectra = levels.spectra, levels.cost(best), edges
+        other = _settled(levels, _nudged(levels.begin(Focus())), top_alpha, False)
+        if levels.cost(other) < cost:
+            best, mended = other, levels.spectra
+        levels.spectra = mended
     left, paid = levels.misfit(best)
     levels.mend_edges(kept, 3)
     residual = min(residual, levels.misfit(kept)[0])
@@ -73,6 +76,18 @@ def fit_focus(
     if start and levels.change(best, levels.begin(Focus())) < 2 * _LEAST_CHANGE:
         return None
     return Focus(tuple(best[: PRIOR.size].round(4).tolist()))
+
+
+def _settled(levels: Comparison, values: Array, top_alpha: float, is_near: bool) -> Array:
+    """After fitting the values and the frames' edges in turn."""
+    for attempt in range(5):
+        if top_alpha * math.exp(values[ALPHA]) < LEAST_ALPHA / 10:
+            break  # nothing else can be known
+        before, values = values, _improved(levels, values, 3, _ALL)
+        levels.mend_edges(values)
+        if (attempt or is_near) and levels.change(values, before) < _LEAST_CHANGE:
+            break
+    return values
 
 
 def _matters(fall: float, change: float, felt: float) -> bool:
@@ -97,7 +112,12 @@ def _first_guess(levels: Comparison, top_alpha: float) -> Array:
         starts = (levels.begin(Focus(tuple(trial))) for trial in trials)
         values = min(starts, key=lambda start: levels.misfit(start)[1])
         values = _improved(levels, values, 5, (0, 1, 2, ALPHA))
-    values[EVEN] += PRIOR[EVEN] / 3  # at zero these have no effect to first order
+    return _nudged(values)
+
+
+def _nudged(values: Array) -> Array:
+    """With a little of the even aberrations, which at zero have no effect to first order."""
+    values[EVEN] += PRIOR[EVEN] / 3
     return values
 
 
