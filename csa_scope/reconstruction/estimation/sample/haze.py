@@ -54,7 +54,10 @@ def without_haze_or_bleaching(survey: Survey, alphas: Array | None) -> Measureme
             dose = np.cumsum(sums) / sums.sum()
             found = fit.better(found, fit.run(levels, dose[top] - dose, found.offset), 1)
     if not found or found.share < _LEAST_HAZE:
-        found = fit.better(fit.run(None, None, 0), fit.run(None, np.ones(0), 0), len(sums) - 1)
+        hazy, even = found, fit.run(None, None, 0)
+        found = fit.better(even, fit.run(None, np.ones(0), 0), len(sums) - 1)
+        if hazy and hazy.misfit < 0.75 * found.misfit:
+            found = even  # haze of unknown level, which must not be hidden as bleaching
     if not (found.share or found.unevenness):
         return measurement
 
