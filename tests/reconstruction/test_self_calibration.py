@@ -142,9 +142,10 @@ def test_the_next_stack_starts_from_the_last_ones_focus(monkeypatch):
         solve_stack(result_of(saturated_stack(128)[0]).stack, start=earlier.solution).corrections
         == ()
     )
-    monkeypatch.delattr(fit, "_first_guess")  # nothing is fitted afresh from here on
-    assert solve_stack(later.stack, start=earlier.solution).solution.focus == earlier.solution.focus
-    monkeypatch.undo()
+    with monkeypatch.context() as patch:
+        patch.delattr(fit, "_first_guess")  # nothing is fitted afresh
+        kept = solve_stack(later.stack, start=earlier.solution).solution.focus
+    assert kept == earlier.solution.focus
     tifffile.imwrite(
         "series.tif", np.array([first, second]), metadata={"axes": "TZYX"}, imagej=True
     )
