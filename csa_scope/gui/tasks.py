@@ -10,6 +10,7 @@ import numpy as np
 import csa_scope
 from csa_scope import analysis
 from csa_scope.arrays import Array
+from csa_scope.optics.psf import central_part
 
 if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig
@@ -150,15 +151,11 @@ def _name(result: "Result") -> str:
 
 
 def _psfs(result: "Result") -> tuple[Array, Array] | None:
-    given, fitted = result.stack.saturation, result.corrected.saturation
-    if not (result.solution.focus and result.is_csa and given and fitted):
+    if not (psfs := result.given_and_fitted_psf):
         return None
-    radius = min(int(np.sqrt(4 * fitted.psf.sum())) + 2, (min(given.psf.shape) - 1) // 2)
-    first, second = (
-        psf[tuple(slice(n // 2 - radius, n // 2 + radius + 1) for n in psf.shape)]
-        for psf in (given.psf, fitted.psf)
-    )
-    return first, second
+    given, fitted = psfs
+    radius = min(int(np.sqrt(4 * fitted.sum())) + 2, (min(given.shape) - 1) // 2)
+    return central_part(given, radius), central_part(fitted, radius)
 
 
 def _panels(result: "Result") -> dict[str, Panel]:

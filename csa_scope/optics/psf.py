@@ -86,6 +86,11 @@ class Psf(Frozen):
         return self.at((x * sin + y * cos) * pixel_nm, (x * cos - y * sin) * pixel_nm)
 
 
+def central_part(psf: Array, radius_px: int) -> Array:
+    """The pixels within this distance of the PSF's centre, along each axis."""
+    return psf[tuple(slice(n // 2 - radius_px, n // 2 + radius_px + 1) for n in psf.shape)]
+
+
 def width_px(psf: Array) -> float:
     """Full width at half maximum of the disc that is as large as the PSF's core, seen along z."""
     flat = np.abs(psf).reshape(-1, *psf.shape[-2:]).max(axis=0)

@@ -71,6 +71,14 @@ class Result:
         return "Joint deconvolution" if len(self.stack.frames) > 1 else "Deconvolution"
 
     @property
+    def given_and_fitted_psf(self) -> tuple[Array, Array] | None:
+        """The two unsaturated PSFs, if the stack's levels rejected the given one."""
+        given, fitted = self.stack.saturation, self.corrected.saturation
+        if self.solution.focus and self.is_csa and given and fitted:
+            return given.psf, fitted.psf
+        return None
+
+    @property
     def best_plane(self) -> int:
         """Of a volume: the brightest near its middle."""
         return brightest_plane(self.image)

@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from csa_scope.arrays import Array
-from csa_scope.optics.psf import width_px
+from csa_scope.optics.psf import central_part, width_px
 from csa_scope.reconstruction.quality.evidence import Evidence
 from csa_scope.report.figures import CSA, RAW, length_unit, plot, scale_bar, show_image
 
@@ -56,7 +56,7 @@ def given_and_fitted(given: Array, fitted: Array, pixel_nm: float | None) -> Fig
     at = np.arange(-radius, radius + 1) * step
     looks = (("Given", given, RAW), ("Fitted", fitted, CSA))
     for axes, (name, psf, colour) in zip(panels, looks, strict=True):
-        psf = psf[tuple(slice(n // 2 - radius, n // 2 + radius + 1) for n in psf.shape)]
+        psf = central_part(psf, radius)
         show_image(axes, np.sqrt(np.maximum(psf, 0)), pixel_nm)
         axes.set_title(name)
         lines.plot(at, psf[radius], color=colour, label=f"{name}, x")

@@ -33,8 +33,7 @@ def write_report(result: Result, path: Path) -> None:
     }
     if stack.saturation and (stack.saturation.fit or not stack.saturation.harmonics):
         drawn["saturation"] = figures.saturation_curve(stack, stack.saturation)
-    if result.solution.focus and result.is_csa and stack.saturation and result.stack.saturation:
-        psfs = result.stack.saturation.psf, stack.saturation.psf
+    if psfs := result.given_and_fitted_psf:
         drawn["fitted"] = evidence_figures.given_and_fitted(*psfs, stack.pixel_nm)
     if evidence:
         drawn["residuals"] = evidence_figures.residual_map(evidence)

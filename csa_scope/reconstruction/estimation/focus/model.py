@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from csa_scope.arrays import Array
+from csa_scope.optics.psf import central_part
 from csa_scope.optics.pupil import Pupil, airy_scale, stretch_matrix
 from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA, Saturation
@@ -103,8 +104,7 @@ class FocusModel:
         self._pupil = Pupil(self.offsets * scale, photons)
         # What the given PSF has beyond an ideal one, as from beads, is stretched too.
         ideal = Pupil(np.arange(-radius, radius + 1) * scale, photons).psf(np.zeros(12))
-        middle = tuple(slice(n // 2 - radius, n // 2 + radius + 1) for n in given.psf.shape)
-        self._rest = (given.psf[middle] - ideal).astype(np.float32)
+        self._rest = (central_part(given.psf, radius) - ideal).astype(np.float32)
         self._at = np.array(np.meshgrid(self.offsets, self.offsets, indexing="ij"))
         self._heights = np.linspace(0, 1.1, _NODES + 1) ** 2
 
