@@ -1,6 +1,6 @@
 """Formulas and image measures, for scripts. Part of the public API."""
 
-from csa_scope.optics.psf import Psf
+from csa_scope.optics.psf import Psf, central_part
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import harmonic_psfs, sax_coefficient, sax_kappa
 from csa_scope.optics.spifi import spifi_psfs
@@ -20,6 +20,7 @@ from csa_scope.reconstruction.quality.profiles import fwhm_px, line_across_struc
 __all__ = [
     "Psf",
     "SaturationLaw",
+    "central_part",
     "fourier_ring_correlation",
     "frc_resolution_px",
     "fwhm_px",

@@ -10,7 +10,6 @@ import numpy as np
 import csa_scope
 from csa_scope import analysis
 from csa_scope.arrays import Array
-from csa_scope.optics.psf import central_part
 
 if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig
@@ -155,7 +154,7 @@ def _psfs(result: "Result") -> tuple[Array, Array] | None:
         return None
     given, fitted = psfs
     radius = min(int(np.sqrt(4 * fitted.sum())) + 2, (min(given.shape) - 1) // 2)
-    return central_part(given, radius), central_part(fitted, radius)
+    return analysis.central_part(given, radius), analysis.central_part(fitted, radius)
 
 
 def _panels(result: "Result") -> dict[str, Panel]:
