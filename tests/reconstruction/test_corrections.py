@@ -179,7 +179,9 @@ def test_any_bidirectional_offset_is_taken_out(scene, offset, sign, is_own):
     light, psfs = scene[:2]
     shifts = sign * offset * (Y % 2 - 0.5 * is_own)
     frames = moved(light, 0, shifts).astype(np.float32)
-    found = zigzag.without_zigzag(Measurement(frames, psfs, order="lines" if is_own else None))
+    found = zigzag.without_zigzag_or_spikes(
+        Measurement(frames, psfs, order="lines" if is_own else None)
+    )
     assert sizes_of(found) == {"bidirectional": pytest.approx(offset, abs=0.06)}
     assert np.abs(found.frames - light)[..., 12:-12].max() < 0.02 * light.max()
 

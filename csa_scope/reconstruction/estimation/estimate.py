@@ -26,7 +26,7 @@ def estimate(
 
     Without a `given` saturation, the PSFs are kept. `start` is the focus of an earlier stack.
     """
-    measurement = zigzag.without_zigzag(pixels.without_spikes(pixels.without_borders(measurement)))
+    measurement = zigzag.without_zigzag_or_spikes(pixels.without_borders(measurement))
     if measurement.frames.ndim == 4:
         measurement = _plane_by_plane(measurement, window)
         return survey(noise_colour.with_white_noise(measurement, window), window), None

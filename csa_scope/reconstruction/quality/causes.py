@@ -4,7 +4,7 @@ import math
 
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import width_px
-from csa_scope.reconstruction.estimation.focus.sharpness import has_nulls
+from csa_scope.reconstruction.estimation.focus.sharpness import looks_defocused
 from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.scan.noise_colour import ripple
 from csa_scope.reconstruction.estimation.survey import Survey
@@ -20,7 +20,7 @@ _MOST_ADDED, _MOST_DIFFERENT = 0.42, 0.62
 _REFOCUS = "Focus, and record the stack again."
 
 
-def beyond_correction(solution: Deconvolution, survey: Survey | None) -> list[str]:
+def beyond_correction(solution: Deconvolution, survey: Survey | None, alphas: Array) -> list[str]:
     """Faults that were corrected, but were so large that the image still suffers from them."""
     sizes = {correction.kind: correction.size for correction in solution.corrections}
     focus, width, alpha = solution.focus, sizes.get("psf", 1), sizes.get("alpha", 1)
@@ -28,10 +28,10 @@ def beyond_correction(solution: Deconvolution, survey: Survey | None) -> list[st
     if solution.resolution_px is None:
         problems.append("There is no structure above the noise. Check the focus and the light.")
     elif "unsaturated" in sizes:
-        if survey and has_nulls(survey):
+        if survey and looks_defocused(survey, alphas):
             problems.append(
-                "The sample is out of focus: the saturation is gone, and the frames' spectrum has "
-                f"the nulls of a defocused PSF. {_REFOCUS}"
+                "The sample is out of focus: the saturation is gone, and the frames' spectrum is "
+                f"that of a defocused PSF. {_REFOCUS}"
             )
     elif focus and (focus.defocus_waves > 0.09 or focus.aberration_waves > 0.13 or width > 1.5):
         problems.append(

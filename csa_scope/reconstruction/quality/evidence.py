@@ -112,13 +112,15 @@ def gather_evidence(
         image, best_image = image * (bright == 0), best_image * (bright == 0)
 
     model, worst, budget = ModelCheck.of(part, best), residuals.worst, None
+    alphas = stack.saturation.alphas if stack.saturation else np.ones(len(stack.frames))
     if stack.is_volume:  # its resolution is the lateral one of its brightest plane
         plane = brightest_plane(image)
         white, worst, stack = white.plane(plane), worst[plane], stack.plane(plane)
-        problems = causes.beyond_correction(best, None)
+        problems = causes.beyond_correction(best, None, alphas)
     else:
         budget = ErrorBudget.of(seen := survey(white), best_image)
-        problems = causes.beyond_correction(best, seen) + causes.of_detector(model, measurement)
+        problems = causes.beyond_correction(best, seen, alphas)
+        problems += causes.of_detector(model, measurement)
     problems += causes.of_misfit(residuals, budget)
     if method.name != "csa" or best is not joint:
         problems += causes.of_method(image, best_image, budget, method, best)

@@ -11,7 +11,7 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.estimation.focus.comparison import Comparison
-from csa_scope.reconstruction.estimation.focus.model import ALPHA, EVEN, PRIOR, Focus
+from csa_scope.reconstruction.estimation.focus.model import ALPHA, DEFOCUS, EVEN, PRIOR, Focus
 from csa_scope.reconstruction.estimation.survey import Survey
 from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA, Saturation
 
@@ -112,6 +112,13 @@ def _first_guess(levels: Comparison, top_alpha: float) -> Array:
         starts = (levels.begin(Focus(tuple(trial))) for trial in trials)
         values = min(starts, key=lambda start: levels.misfit(start)[1])
         values = _improved(levels, values, 5, (0, 1, 2, ALPHA))
+        if values[ALPHA] < -0.2 and top_alpha * math.exp(values[ALPHA]) > LEAST_ALPHA / 10:
+            # Defocus weakens the saturation too, and no small step leads there.
+            trials = np.outer((0.08, 0.12, 0.16, 0.2), np.arange(PRIOR.size) == DEFOCUS)
+            other = min((levels.begin(Focus(tuple(trial))) for trial in trials), key=levels.cost)
+            values = min(
+                values, _improved(levels, other, 3, (0, 1, DEFOCUS, ALPHA)), key=levels.cost
+            )
     return _nudged(values)
 
 

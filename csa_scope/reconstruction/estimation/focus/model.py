@@ -15,8 +15,8 @@ from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA, Saturation
 
 PRIOR = np.array([0.15, 0.15, 0.08, 0.3, *[0.03] * 7, 0.03, 0.5, 0.4, 0.04])
 """The standard deviation of each of a `Focus`'s values."""
-_SHAPE, _WAVES, ALPHA, SPREAD, _BEND = slice(12), slice(4, 12), 12, 13, 14
-EVEN = [4, 5, 10, 11, SPREAD]
+_SHAPE, _WAVES, DEFOCUS, ALPHA, SPREAD, _BEND = slice(12), slice(4, 12), 11, 12, 13, 14
+EVEN = [4, 5, 10, DEFOCUS, SPREAD]
 """The values whose sign makes no difference, while the others are zero."""
 _LIMITS = np.array([0.45, 0.45, 0.3, 3, *[0.3] * 8, 9, 2.5, 0.5])
 _NODES = 400
@@ -42,14 +42,14 @@ class Focus:
 
     @property
     def defocus_waves(self) -> float:
-        return abs(self.values[11])
+        return abs(self.values[DEFOCUS])
 
     def applied(self, given: Saturation) -> Saturation:
         values = np.array(self.values)
-        if given.alphas.max() * math.exp(values[ALPHA]) < LEAST_ALPHA:
-            values[:ALPHA] = values[SPREAD:] = 0  # without saturation, nothing else is determined
         psf = FocusModel(given, 1.0, float(np.exp(values[:2].max()))).psf(values)
         factor = math.exp(values[ALPHA]) * float(psf.max())
+        if given.alphas.max() * factor < LEAST_ALPHA:  # then nothing else is determined
+            psf, values = given.psf, 0 * values
         return replace(
             given,
             psf=psf / psf.max(),

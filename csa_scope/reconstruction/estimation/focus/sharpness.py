@@ -15,6 +15,8 @@ from csa_scope.reconstruction.estimation.survey import Survey
 
 _SPARSE_SLOPE, _DENSE_SLOPE, _MARGIN = 1.5, -2.3, 1.5
 """Of log power against log frequency: the highest that is believed, and how far below it to aim."""
+_TRACE = 0.01
+"""The share of the top level's light that saturation takes, above which it is there."""
 
 
 def object_spectrum(survey: Survey) -> tuple[Array, Array, Array]:
@@ -22,6 +24,7 @@ def object_spectrum(survey: Survey) -> tuple[Array, Array, Array]:
     band, width = survey.band, width_px(survey.measurement.psfs[survey.reference])
     step = survey.blur.sampling.step
     heard = (band.snr > 2) & (band.rings.frequencies / step < (survey.cutoff or 0))
+    heard[np.flatnonzero(heard)[-1:]] = False  # the window leaks the others' power into the last
     power = band.snr[heard] * band.floor[heard] / band.transfer[heard]
     return band.rings.frequencies[heard] / step * width, power, band.rings.counts[heard]
 
@@ -57,8 +60,19 @@ def excess_width(survey: Survey, image: Array) -> tuple[float, Correction] | Non
     return sigma, Correction("oversharpening", sigma, finding)
 
 
-def has_nulls(survey: Survey) -> bool:
-    """Whether the spectrum dips and recovers well inside the band, as it does out of focus."""
+def looks_defocused(survey: Survey, alphas: Array) -> bool:
+    """Whether the spectrum of an unsaturated stack is that of a sample out of focus.
+
+    It then has nulls well inside the band. Or it falls steeply, as a diffuse sample's also does,
+    while the levels keep a trace of the saturation that they would have had in focus.
+    """
     cycles, power, _ = object_spectrum(survey)
-    power = power[(cycles > 0.12) & (cycles < 0.9)]
-    return bool(power.size and (power / np.minimum.accumulate(power)).max() > 4)
+    inner = power[(cycles > 0.12) & (cycles < 0.9)]
+    if not inner.size:
+        return False
+    coarse, fine = np.exp(np.interp((0.15, 0.4), cycles, np.log(power)))
+    has_nulls = (inner / np.minimum.accumulate(inner)).max() > 4
+    if has_nulls or np.unique(alphas).size < 3:
+        return bool(has_nulls)
+    bend, slope, _ = np.polyfit(alphas / alphas.max(), survey.measurement.frames.mean((1, 2)), 2)
+    return bool(-bend > _TRACE * slope and coarse > 20 * fine)

@@ -19,7 +19,7 @@ from csa_scope.reconstruction.estimation.survey import Survey
 
 _LEAST_MISFIT, _LEAST_HAZE, _LEAST_UNEVENNESS = 0.004, 0.1, 0.03
 _HAZE_BAND = 0.5
-"""Cycles per PSF width. Haze has no finer detail."""
+"""Cycles per width of the narrowest PSF. Haze has no finer detail."""
 _MOST_SAMPLES = 1 << 20
 
 
@@ -47,12 +47,16 @@ def without_haze_or_bleaching(survey: Survey, alphas: Array | None) -> Measureme
     # Haze can be told from the sample only if it grows differently from frame to frame.
     if wings.min() > 0 and np.ptp(np.log(wings / sums)) > 0.2:
         levels = (wings / wings[top] * sigma[top] / sigma).astype(np.float32)
-        found = fit.run(levels, None, max(-survey.alignment.offset, 0.0))
-        if measurement.dark_level is None and (more := fit.offset(found, levels)):
-            found = fit.run(levels, None, found.offset + more)
+        # The survey's gains match the frames' means, haze and all. The calibration's are nearer.
+        gains = survey.alignment.gains
+        gains = 0 * gains + 1 if alphas is not None and np.abs(np.log(gains)).max() < 1.2 else gains
+        hazy_fit = _Fit(replace(survey, alignment=replace(survey.alignment, gains=gains)))
+        found = hazy_fit.run(levels, None, max(-survey.alignment.offset, 0.0))
+        if measurement.dark_level is None and (more := hazy_fit.offset(found, levels)):
+            found = hazy_fit.run(levels, None, found.offset + more)
         if found.share > _LEAST_HAZE / 2:
             dose = np.cumsum(sums) / sums.sum()
-            found = fit.better(found, fit.run(levels, dose[top] - dose, found.offset), 1)
+            found = fit.better(found, hazy_fit.run(levels, dose[top] - dose, found.offset), 1)
     if not found or found.share < _LEAST_HAZE:
         hazy, even = found, fit.run(None, None, 0)
         found = fit.better(even, fit.run(None, np.ones(0), 0), len(sums) - 1)
@@ -103,7 +107,8 @@ class _Fit:
         fine = width / 2.6 * min(max(len(frames) / 7, 1), 4) ** 0.5  # many frames need less detail
         self.step = max(round(fine), math.ceil(math.sqrt(frames.size / _MOST_SAMPLES)))
         self._linear = linear = Linear.at(survey, self.step, None)
-        self._band = linear.rings.frequencies * width / self.step / _HAZE_BAND
+        narrowest = min(map(width_px, survey.measurement.psfs))
+        self._band = linear.rings.frequencies * narrowest / self.step / _HAZE_BAND
         self._bumps = [_bumps(side, 1.5 * width / self.step) for side in linear.grid.frame]
         self._dark = per_frame(self.step / survey.sigma, linear.frames)
 

@@ -65,7 +65,8 @@ def without_spikes(measurement: Measurement) -> Measurement:
             count += spikes
     if not count:
         return measurement
-    finding = f"{count} spike{'s' * (count > 1)} or hot pixel{'s' * (count > 1)} got no weight"
+    what = "spikes or hot pixels" if count > 1 else "spike or hot pixel"
+    finding = f"{count} {what} got no weight, and the neighbours' value instead"
     return measurement.corrected(Correction("spikes", count, finding), frames=frames)
 
 

@@ -1,6 +1,7 @@
 """The offset between the two directions of a bidirectional scan, and how lines are moved."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -8,25 +9,53 @@ from scipy import fft, ndimage
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.estimation.measurement import Measurement
+from csa_scope.reconstruction.estimation.scan.pixels import without_spikes
 
 _GROUPS = 8
-_LEAST_OFFSET_PX = 0.25
+_LEAST_OFFSET_PX, _LARGE_OFFSET_PX = 0.25, 2.5
 
 
-def without_zigzag(measurement: Measurement) -> Measurement:
-    """Bring the two directions of a bidirectional scan together.
+def without_zigzag_or_spikes(measurement: Measurement) -> Measurement:
+    """Bring the two directions of a bidirectional scan together, and replace the spikes.
 
-    A wrong galvo lag moves both away from the truth, so in a scan of our own they meet half-way.
-    Otherwise the first line's direction stays where it is, as other programs have it.
+    An offset hides spikes, and a shift by part of a pixel would spread them along the line. So
+    they are looked for again once the lines have moved by whole pixels.
+    """
+    cleaned = without_spikes(measurement)
+    if not (found := _line_shifts(cleaned)):
+        return cleaned
+    offset, shifts = found
+    if (whole := shifts.round()).any():
+        cleaned = without_spikes(replace(measurement, frames=moved(measurement.frames, whole)))
+    unusable = widened(measurement.unusable, shifts)
+    if offset > _LARGE_OFFSET_PX:  # the outermost columns were seen in one direction only
+        x = np.arange(side := measurement.frames.shape[-1])
+        outer = (x < 0.6 * shifts.max()) | (side - 1 - x < -0.6 * shifts.min())
+        unusable = np.broadcast_to(outer, cleaned.frames.shape) | (
+            unusable is not None and unusable
+        )
+    finding = f"Alternate lines were {offset:.1f} px apart"
+    return cleaned.corrected(
+        Correction("bidirectional", offset, finding),
+        frames=moved(cleaned.frames, shifts - whole),
+        unusable=unusable,
+    )
+
+
+def _line_shifts(measurement: Measurement) -> tuple[float, Array] | None:
+    """The offset in pixels, if there is one, and the shift of each line that removes it.
+
+    A wrong galvo lag moves both directions away from the truth, so in a scan of our own they meet
+    half-way. Otherwise the first line's direction stays where it is, as other programs have it.
     """
     frames = measurement.frames
     if min(frames.shape[-2:]) < 4 * _GROUPS:
-        return measurement
+        return None
     sample = frames[..., ::5, ::5].reshape(len(frames), -1)
     clearest = frames[sample.std(axis=1).argmax()]
     offset, is_sure = _offset_px(_cross_spectra(clearest), frames.shape[-1])
     if not is_sure or abs(offset) < _LEAST_OFFSET_PX:
-        return measurement
+        return None
     rows = (-1.0) ** np.arange(frames.shape[-2]) + np.zeros(clearest.shape[:-1])
     closer = moved(clearest[None], -offset / 2 * rows[None])[0]
     offset += _offset_px(_cross_spectra(closer), frames.shape[-1])[0]
@@ -36,12 +65,7 @@ def without_zigzag(measurement: Measurement) -> Measurement:
         sine = np.sin(2 * np.pi * fft.rfftfreq(frames.shape[-1]) * offset)
         side = 1 if (cross.imag @ sine) >= 0 else -1
         shifts[level] = -side * offset / 2 * rows
-    shifts += 0 if measurement.order else offset / 2
-    finding = f"Alternate lines were {abs(offset):.1f} px apart"
-    correction = Correction("bidirectional", abs(offset), finding)
-    return measurement.corrected(
-        correction, frames=moved(frames, shifts), unusable=widened(measurement.unusable, shifts)
-    )
+    return abs(offset), shifts + (0 if measurement.order else offset / 2)
 
 
 def lags_both_ways(frame: Array, pole: float) -> bool:
