@@ -1,7 +1,15 @@
-"""The array type used in annotations."""
+"""The array type used in annotations, and what several layers do with one."""
 
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+
+def block_means(image: Array, side: int) -> Array:
+    """The mean of each whole square of side × side pixels."""
+    rows, columns = (n // side for n in image.shape)
+    strips = image[: rows * side, : columns * side].reshape(rows, side, -1).mean(axis=1)
+    return np.asarray(strips.reshape(rows, columns, side).mean(axis=2))

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage, signal
 
-from csa_scope.arrays import Array
+from csa_scope.arrays import Array, block_means
 from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.estimation.measurement import Measurement
@@ -21,11 +21,9 @@ def bright_part(survey: Survey, image: Array) -> tuple[Array, Correction] | None
     """What such objects have in this solution above the level of the rest, if there are any."""
     frame, noise = survey.measurement.frames[survey.reference], survey.noise
     side = max(round(width_px(survey.measurement.psfs[survey.reference]) / 2), 2)
-    rows, columns = (n // side for n in frame.shape[-2:])
-    if frame.ndim > 2 or min(rows, columns) < 12:
+    if frame.ndim > 2 or min(frame.shape) < 12 * side:
         return None
-    small = frame[: rows * side, : columns * side].reshape(rows, side, -1).sum(axis=1)
-    small = small.reshape(rows, columns, side).sum(axis=2) / side**2 - noise.offset
+    small = block_means(frame, side) - noise.offset
     contrast = small - ndimage.gaussian_filter(small, 1.5)
     scatter = np.sqrt(noise.read_noise**2 + noise.gain * np.maximum(small, 0)) / side
     is_peak = (contrast == ndimage.maximum_filter(contrast, 3)) & (contrast > 4 * scatter)
@@ -33,7 +31,14 @@ def bright_part(survey: Survey, image: Array) -> tuple[Array, Correction] | None
     is_peak &= contrast > np.maximum(0.1 * ndimage.maximum_filter(contrast, 11), noise.gain / side)
     is_busy = np.count_nonzero(is_peak) >= _LEAST_PEAKS
     usual = float(np.percentile(contrast[is_peak], 85) if is_busy else 5 * scatter.mean())
-    if not (cores := is_peak & (contrast > _LEAST_RATIO * usual)).any():
+    ratios = contrast / usual
+    if is_busy and (rivals := is_peak & (ratios > _LEAST_RATIO / 2)).any():
+        # Beside broad structure, a small clump stands out far more once it is resolved.
+        heights = ndimage.maximum_filter(block_means(image, side), 3)
+        ratios = np.where(
+            rivals, np.maximum(ratios, heights / np.percentile(heights[is_peak], 85)), ratios
+        )
+    if not (cores := is_peak & (ratios > _LEAST_RATIO)).any():
         return None
     near = ndimage.maximum_filter(cores, 5)
     if near.mean() > 0.4 or not (is_busy or small[~near].sum() > 0.3 * small.sum()):
@@ -43,7 +48,7 @@ def bright_part(survey: Survey, image: Array) -> tuple[Array, Correction] | None
     level = np.float32(np.percentile(image[~near], 99.5))
     regions, _ = ndimage.label(image > level)
     part = np.where(np.isin(regions, regions[cores]), np.maximum(image - level, 0), 0)
-    ratio = float(contrast.max()) / usual
+    ratio = float(ratios.max())
     finding = f"Objects up to {ratio:.0f} times as prominent as the rest were solved apart from it"
     return (part, Correction("bright", ratio, finding)) if part.any() else None
 

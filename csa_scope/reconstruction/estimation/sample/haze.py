@@ -51,15 +51,15 @@ def without_haze_or_bleaching(survey: Survey, alphas: Array | None) -> Measureme
         gains = survey.alignment.gains
         gains = 0 * gains + 1 if alphas is not None and np.abs(np.log(gains)).max() < 1.2 else gains
         hazy_fit = _Fit(replace(survey, alignment=replace(survey.alignment, gains=gains)))
-        found = hazy_fit.run(levels, None, max(-survey.alignment.offset, 0.0))
+        found = hazy_fit.run(levels, max(-survey.alignment.offset, 0.0))
         if measurement.dark_level is None and (more := hazy_fit.offset(found, levels)):
-            found = hazy_fit.run(levels, None, found.offset + more)
+            found = hazy_fit.run(levels, found.offset + more)
         if found.share > _LEAST_HAZE / 2:
             dose = np.cumsum(sums) / sums.sum()
-            found = fit.better(found, hazy_fit.run(levels, dose[top] - dose, found.offset), 1)
+            found = fit.better(found, hazy_fit.run(levels, found.offset, True, dose[top] - dose), 1)
     if not found or found.share < _LEAST_HAZE:
-        hazy, even = found, fit.run(None, None, 0)
-        found = fit.better(even, fit.run(None, np.ones(0), 0), len(sums) - 1)
+        hazy, even = found, fit.run(None, 0)
+        found = fit.better(even, fit.run(None, 0, uneven=True), len(sums) - 1)
         if hazy and hazy.misfit < 0.75 * found.misfit:
             found = even  # haze of unknown level, which must not be hidden as bleaching
     if not (found.share or found.unevenness):
@@ -112,13 +112,15 @@ class _Fit:
         self._bumps = [_bumps(side, 1.5 * width / self.step) for side in linear.grid.frame]
         self._dark = per_frame(self.step / survey.sigma, linear.frames)
 
-    def run(self, levels: Array | None, dose: Array | None, offset: float) -> _Found:
-        """With haze of these `levels`. The gains vary as `dose` does; freely if it is empty."""
+    def run(
+        self, levels: Array | None, offset: float, uneven: bool = False, dose: Array | None = None
+    ) -> _Found:
+        """With haze of these `levels`. `uneven` gains vary over the field, as `dose` if given."""
         light, top = self._linear.frames - np.float32(offset) * self._dark, self._survey.reference
         linear = Linear.measured(self._linear.blur, light, self._linear.unusable)
-        (rows, columns), is_tied = self._bumps, dose is not None and dose.size > 0
+        (rows, columns), is_tied = self._bumps, dose is not None
         down, across = (np.ones((side, 1), np.float32) for side in light.shape[1:])
-        weights = per_frame(dose, light) if dose is not None and is_tied else np.float32(1)
+        weights = per_frame(dose, light) if dose is not None else np.float32(1)
         whole = np.zeros((len(light), 1, 1), np.float32)
         local = np.zeros((1 if is_tied else len(light), rows.shape[1], columns.shape[1]), "f4")
         gains, haze = 0 * light, 0 * light[0]
@@ -134,7 +136,7 @@ class _Fit:
                 linear.allow_haze(scaled, self._haze_power(linear, scaled, attempt > 0))
             predicted = linear.predicted()
             faults = [Fault(predicted, down, across, whole, 0.3)]
-            faults += [Fault(weights * predicted, rows, columns, local, 0.1)] * (dose is not None)
+            faults += [Fault(weights * predicted, rows, columns, local, 0.1)] * uneven
             (whole, *more), misfit = linear.fit(faults, 20)
             local = more[0] if more else local
             gains = (whole + weights * (rows @ local @ columns.T) + 0 * light).clip(-2, 2)
@@ -143,7 +145,7 @@ class _Fit:
         share = float(haze.mean() / max(light[top].mean(), 1e-30))
         if np.minimum(haze, 0).mean() < -haze.mean() / 4:  # so much below zero is not light
             share = 0.0
-        unevenness = 0.0 if dose is None else _unevenness(gains, light)
+        unevenness = _unevenness(gains, light) if uneven else 0.0
         return _Found(gains, unevenness, haze, share, offset, misfit)
 
     def better(self, even: _Found, uneven: _Found, fields: int) -> _Found:

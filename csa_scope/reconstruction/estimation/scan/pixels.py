@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from csa_scope.arrays import Array
+from csa_scope.arrays import Array, block_means
 from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.estimation.measurement import Measurement
@@ -70,18 +70,12 @@ def without_spikes(measurement: Measurement) -> Measurement:
     return measurement.corrected(Correction("spikes", count, finding), frames=frames)
 
 
-def _block_means(image: Array) -> Array:
-    rows = len(image) // _BLOCK
-    sums = image[: rows * _BLOCK].reshape(rows, _BLOCK, -1).mean(axis=1)
-    return np.asarray(sums[:, : sums.shape[1] // _BLOCK * _BLOCK].reshape(rows, -1, _BLOCK).mean(2))
-
-
 def _spikes(frame: Array) -> tuple[Array, Array, Array, int]:
     """The y, x and right value of each spoilt pixel, and the number of spikes."""
     none = np.zeros(0, int), np.zeros(0, int), np.zeros(0), 0
     padded = np.pad(frame, 2, "reflect")
     rough = np.abs(roughness(padded[1:-1, 1:-1], None)[0])
-    typical = _block_means(rough)
+    typical = block_means(rough, _BLOCK)
     rows, columns = (np.minimum(np.arange(n) // _BLOCK, n // _BLOCK - 1) for n in frame.shape)
     suspects = rough > (7 * typical).take(columns, axis=1)[rows]
     if not 0 < np.count_nonzero(suspects) < _MOST_SPIKES * frame.size:
@@ -93,7 +87,7 @@ def _spikes(frame: Array) -> tuple[Array, Array, Array, int]:
     middle = np.median(pairs, axis=0)
 
     # One photon in the dark is no spike. Its size is the noise's variance over the light.
-    light, variance = _block_means(frame), _block_means(rough**2) / 36
+    light, variance = block_means(frame, _BLOCK), block_means(rough**2, _BLOCK) / 36
     dark = min(light.min(), 0.9 * light.min())
     lit = (light > dark) & (variance > 0)
     photon = float(np.median(variance[lit] / (light[lit] - dark))) if lit.any() else 0.0
