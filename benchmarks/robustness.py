@@ -3,8 +3,8 @@
     python benchmarks/robustness.py public | new | unmodelled | clean | time  [FIRST_SEED]
 
 The ideal error is that of the same stack without its disturbance, solved with its true ePSFs. The
-truth supports the period at which its ring correlation with the result falls to 1/2. Seeds below 600
-guided the design, so report on others.
+truth supports the period at which its ring correlation with the result falls to 1/2. Seeds below
+600 guided the design, so report on others.
 """
 
 import json

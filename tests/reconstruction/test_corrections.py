@@ -211,3 +211,21 @@ def test_strong_haze_is_measured_when_the_levels_barely_saturate():
     haze = 1.5 * alphas * (1 + 0.3 * noise(None, 12, 12))
     found = deconvolve(counted(1000 * (light / light[-1].mean() + haze)), psfs)
     assert sizes_of(found) == {"haze": pytest.approx(60, abs=3)}
+
+
+def test_spikes_are_found_behind_a_large_offset(scene):
+    light, psfs = scene[:2]
+    frames, hit = counted(moved(light, 0, 5.5 * (Y % 2))), noise(0, 0, 0) > 3.2
+    hit[..., :8] = hit[..., -8:] = False
+    found = zigzag.without_zigzag_or_spikes(Measurement(frames + 1000 * hit, psfs))
+    assert sizes_of(found)["spikes"] >= 0.95 * hit.sum()
+    assert found.unusable[..., :3].all()  # which only one direction saw
+    assert not found.unusable[..., 4:].any()
+
+
+def test_a_small_clump_is_noticed_beside_broad_structure():
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(240, 240)), 4)
+    whole, psfs = ndimage.gaussian_filter(1.0 * (field > field.std()), 1.2), two_photon_epsfs()
+    whole += 60 * np.exp(-(np.hypot(*np.indices(whole.shape) - 100) ** 2) / 8)
+    frames = counted(60 * np.array([signal.fftconvolve(whole, psf, "valid") for psf in psfs]))
+    assert list(sizes_of(deconvolve(frames, psfs))) == ["bright"]

@@ -13,6 +13,7 @@ from csa_scope import Method, Microscope, Plan
 from csa_scope.analysis import relative_error
 from csa_scope.optics.pupil import Pupil, airy_scale
 from csa_scope.reconstruction.estimation.focus import fit
+from csa_scope.reconstruction.estimation.focus.model import Focus
 from csa_scope.reconstruction.result import solve_stack
 from support import (
     ALPHAS,
@@ -21,6 +22,7 @@ from support import (
     OPTICS,
     STEADY,
     airy_squared,
+    fibre_object,
     result_of,
     rig_with,
     saturated_stack,
@@ -227,3 +229,38 @@ def test_a_one_photon_focus_with_coma_and_trefoil_is_not_taken_for_defocus():
     result = result_of(frames, model="cw", alphas=alphas)
     assert list(sizes_of(result)) == ["psf"]
     assert result.evidence.passed
+
+
+def diffuse_light(psfs):
+    """The frames of faint fibres in a glow, and their truth."""
+    glow = ndimage.gaussian_filter(np.random.default_rng(4).normal(size=(208, 208)), 20)
+    fibres = fibre_object(208)
+    whole = fibres + 8 * fibres.mean() * np.exp(0.6 * glow / glow.std())
+    light = np.array([signal.fftconvolve(whole, psf, "valid") for psf in psfs])
+    return 3000 * light / light[-1].mean(), whole[24:-24, 24:-24]
+
+
+def test_haze_is_told_from_a_diffuse_sample():
+    random, (light, truth) = np.random.default_rng(0), diffuse_light(two_photon_epsfs())
+    haze = ndimage.gaussian_filter(random.normal(size=truth.shape), 16)
+    haze = np.multiply.outer(np.divide(ALPHAS, ALPHAS[-1]), np.exp(0.5 * haze / haze.std()))
+    clear, hazy = (
+        result_of(random.poisson(light + share * 3000 * haze / haze[-1].mean()))
+        for share in (0, 1.5)
+    )
+    assert sizes_of(hazy) == {"haze": pytest.approx(60, abs=3)}
+    assert relative_error(hazy.image, truth) < 1.3 * relative_error(clear.image, truth)
+
+
+@pytest.mark.parametrize(("waves", "saturation"), [(0, 1e-3), (0.19, 1)])
+def test_defocus_is_told_from_a_diffuse_unsaturated_sample(waves, saturation):
+    psf = pupil_psf(lambda y, x: waves * 12**0.5 * (x * x + y * y))
+    light = diffuse_light(epsfs_of(psf, np.multiply(ALPHAS, saturation)))[0]
+    assert result_of(np.random.default_rng(0).poisson(light)).evidence.passed == (waves == 0)
+
+
+def test_a_fit_that_ends_unsaturated_keeps_the_given_psf():
+    given = result_of(saturated_stack(64)[0]).stack.saturation
+    aberrated = Focus((0.2, 0.2, 0, 0, *[0.05] * 8, np.log(0.12 / ALPHAS[-1]), 0, 0))
+    assert [correction.kind for correction in aberrated.corrections(given)] == ["unsaturated"]
+    assert np.array_equal(aberrated.applied(given).psf, given.psf / given.psf.max())

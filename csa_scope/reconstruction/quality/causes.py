@@ -53,8 +53,8 @@ def beyond_correction(solution: Deconvolution, survey: Survey | None, alphas: Ar
         )
     if sizes.get("flicker", 0) > 3.5 and sizes.get("haze", 0) > 25:
         problems.append(
-            "Strong flicker and haze cannot be told apart, and leave bands in the image. Steady the "
-            "laser, or use a thinner sample."
+            "Strong flicker and haze cannot be told apart, and leave bands in the image. Steady "
+            "the laser, or use a thinner sample."
         )
     if sizes.get("jitter", 0) > 0.25 * width_px(solution.measurement.psfs[solution.reference]):
         problems.append("The lines moved too far to be put back. Look for vibration.")
