@@ -12,8 +12,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Self, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from csa_scope.errors import InputError
+from csa_scope.quantities import read_quantities, read_quantity
 
-MAX_SETTINGS_BYTES = 1 << 20
+MAX_SETTINGS_BYTES, _MOST_NESTED, _MOST_PROBLEMS = 1 << 20, 16, 30
+# TOML's reader takes minutes over a key of very many parts.
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 _PATHS = " Put Windows paths in single quotes ('C:\\data'), or use forward slashes."
 
 
@@ -23,11 +26,22 @@ def _not_a_switch(value: object) -> object:
     return value
 
 
+def _milliwatts(value: object) -> object:
+    return read_quantity(value, "mW") if isinstance(value, str) else _not_a_switch(value)
+
+
+def _list_of_milliwatts(value: object) -> object:
+    return read_quantities(value, "mW") if isinstance(value, str) else value
+
+
 Number = Annotated[float, BeforeValidator(_not_a_switch)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_not_a_switch)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_not_a_switch)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_switch)]
 Pair = tuple[Number, Number]
+PowerMw = Annotated[float, Field(gt=0), BeforeValidator(_milliwatts)]
+"""Milliwatts, or a text with its own unit, such as "50 uW"."""
+PowersMw = Annotated[tuple[PowerMw, ...], BeforeValidator(_list_of_milliwatts)]
 
 if TYPE_CHECKING:
     _Base = BaseModel
@@ -84,7 +98,7 @@ def _dotted(location: tuple[int | str, ...]) -> str:
 def _explain(model: type[BaseModel], error: ValidationError, source: str) -> str:
     problems: dict[tuple[int | str, ...], str] = {}
     misspelt = set()
-    for item in error.errors():
+    for item in error.errors()[:_MOST_PROBLEMS]:
         location, key = item["loc"], _dotted(item["loc"])
         if item["type"] == "extra_forbidden":
             known = _known_keys(model, location[:-1])
@@ -125,7 +139,8 @@ def decode_text(raw: bytes, source: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> tuple[dict[str, Any], str]:
+    """The file's values, and its text."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_SETTINGS_BYTES + 1)
@@ -133,17 +148,17 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if len(raw) > MAX_SETTINGS_BYTES:
         raise InputError(f"{path} is larger than 1 MiB, the limit for a plan or rig file.")
-    values = _parse_toml(raw, path)
+    values, whole = _parse_toml(raw, path)
     if not values:  # as a failed save leaves it; the defaults must not stand in
         raise InputError(f"{path} is empty.")
     for key, text in _texts(values):
         # In double quotes, the \t of C:\temp is a tab. Only free text has a use for one.
         if key not in ("note", "name") and re.search(r"[\b\t\n\f\r]", text):
             raise InputError(f"{path}: '{key}' has a backslash that TOML reads as a code.{_PATHS}")
-    return values
+    return values, whole
 
 
-def _parse_toml(raw: bytes, path: Path) -> dict[str, Any]:
+def _parse_toml(raw: bytes, path: Path) -> tuple[dict[str, Any], str]:
     undecodable = None
     try:
         text = decode_text(raw, str(path))
@@ -153,27 +168,39 @@ def _parse_toml(raw: bytes, path: Path) -> dict[str, Any]:
         # A legacy code page does no harm where only the comments have special characters.
         text, undecodable = decode_text(raw.decode("latin-1").encode(), str(path)), error
     try:
+        if _LONG_KEY.search(text):
+            raise RecursionError
         values = tomllib.loads(text)
+        texts = list(_texts(values))
+    except RecursionError:
+        raise InputError(f"{path} nests its keys or lists more than {_MOST_NESTED} deep.") from None
     except tomllib.TOMLDecodeError as error:
         number = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1] if number else ""
         shown = f" The line is: {line[:100]!a}." if line.strip() else ""
         hint = _PATHS if "\\" in line else shown
         raise undecodable or InputError(f"{path} is not valid TOML: {error}.{hint}") from None
-    if undecodable and not all(text.isascii() for _, text in _texts(values)):
+    except ValueError:
+        raise InputError(f"{path} has a whole number that is far too large.") from None
+    if undecodable and not all(value.isascii() for _, value in texts):
         raise undecodable
-    return values
+    return values, text
 
 
-def _texts(value: object, key: str = "") -> Iterator[tuple[str, str]]:
+def _texts(value: object, key: str = "", depth: int = 0) -> Iterator[tuple[str, str]]:
+    """Each text with its key. Raises for what is nested too deeply, or beyond TOML's integers."""
+    if depth > _MOST_NESTED:
+        raise RecursionError
+    if isinstance(value, int) and value.bit_length() > 128:
+        raise ValueError
     if isinstance(value, str):
         yield key, value
     elif isinstance(value, dict):
         for name, item in value.items():
-            yield from _texts(item, name)
+            yield from _texts(item, name, depth + 1)
     elif isinstance(value, list):
         for item in value:
-            yield from _texts(item, key)
+            yield from _texts(item, key, depth + 1)
 
 
 def find_file(name: str | Path, kind: str) -> Path:

@@ -104,3 +104,22 @@ def test_a_legacy_code_page_matters_only_outside_comments():
     Path("plan.toml").write_bytes('note = "20 µs"'.encode("cp1252"))
     with pytest.raises(InputError, match="line 1 is not UTF-8"):
         csa_scope.load_plan("plan.toml")
+
+
+@pytest.mark.parametrize(
+    ("content", "phrase"),
+    [
+        ("alphas = " + "[" * 2000 + "]" * 2000, "nests"),
+        ("alphas = " + "[" * 100 + "]" * 100, "nests"),
+        ("a." * 100_000 + "a = 1", "nests"),
+        ("[" + '"a" . ' * 100_000 + "a]", "nests"),
+        ("timepoints = " + "9" * 5000, "too large"),
+        ("interval_s = 0x" + "f" * 5000, "too large"),
+    ],
+    ids=range(6),
+)
+def test_a_file_past_every_limit_is_refused_in_one_line(content, phrase, cli):
+    Path("plan.toml").write_text(content)
+    outcome = cli("acquire", "plan.toml", "--rig", "simulated", "--dry-run")
+    assert outcome.refused(phrase)
+    assert outcome.err.count("\n") == 1

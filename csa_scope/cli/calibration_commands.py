@@ -6,7 +6,16 @@ from typing import Annotated, Any, Literal
 import typer
 
 import csa_scope
-from csa_scope.cli.console import Column, Display, JsonFlag, Maybe, Overwrite, PowerUnit, show
+from csa_scope.cli.console import (
+    Column,
+    Display,
+    JsonFlag,
+    Maybe,
+    Overwrite,
+    PowerUnit,
+    power_option,
+    show,
+)
 from csa_scope.cli.rig_commands import CalibrationsOption, RigOption
 
 Channel = Annotated[int | None, typer.Option(help="Which channel holds the beads, from 1.")]
@@ -147,7 +156,7 @@ def advise(
     pixel_nm: Annotated[Maybe, typer.Option(help="Fix the pixel size.")] = None,
     levels: Annotated[int, typer.Option(help="How many levels.")] = 4,
     max_alpha: Annotated[Maybe, typer.Option(help="The most the sample tolerates.")] = None,
-    p_sat_mw: Annotated[Maybe, typer.Option(help="In place of the stored calibration.")] = None,
+    p_sat_mw: Annotated[Maybe, power_option("In place of the stored calibration.")] = None,
     out: Annotated[Path | None, typer.Option(help="Write the plan, for `acquire`.")] = None,
     calibrations: CalibrationsOption = None,
     overwrite: Overwrite = False,

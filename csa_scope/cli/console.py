@@ -5,7 +5,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import typer
@@ -20,6 +20,18 @@ Maybe = float | None
 Column = Annotated[str | None, typer.Option(help="The column's name, or its number from 1.")]
 PowerUnit = Annotated[str | None, typer.Option(help="W, mW, uW or nW, if the header has none.")]
 LevelUnit = Annotated[str | None, typer.Option(help="For a table of powers: W, mW, uW or nW.")]
+
+
+def power_option(text: str) -> Any:
+    """An option in mW, which may have a unit of its own."""
+    return typer.Option(help=text, parser=_power, metavar="POWER")
+
+
+def _power(text: str) -> float:
+    try:
+        return csa_scope.read_quantity(text, "mW")
+    except csa_scope.InputError as error:
+        raise typer.BadParameter(f"{error}.") from None
 
 
 class Display:
@@ -38,6 +50,7 @@ class Display:
         )
         self._tasks: dict[str, progress.TaskID] = {}
         self._logged: dict[str, float] = {}
+        self._powers = ""
         self.warnings: list[str] = []
 
     def __enter__(self) -> Self:
@@ -54,6 +67,13 @@ class Display:
             self.task(event.task)(event.done, event.total)
         elif isinstance(event, csa_scope.Notice):
             self.warn(event.text)
+        elif isinstance(event, csa_scope.Planned):
+            self.say_powers(event.powers_mw)
+
+    def say_powers(self, powers_mw: Sequence[float]) -> None:
+        if (text := f"Powers at the sample: {_plain(powers_mw)} mW") != self._powers:
+            self._powers = text
+            self._console.print(text, soft_wrap=True)
 
     def task(self, name: str) -> Callable[[float, float], None]:
         def advance(done: float, total: float) -> None:
@@ -105,12 +125,12 @@ def levels(
         if text is None:
             continue
         try:
-            found[key] = tuple(float(item) for item in text.strip().removesuffix(",").split(","))
-        except ValueError:
+            found[key] = csa_scope.read_quantities(text, None if key == "alphas" else "mW")
+        except csa_scope.InputError as error:
             if not os.path.isfile(text):  # noqa: PTH113 - it takes any text, however long
                 raise csa_scope.InputError(
                     f"--{key.replace('_', '-')} takes numbers separated by commas, such as "
-                    f"0.3,1.2,3, or the name of a table, not '{text}'."
+                    f"0.3,1.2,3, or the name of a table. {str(error).rstrip('.')}."
                 ) from None
             found[key] = csa_scope.read_levels(
                 text, alphas=key == "alphas", column=column, unit=unit

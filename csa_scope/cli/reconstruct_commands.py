@@ -18,6 +18,7 @@ from csa_scope.cli.console import (
     Overwrite,
     PowerUnit,
     levels,
+    power_option,
     show,
 )
 
@@ -44,7 +45,7 @@ def _imaging(
     ] = None,
     level_column: Column = None,
     level_unit: LevelUnit = None,
-    p_sat_mw: Annotated[Maybe, typer.Option(help="Saturation power; else from the stack.")] = None,
+    p_sat_mw: Annotated[Maybe, power_option("Saturation power; else from the stack.")] = None,
     curve: Annotated[Path | None, typer.Option(help="A saturation curve to fit for P_sat.")] = None,
     geometry: Annotated[
         Literal["point", "line", "sheet", "volume"] | None,

@@ -116,7 +116,7 @@ def acquire(
         raise csa_scope.InputError("--resume needs --out, the unfinished run, and no --dry-run.")
     if resume and out and (plan_file or changes):  # the same command again, with --resume added
         recorded = csa_scope.Plan.parse(csa_scope.open_run(out).info.plan, str(out))
-        if plan != recorded:
+        if plan.model_dump() != recorded.model_dump():
             raise csa_scope.InputError(f"{out} has another plan. To resume it, give none.")
     if dry_run:
         with Display() as display:
@@ -136,11 +136,13 @@ def acquire(
         return
     if out is None:
         raise csa_scope.InputError("Give --out, a new folder for the run, or --dry-run.")
-    with (
-        Display() as display,
-        csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope,
-    ):
-        run = scope.resume(out) if resume else scope.acquire(plan, out)
+    with Display() as display:
+        for warning in plan.warnings:
+            display.warn(warning)
+        if plan.powers_mw:  # levels in α follow once P_sat is known
+            display.say_powers(plan.powers_mw)
+        with csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope:
+            run = scope.resume(out) if resume else scope.acquire(plan, out)
     values = {
         "run": run.path,
         "status": run.status,

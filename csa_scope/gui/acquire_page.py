@@ -156,11 +156,13 @@ class AcquirePage(QSplitter):
 
     def open_plan(self, path: Path) -> None:
         try:
-            self.form.put(csa_scope.load_plan(path), follow=False)
+            self.form.put(plan := csa_scope.load_plan(path), follow=False)
         except csa_scope.InputError as error:
             self._messages.fail(error)
         else:
             self._messages.note(f"Loaded the plan {path}.")
+            for warning in plan.warnings:
+                self._messages.warn(warning)
 
     def _lock(self) -> None:
         """While a plan is scanned, the form goes on showing that plan."""

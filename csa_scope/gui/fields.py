@@ -1,7 +1,6 @@
 """Small widgets and forms. A field keeps what was typed: it may be refused, never clipped."""
 
 import math
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -67,12 +66,15 @@ class NumberField(QLineEdit):
         blank: str = "",
         least: float | None = 0,
         most: float = math.inf,
+        unit: str | None = None,
     ) -> None:
         super().__init__()
         self.setObjectName(name)
         self.setPlaceholderText(blank)
         self.setMinimumWidth(48)
         self._least, self._most = least, most
+        self.unit = unit
+        """Of a power, which may then be typed in any unit."""
         self.note: Note | None = None
         self.put(value)
 
@@ -87,7 +89,7 @@ class NumberField(QLineEdit):
         return self.value() if self.text().strip() else None
 
     def value(self) -> float:
-        return self._parse(self.text())
+        return self._read(lambda text, unit: (csa_scope.read_quantity(text, unit),))[0]
 
     def whole(self) -> int:
         if not (value := self.value()).is_integer():
@@ -96,19 +98,23 @@ class NumberField(QLineEdit):
 
     def values(self) -> tuple[float, ...]:
         """A list. With semicolons between the numbers, they may have decimal commas."""
-        text = self.text().strip().rstrip(",;")
-        separator = next((mark for mark in ";," if mark in text), None)
-        return tuple(map(self._parse, text.split(separator) or [""]))
+        return self._read(csa_scope.read_quantities)
 
-    def _parse(self, text: str) -> float:
-        text = text.strip().replace("−", "-")
-        if not text:
+    def levels(self, kind: "Choice") -> tuple[float, ...]:
+        """A list of powers or of α, as that choice says."""
+        self.unit = "mW" if kind.value() == "powers_mw" else None
+        return self.values()
+
+    def _read(self, reader: Callable[[str, str | None], tuple[float, ...]]) -> tuple[float, ...]:
+        if not self.text().strip():
             raise FieldError(self, "needs a number")
-        if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", text):
-            raise FieldError(self, f"‘{text}’ is ambiguous: write it without a comma")
-        if not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,2})?", text):
-            raise FieldError(self, f"‘{text[:20]}’ is not a number")
-        value = float(text.replace(",", "."))
+        try:
+            values = reader(self.text(), self.unit)
+        except csa_scope.InputError as error:
+            raise FieldError(self, str(error).rstrip(".")) from None
+        return tuple(map(self._checked, values))
+
+    def _checked(self, value: float) -> float:
         if self._least == 0 and value <= 0:
             raise FieldError(self, "must be above 0")
         if self._least and value < self._least:

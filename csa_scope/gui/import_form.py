@@ -67,7 +67,10 @@ class ImportForm(Form):
                 self.add_wide(self.volume)
             name = "" if key in _OF_ONE_FILE else key
             self.fields[key] = NumberField(
-                name, blank=blank, least=None if key == "dark_level" else 0
+                name,
+                blank=blank,
+                least=None if key == "dark_level" else 0,
+                unit=unit if unit == "mW" else None,
             )
             self.add(label, f"{tip}, in {unit}." if unit else f"{tip}.", self.fields[key], unit)
         self.add_wide(self.problem)
@@ -141,7 +144,7 @@ class ImportForm(Form):
             values: dict[str, Any] = {"photons": self.law.value()}
             if self.levels.isEnabled():
                 values = {"model": self.law.value(), "level_axis": self.axis.value()}
-                values[self.level_unit.value()] = self.levels.values()
+                values[self.level_unit.value()] = self.levels.levels(self.level_unit)
             values |= {key: f.optional() for key, f in self.fields.items() if f.isEnabled()}
             values |= {"average": self.average.isChecked(), "channel": self.channel.value()}
             if psf := self.psf.text().strip():

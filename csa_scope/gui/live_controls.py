@@ -32,7 +32,7 @@ class LiveControls(Form):
     def __init__(self, rig: RigLink) -> None:
         super().__init__()
         self._rig = rig
-        self.power, self.zoom = NumberField("power"), NumberField("zoom", most=1e5)
+        self.power, self.zoom = NumberField("power", unit="mW"), NumberField("zoom", most=1e5)
         self.pixels = Choice("pixels", {f"{side}": side for side in (64, 128, 256, 512, 1024)})
         self.shape = NumberField("shape", least=0.01, most=100)
         self.dwell = NumberField("dwell", blank="automatic", most=1e6)

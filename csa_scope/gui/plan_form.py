@@ -87,7 +87,7 @@ class PlanForm(QTabWidget):
         self.mode = Choice("mode", {"A stack of levels (CSA)": "stack", "Modulated (SAX)": "sax"})
         self.order = Choice("order", {"Line by line": "lines", "Frame by frame": "frames"})
         self.psf = Choice("psf", {"Measured on beads": "measured", "Modelled": "modelled"})
-        self.p_sat = NumberField("p_sat", blank="as calibrated")
+        self.p_sat = NumberField("p_sat", blank="as calibrated", unit="mW")
         self.two_way = check_box(
             "two_way", "Scan in both directions", "Faster. It needs the line phase calibration."
         )
@@ -124,7 +124,7 @@ class PlanForm(QTabWidget):
         }
         by_default = not self.levels.text().strip() and self.level_unit.value() == "alphas"
         values: dict[str, object] = {
-            self.level_unit.value(): None if by_default else self.levels.values(),
+            self.level_unit.value(): None if by_default else self.levels.levels(self.level_unit),
             "scan": scan,
             "timepoints": self.repeats.whole(),
             "interval_s": self.interval.optional() or 0,

@@ -8,7 +8,16 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from csa_scope.arrays import Array
 from csa_scope.errors import LimitError
 from csa_scope.scan.motion import MotionLimits
-from csa_scope.settings import Frozen, NonNegative, Number, Pair, Positive, find_file, read_toml
+from csa_scope.settings import (
+    Frozen,
+    NonNegative,
+    Number,
+    Pair,
+    Positive,
+    PowerMw,
+    find_file,
+    read_toml,
+)
 
 
 def _rising(span: tuple[float, float]) -> tuple[float, float]:
@@ -44,7 +53,7 @@ class Optics(Frozen):
 
 class Limits(Frozen):
     aom_v: Positive
-    power_mw: Positive
+    power_mw: PowerMw
     """At the sample."""
     parked_s: Positive
     """Longest time that the lit beam may stay within one focal spot."""
@@ -173,9 +182,9 @@ class ShutterSection(DeviceSection):
 
 
 class CalibrationSection(Frozen):
-    low_power_mw: Positive | None = None
+    low_power_mw: PowerMw | None = None
     """For imaging without saturation. By default a twentieth of the power limit."""
-    ramp_top_mw: Positive | None = None
+    ramp_top_mw: PowerMw | None = None
     """Top of the saturation ramp. By default nine tenths of the power limit."""
     law: Literal["model", "measured"] = "model"
     """With "measured", a smooth curve through the data replaces the optics' saturation law."""
@@ -280,4 +289,4 @@ def read_rig_file(rig: str | Path) -> RigConfig:
     """Read a rig file or a bundled rig. The drivers' options are not checked yet."""
     path = find_file(rig, "rig")
     defaults = {"name": path.stem, "folder": path.resolve().parent}
-    return RigConfig.parse(defaults | read_toml(path), f"Rig file {rig}")
+    return RigConfig.parse(defaults | read_toml(path)[0], f"Rig file {rig}")

@@ -20,7 +20,7 @@ from csa_scope.scan.raster import Scan
 from csa_scope.sequencer import validity
 from csa_scope.sequencer.dry_run import DryRun, dry_run
 from csa_scope.sequencer.plan import PAPER_ALPHAS, Plan
-from csa_scope.settings import Count, Frozen, Positive
+from csa_scope.settings import Count, Frozen, Positive, PowerMw
 from csa_scope.storage.calibrations import CalibrationStore
 
 _ASSUMED_MHZ = 50.0
@@ -39,7 +39,7 @@ class Budget(Frozen):
     pixel_nm: Positive | None = None
     levels: Annotated[Count, Field(ge=2, le=6)] = 4
     max_alpha: Positive | None = None
-    p_sat_mw: Positive | None = None
+    p_sat_mw: PowerMw | None = None
 
 
 @dataclass(frozen=True)

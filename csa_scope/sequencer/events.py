@@ -25,6 +25,13 @@ class Notice:
 
 
 @dataclass(frozen=True)
+class Planned:
+    """The levels of a plan as they will be scanned. It comes before the first stack."""
+
+    powers_mw: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class FrameSaved:
     """The frame is on disk, and would survive a crash."""
 
@@ -68,7 +75,7 @@ class ResultSaved:
     path: Path
 
 
-Event = Progress | Notice | FrameSaved | StackSaved | Preview | ResultSaved | Calibrated
+Event = Progress | Notice | Planned | FrameSaved | StackSaved | Preview | ResultSaved | Calibrated
 Listener = Callable[[Event], None]
 
 

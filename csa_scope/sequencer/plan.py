@@ -1,19 +1,30 @@
 """Plans: what to record, as data."""
 
+import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import tomli_w
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
+from csa_scope.quantities import may_have_decimal_commas
 from csa_scope.scan.pixels import HARMONICS
 from csa_scope.scan.raster import Scan
 from csa_scope.sequencer.sequence import MAX_TIMEPOINTS, Sequence
-from csa_scope.settings import Count, Frozen, NonNegative, Positive, find_file, read_toml
+from csa_scope.settings import (
+    Count,
+    Frozen,
+    NonNegative,
+    Positive,
+    PowerMw,
+    PowersMw,
+    find_file,
+    read_toml,
+)
 from csa_scope.storage.files import require_free, write_text
-from csa_scope.storage.level_lists import read_levels
-from csa_scope.storage.tables import TABLE_SUFFIXES
+from csa_scope.storage.tables.level_lists import read_levels
+from csa_scope.storage.tables.table import TABLE_SUFFIXES
 
 PAPER_ALPHAS = (0.29, 0.8807, 1.81, 2.98)
 
@@ -23,7 +34,7 @@ Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=64)]
 class Channel(Frozen):
     detector: str
     """Its name in the rig file."""
-    p_sat_mw: Positive | None = None
+    p_sat_mw: PowerMw | None = None
     """Of its dye. By default the first detector's is the plan's, and others are found per stack."""
 
 
@@ -42,7 +53,7 @@ class Plan(Frozen):
 
     alphas: Levels | None = None
     """Peak saturation of each level, in the order of scanning."""
-    powers_mw: Levels | None = None
+    powers_mw: Annotated[PowersMw, Field(min_length=1, max_length=64)] | None = None
     """Instead of `alphas`: power at the sample."""
     mode: Literal["stack", "sax"] = "stack"
     """With "sax", the power swings between zero and the one level, and harmonics are recorded."""
@@ -59,11 +70,12 @@ class Plan(Frozen):
     """The detectors to reconstruct; by default the first. All are recorded."""
     volume: bool = False
     """Reconstruct each z-stack as one volume, and not plane by plane."""
-    p_sat_mw: Positive | None = None
+    p_sat_mw: PowerMw | None = None
     """A known saturation power, in place of the saturation calibration."""
     psf: Literal["measured", "modelled"] = "measured"
     reconstruct: bool = True
     note: Annotated[str, Field(max_length=10_000)] = ""
+    _warnings: tuple[str, ...] = PrivateAttr(())
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -82,6 +94,18 @@ class Plan(Frozen):
             if self.mode == "sax":
                 raise ValueError('a volume needs mode = "stack"')
         return self
+
+    def replace(self, **changes: object) -> Self:
+        """A validated copy with some values changed."""
+        copy = super().replace(**changes)
+        if (copy.alphas, copy.powers_mw) == (self.alphas, self.powers_mw):
+            copy._warnings = self._warnings
+        return copy
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Doubts about how its file was written."""
+        return self._warnings
 
     @property
     def levels(self) -> int:
@@ -120,8 +144,17 @@ class Plan(Frozen):
 def load_plan(plan: str | Path) -> Plan:
     """Read a TOML plan, or a bundled plan by name. Its levels may be the name of a table."""
     path = find_file(plan, "plan")
-    values: dict[str, Any] = read_toml(path)
+    values, text = read_toml(path)
     for key in ("alphas", "powers_mw"):
         if isinstance(name := values.get(key), str) and Path(name).suffix.lower() in TABLE_SUFFIXES:
             values[key] = read_levels(path.parent / name, alphas=key == "alphas")
-    return Plan.parse(values, f"Plan {plan}")
+    loaded = Plan.parse(values, f"Plan {plan}")
+    listed = re.search(
+        r"^[ \t]*+(?:alphas|powers_mw)[ \t]*=[ \t]*\[([\d\s.,]*)\]", text, re.MULTILINE
+    )
+    if listed and may_have_decimal_commas(listed[1].replace("\n", "").strip()):
+        loaded._warnings = (
+            f"The levels [{' '.join(listed[1].split())}] in {path.name} look like split decimals. "
+            f"They are read as {loaded.levels} levels. If you meant fewer, write decimal points.",
+        )
+    return loaded

@@ -133,7 +133,7 @@ def data_bytes(config: RigConfig, plan: Plan, raster: Raster, route: Route) -> i
 
 
 def plan_warnings(config: RigConfig, plan: Plan, raster: Raster) -> list[str]:
-    warnings, pixel_nm = [], raster.pixel_um * 1e3
+    warnings, pixel_nm = list(plan.warnings), raster.pixel_um * 1e3
     if abs(raster.dwell_us / plan.scan.dwell_us - 1) > 1e-3:
         warnings.append(f"The nearest dwell on the DAQ's clock is {raster.dwell_us:.4g} µs.")
     if reconstructs(config, plan, raster):

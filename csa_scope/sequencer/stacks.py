@@ -12,7 +12,7 @@ from csa_scope.errors import CalibrationError, Cancelled
 from csa_scope.hardware.rig import Rig
 from csa_scope.scan.pixels import HARMONICS, Frame
 from csa_scope.sequencer import measure
-from csa_scope.sequencer.events import Listener, Preview, Progress
+from csa_scope.sequencer.events import Listener, Planned, Preview, Progress
 from csa_scope.sequencer.schedule import Schedule, channels_of
 from csa_scope.sequencer.stage import go_to
 from csa_scope.storage.run_info import FrameEntry, Position, RunInfo
@@ -33,6 +33,7 @@ class StackScanner:
         self._dark = schedule.calibrations.dark.value.offsets
         self._position: int | None = None
         self._delay_s = 0.0
+        emit(Planned(tuple(schedule.powers_mw.tolist())))
         self._measure_levels()
         self.start_s = self._measured_at_s
 

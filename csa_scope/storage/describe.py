@@ -10,7 +10,7 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.storage.images import open_image
 from csa_scope.storage.run import Run, is_run, open_run
-from csa_scope.storage.tables import TABLE_SUFFIXES, read_table
+from csa_scope.storage.tables.table import TABLE_SUFFIXES, read_table
 
 
 def describe(path: str | Path) -> dict[str, Any]:
@@ -26,7 +26,7 @@ def describe(path: str | Path) -> dict[str, Any]:
         return {
             "sizes": {"rows": len(table.rows), "columns": len(table.numeric)},
             "pixel_nm": None,
-            **_range(map(table.values, table.numeric)),
+            **_range(map(table.as_written, table.numeric)),
             "columns": [table.names[column] for column in table.numeric],
         }
     with ExitStack() as cleanup:

@@ -68,7 +68,7 @@ def test_limits_are_explained_beside_the_field_and_nothing_runs(user):
     page, form = user.window.acquire, user.window.acquire.form
     for field, text, phrase, good in (
         (form.levels, "1, 30", "above the rig's limit of 60 mW", "1, 3"),
-        (form.levels, "1, x", "‘x’ is not a number", "1, 3"),
+        (form.levels, "1, x", "'x' is not a number", "1, 3"),
         (form.dwell, "0.5", "shorter than one sample", "20"),
         (form.width_px, "9000", "at most 8192", "64"),
     ):

@@ -145,7 +145,7 @@ def test_the_next_stack_starts_from_the_last_ones_focus(monkeypatch):
         == ()
     )
     with monkeypatch.context() as patch:
-        patch.delattr(fit, "_first_guess")  # nothing is fitted afresh
+        patch.delattr(fit, "_first_guesses")  # nothing is fitted afresh
         kept = solve_stack(later.stack, start=earlier.solution).solution.focus
     assert kept == earlier.solution.focus
     tifffile.imwrite(

@@ -121,6 +121,16 @@ def test_the_real_pockels_curves_give_rising_tables(cli):
         "file,power_mW,note\na.tif,2.5,low\nb.tif,10,\nc.tif,20.25,top\n",
         "Power (mW),\n2.5,\n10,\n20.25,\n",
         "Power (mW),2.5,10,20.25\n",
+        "Level,Power (mW)\nmin,2.5\nmean,10\nmax,20.25\n",
+        "file,P (mW)\nsummer.tif,2.5\nb.tif,10\nmax1.tif,20.25\nMean,10.9\nMin,2.5\nMax,20.25\n",
+        "Power,Unit\n2500,uW\n10,mW\n0.02025,W\n",
+        "Power\n2,5 mW\n10 mW\n20,25 mW\n",
+        "Power\nmW\n2.5\n10\n20.25\n\nMeasured under the objective\n",
+        "Frame P (mW)\n1 2.5\n# again\n2 10\n3 20.25\n",
+        "PM100D  SN:P0  -- Sensor: S121C\n"
+        + "".join(f"22.03.2021 12:08:20,230 \t{w}E-03\tW\n" for w in ("2,5", "10,0", "20,25")),
+        "Wavelength,1035\n\nSamples ,Date (MM/dd/yyyy) ,Power (W),\n"
+        + "".join(f"{n},03/22/2021, {w}E-03,\n" for n, w in enumerate((2.5, 10, 20.25))),
     ],
 )
 def test_a_list_of_levels_reads_the_same_however_it_was_saved(content):
@@ -139,6 +149,15 @@ def test_a_list_of_levels_reads_the_same_however_it_was_saved(content):
         ("P (mW)\nNaN\n2\n3\n", {}, "line 2: 'NaN'"),
         ("P (mW)\n#DIV/0!\n2\n3\n", {"unit": "mW"}, "line 2: '#DIV/0!'"),
         ("Frame,P (mW)\n1,\n2,\n3,\n", {}, "--level-column"),
+        ("P (mW)\n1\n2\nthree\n", {}, "line 4: 'three'"),
+        ("Frame,P (mW)\n1,3\n2,6\nlast,9\n", {}, "line 4: 'last'"),
+        ("Frame,P (mW)\nfirst,3\n2,6\n3,9\n", {}, "line 2: 'first'"),
+        ("Name,P (mW)\na,3\nb,6\nc,\n", {}, "line 4: ''"),
+        ("Frame,P (mW)\n1,2,5\n2,7,5\n", {}, "decimal commas"),
+        ("Frame;P (mW)\n1;0,5\n2;1.250\n", {}, "thousands separator"),
+        ("2,5, 7,50\n", {"unit": "mW"}, "no table"),
+        ("P,Unit\n3,dBm\n6,dBm\n", {"unit": "mW"}, "'dBm'"),
+        ("P (mW)\n3 kW\n6 kW\n", {}, "kW"),
         ("P (mW)\n-1\n2\n", {}, "above 0"),
         ("P (mW)\n1\n2\n", {"alphas": True}, "is a power"),
     ],
@@ -156,3 +175,17 @@ def test_a_plan_and_the_flags_take_a_list_of_levels(cli):
     assert load_plan("plans/plan.toml").alphas == (0.5, 2)
     flags = ["--powers-mw", "plans/levels.csv", "--level-unit", "mW", "--size", 16, "--dry-run"]
     assert cli("acquire", "--rig", "simulated", *flags, "--json").json["powers_mw"] == [0.5, 2]
+
+
+def test_formatting_and_empty_cells_do_not_make_a_table_large():
+    Path("ragged.csv").write_text(text().replace("\n", "," * 100_000 + "\n", 2))
+    book = openpyxl.Workbook()
+    for row in [("Power (mW)", "Counts"), *ROWS]:
+        book.active.append(row)
+    book.active.cell(1_048_576, 16_384).number_format = "0.00"
+    book.save("formatted.xlsx")
+    for name in ("ragged.csv", "formatted.xlsx"):
+        assert fit_saturation(name, "cw").p_sat_mw == pytest.approx(0.4, rel=1e-4)
+    Path("wide.csv").write_text(text() + "1," * 3000)
+    with pytest.raises(InputError, match="line 11: a table may have 2000 columns"):
+        fit_saturation("wide.csv", "cw")

@@ -6,9 +6,10 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from csa_scope.optics.saturation import SaturationLaw
-from csa_scope.settings import Count, Frozen, Number, Positive
+from csa_scope.settings import Count, Frozen, Number, Positive, PowerMw
 
-Levels = Annotated[tuple[Annotated[Positive, Field(ge=1e-9, le=1e9)], ...], Field(min_length=1)]
+_SANE = Field(ge=1e-9, le=1e9)
+Levels = Annotated[tuple[Annotated[Positive, _SANE], ...], Field(min_length=1)]
 
 _WITH_PSFS = {"psfs", "pixel_nm", "z_step_nm", "dark_level", "level_axis", "channel", "average"}
 
@@ -22,8 +23,8 @@ class Imaging(Frozen):
     pulse_period_ns: Positive | None = None
     lifetime_ns: Positive | None = None
     alphas: Levels | None = None
-    powers_mw: Levels | None = None
-    p_sat_mw: Positive | None = None
+    powers_mw: Annotated[tuple[Annotated[PowerMw, _SANE], ...], Field(min_length=1)] | None = None
+    p_sat_mw: PowerMw | None = None
     curve: Path | None = None
     """A saturation curve's table, in place of `p_sat_mw`."""
     geometry: Literal["point", "line", "sheet", "volume"] | None = None

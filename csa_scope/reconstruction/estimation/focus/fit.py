@@ -58,15 +58,10 @@ def fit_focus(
     residual, prior = levels.misfit(kept)
     if change > _GREAT_CHANGE and not guess:  # edges fitted to so wrong a model hold the fit back
         levels.spectra = mirrored
-    edges, top_alpha = levels.spectra, given.alphas.max()
-    best = levels.begin(guess) if guess else _first_guess(levels, top_alpha)
-    best = _settled(levels, best, top_alpha, bool(guess))
-    if not guess and levels.misfit(best)[1] > _UNLIKELY:  # it may be a local minimum
-        mended, cost, levels.spectra = levels.spectra, levels.cost(best), edges
-        other = _settled(levels, _nudged(levels.begin(Focus())), top_alpha, False)
-        if levels.cost(other) < cost:
-            best, mended = other, levels.spectra
-        levels.spectra = mended
+    if guess:
+        best = _settled(levels, levels.begin(guess), given.alphas.max(), True)
+    else:
+        best = _best_of_several(levels, given.alphas.max())
     left, paid = levels.misfit(best)
     levels.mend_edges(kept, 3)
     residual = min(residual, levels.misfit(kept)[0])
@@ -76,6 +71,25 @@ def fit_focus(
     if start and levels.change(best, levels.begin(Focus())) < 2 * _LEAST_CHANGE:
         return None
     return Focus(tuple(best[: PRIOR.size].round(4).tolist()))
+
+
+def _best_of_several(levels: Comparison, top_alpha: float) -> Array:
+    """The best fit from the first guesses. If it is unlikely, the calibration is a start too."""
+    edges, fits = levels.spectra, []
+
+    def fit_from(values: Array) -> None:
+        levels.spectra = edges
+        values = _settled(levels, _nudged(values), top_alpha, False)
+        fits.append((levels.cost(values), levels.misfit(values)[1], values, levels.spectra))
+        fits.sort(key=lambda fit: fit[0])
+
+    for values in _first_guesses(levels, top_alpha):
+        fit_from(values)
+    if len(fits) == 1 and fits[0][1] > _UNLIKELY:
+        levels.spectra = edges
+        fit_from(levels.begin(Focus()))
+    levels.spectra = fits[0][3]
+    return fits[0][2]
 
 
 def _settled(levels: Comparison, values: Array, top_alpha: float, is_near: bool) -> Array:
@@ -103,7 +117,7 @@ def _score_test(levels: Comparison, values: Array) -> tuple[float, float]:
     return fall, levels.change(_bounded(values + step), values)
 
 
-def _first_guess(levels: Comparison, top_alpha: float) -> Array:
+def _first_guesses(levels: Comparison, top_alpha: float) -> list[Array]:
     """A fit of the widths and α alone, below the transfer functions' zeros and local minima."""
     with levels.low_band():
         trials = np.outer(
@@ -116,10 +130,10 @@ def _first_guess(levels: Comparison, top_alpha: float) -> Array:
             # Defocus weakens the saturation too, and no small step leads there.
             trials = np.outer((0.08, 0.12, 0.16, 0.2), np.arange(PRIOR.size) == DEFOCUS)
             other = min((levels.begin(Focus(tuple(trial))) for trial in trials), key=levels.cost)
-            values = min(
-                values, _improved(levels, other, 3, (0, 1, DEFOCUS, ALPHA)), key=levels.cost
-            )
-    return _nudged(values)
+            other = _improved(levels, other, 3, (0, 1, DEFOCUS, ALPHA))
+            if levels.cost(other) < levels.cost(values):
+                return [values, other]
+    return [values]
 
 
 def _nudged(values: Array) -> Array:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from csa_scope.errors import InputError
-from csa_scope.storage.tables import read_table
+from csa_scope.storage.tables.table import read_table
 
 
 def read_levels(

@@ -1,0 +1,53 @@
+# The public names. `__init__.py` reads this list, and imports each on first use.
+
+from . import analysis as analysis
+from .demo import run_demo as run_demo
+from .errors import CalibrationError as CalibrationError
+from .errors import Cancelled as Cancelled
+from .errors import CsaError as CsaError
+from .errors import DeviceError as DeviceError
+from .errors import InputError as InputError
+from .errors import LimitError as LimitError
+from .errors import StorageError as StorageError
+from .errors import WorkerDied as WorkerDied
+from .errors import WorkerError as WorkerError
+from .hardware.registry import load_rig as load_rig
+from .jobs.batch import batch as batch
+from .jobs.in_run import keep_result as keep_result
+from .jobs.single import reconstruct as reconstruct
+from .jobs.worker import Worker as Worker
+from .quantities import read_quantities as read_quantities
+from .quantities import read_quantity as read_quantity
+from .reconstruction.inputs.imaging import Imaging as Imaging
+from .reconstruction.inputs.measurements import fit_saturation as fit_saturation
+from .reconstruction.inputs.measurements import psf_from_beads as psf_from_beads
+from .reconstruction.inputs.measurements import read_power_table as read_power_table
+from .reconstruction.inputs.sources import list_stacks as list_stacks
+from .reconstruction.methods.choice import Method as Method
+from .reconstruction.methods.deconvolve import deconvolve as deconvolve
+from .reproduction.page import reproduce as reproduce
+from .scan.raster import Scan as Scan
+from .sequencer.advice import Budget as Budget
+from .sequencer.advice import advise as advise
+from .sequencer.doctor import doctor as doctor
+from .sequencer.dry_run import dry_run as dry_run
+from .sequencer.estimate import estimate as estimate
+from .sequencer.events import Calibrated as Calibrated
+from .sequencer.events import FrameSaved as FrameSaved
+from .sequencer.events import Notice as Notice
+from .sequencer.events import Planned as Planned
+from .sequencer.events import Preview as Preview
+from .sequencer.events import Progress as Progress
+from .sequencer.events import ResultSaved as ResultSaved
+from .sequencer.events import StackSaved as StackSaved
+from .sequencer.microscope import Microscope as Microscope
+from .sequencer.plan import Plan as Plan
+from .sequencer.plan import load_plan as load_plan
+from .storage.calibrations import home_folder as home_folder
+from .storage.describe import describe as describe
+from .storage.export import export as export
+from .storage.run import open_run as open_run
+from .storage.run_info import StackIndex as StackIndex
+from .storage.tables.level_lists import read_levels as read_levels
+
+__version__: str
