@@ -16,7 +16,7 @@ _PREFIXES |= dict.fromkeys(("u", "µ", "μ", "micro", "mikro"), "uW")
 _UNIT = r"(?ai:(milli|mi[ck]ro|nano|[munµμ])[ _.-]?)?(?ai:w(?:atts?)?)"
 _DIGITS = r"[-+]?(?:\d{1,3}(?:[ ']\d{3})++(?:[.,]\d*+)?|\d++(?:[.,]\d++)*+\.?|[.,]\d++)"
 _QUANTITY = re.compile(rf"({_DIGITS}(?:[eE][-+]?\d{{1,3}})?) *+({_UNIT})?", re.ASCII)
-_PLAIN = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d{1,3})?", re.ASCII)
+PLAIN = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d{1,3})?", re.ASCII)
 _IN_HEADER = re.compile(rf"(?:^|(?<=[\s_/,:(\[]))({_UNIT})(?=$|[\s_,;:)\]])")
 # Marks of a share or an intensity; a factor before the unit; a prefix that stands apart.
 _SIGNS_OF_ANOTHER_UNIT = (
@@ -45,7 +45,7 @@ def header_unit(header: str) -> str | None:
 
 def split_quantity(text: str) -> tuple[str, str | None] | None:
     """The digits, and the unit of power if there is one. None if the text is no such quantity."""
-    if _PLAIN.fullmatch(text):
+    if PLAIN.fullmatch(text):
         return text, None
     # Not NFKC, which would turn 10³ into 103.
     text = "".join(

@@ -97,10 +97,14 @@ class Table:
     def _quantities(
         self, column: int, is_power: bool = False
     ) -> tuple[list[float], list[str | None]]:
+        texts = [_cell(cells, column) for _, cells in self.rows]
+        is_plain = self._decimal_mark[0] == "." and all(map(quantities.PLAIN.fullmatch, texts))
+        if is_plain and np.isfinite(plain := np.array(texts, float)).all():  # far faster
+            return plain.tolist(), [None] * len(texts)
         numbers, units, (decimal, is_sure) = [], [], self._decimal_mark
         grouping = "," if decimal == "." else "."
-        for row, (_, cells) in enumerate(self.rows):
-            digits, unit = quantities.split_quantity(_cell(cells, column)) or ("", None)
+        for row, text in enumerate(texts):
+            digits, unit = quantities.split_quantity(text) or ("", None)
             if (value := quantities.to_float(digits, decimal) if digits else None) is None:
                 raise self._error(row, column, "is not a number")
             if is_power and not is_sure and digits.count(grouping) == 1:

@@ -58,10 +58,7 @@ def fit_focus(
     residual, prior = levels.misfit(kept)
     if change > _GREAT_CHANGE and not guess:  # edges fitted to so wrong a model hold the fit back
         levels.spectra = mirrored
-    if guess:
-        best = _settled(levels, levels.begin(guess), given.alphas.max(), True)
-    else:
-        best = _best_of_several(levels, given.alphas.max())
+    best = _best_of_several(levels, given.alphas.max(), guess)
     left, paid = levels.misfit(best)
     levels.mend_edges(kept, 3)
     residual = min(residual, levels.misfit(kept)[0])
@@ -73,18 +70,22 @@ def fit_focus(
     return Focus(tuple(best[: PRIOR.size].round(4).tolist()))
 
 
-def _best_of_several(levels: Comparison, top_alpha: float) -> Array:
-    """The best fit from the first guesses. If it is unlikely, the calibration is a start too."""
+def _best_of_several(levels: Comparison, top_alpha: float, guess: Focus | None) -> Array:
+    """The best fit from several starts. A fit that is unlikely may be a local minimum."""
     edges, fits = levels.spectra, []
 
-    def fit_from(values: Array) -> None:
+    def fit_from(values: Array, is_near: bool = False) -> None:
         levels.spectra = edges
-        values = _settled(levels, _nudged(values), top_alpha, False)
+        values = _settled(levels, values if is_near else _nudged(values), top_alpha, is_near)
         fits.append((levels.cost(values), levels.misfit(values)[1], values, levels.spectra))
         fits.sort(key=lambda fit: fit[0])
 
-    for values in _first_guesses(levels, top_alpha):
-        fit_from(values)
+    if guess:
+        fit_from(levels.begin(guess), True)
+    if not guess or fits[0][1] > _UNLIKELY:
+        levels.spectra = edges
+        for values in _first_guesses(levels, top_alpha):
+            fit_from(values)
     if len(fits) == 1 and fits[0][1] > _UNLIKELY:
         levels.spectra = edges
         fit_from(levels.begin(Focus()))
