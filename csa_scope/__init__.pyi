@@ -2,6 +2,7 @@
 
 from . import analysis as analysis
 from .demo import run_demo as run_demo
+from .errors import BeamMayBeOn as BeamMayBeOn
 from .errors import CalibrationError as CalibrationError
 from .errors import Cancelled as Cancelled
 from .errors import CsaError as CsaError
@@ -29,6 +30,7 @@ from .reproduction.page import reproduce as reproduce
 from .scan.raster import Scan as Scan
 from .sequencer.advice import Budget as Budget
 from .sequencer.advice import advise as advise
+from .sequencer.bundle import bundle as bundle
 from .sequencer.doctor import doctor as doctor
 from .sequencer.dry_run import dry_run as dry_run
 from .sequencer.estimate import estimate as estimate
@@ -43,9 +45,12 @@ from .sequencer.events import StackSaved as StackSaved
 from .sequencer.microscope import Microscope as Microscope
 from .sequencer.plan import Plan as Plan
 from .sequencer.plan import load_plan as load_plan
-from .storage.calibrations import home_folder as home_folder
+from .sequencer.self_test import self_test as self_test
+from .sequencer.self_test import self_test_wiring as self_test_wiring
 from .storage.describe import describe as describe
 from .storage.export import export as export
+from .storage.home import home_folder as home_folder
+from .storage.log import keeping_log as keeping_log
 from .storage.run import open_run as open_run
 from .storage.run_info import StackIndex as StackIndex
 from .storage.tables.level_lists import read_levels as read_levels

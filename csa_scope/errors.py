@@ -26,6 +26,15 @@ class DeviceError(CsaError):
     """An instrument failed or reported an unsafe condition."""
 
 
+class BeamMayBeOn(DeviceError):
+    """The shutter is not known to be closed. This error takes the place of any other."""
+
+    WARNING = "THE BEAM MAY BE ON: block it by hand."
+
+    def __str__(self) -> str:
+        return f"{self.WARNING} {super().__str__()}"
+
+
 class RigInUse(DeviceError):
     """Another program has the rig."""
 

@@ -37,7 +37,7 @@ def rig_with(base="simulated", **tables):
     return type(csa_scope.load_rig(base)).parse(values, "test rig")
 
 
-MICRO_MANAGER = {"driver": "micro-manager", "options": {"config": "rig.cfg"}}
+MICRO_MANAGER = {"driver": "micro-manager", "options": {"config": "rig.cfg", "settle_ms": 0}}
 STEADY = {"drift_nm_per_s": (0, 0), "stage_repeatability_um": 0, "aom_drift": 0}
 
 

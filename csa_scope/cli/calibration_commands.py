@@ -17,6 +17,7 @@ from csa_scope.cli.console import (
     show,
 )
 from csa_scope.cli.rig_commands import CalibrationsOption, RigOption
+from csa_scope.storage.files import require_free
 
 Channel = Annotated[int | None, typer.Option(help="Which channel holds the beads, from 1.")]
 PixelNm = Annotated[Maybe, typer.Option(help="Pixel size, if the file has none.")]
@@ -175,6 +176,7 @@ def advise(
     )
     advice = csa_scope.advise(rig, budget, calibrations=calibrations)
     if out:
+        require_free(out, overwrite, [Path(rig)])
         advice.plan.save(out, overwrite=overwrite)
     with Display() as display:
         for warning in advice.warnings:

@@ -1,6 +1,8 @@
 """The `csa-scope` command."""
 
 import io
+import logging
+import shlex
 import sys
 from typing import Annotated
 
@@ -9,6 +11,7 @@ import typer
 import csa_scope
 from csa_scope.cli import calibration_commands, file_commands, reconstruct_commands, rig_commands
 
+_log = logging.getLogger(__name__)
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
@@ -52,11 +55,20 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Windows code page has no α
             stream.reconfigure(errors="backslashreplace")
-    try:
-        app(arguments, prog_name="csa-scope")
-    except (csa_scope.CsaError, OSError) as error:
-        sys.stderr.write(f"Error: {error}\n")
-        sys.exit(1)
-    except MemoryError:
-        sys.stderr.write("Error: Out of memory. Use a smaller image or fewer levels.\n")
-        sys.exit(1)
+    with csa_scope.keeping_log():
+        _log.info("csa-scope %s", shlex.join(sys.argv[1:] if arguments is None else arguments))
+        try:
+            app(arguments, prog_name="csa-scope")
+        except (csa_scope.CsaError, OSError) as error:
+            _fail(str(error))
+        except MemoryError:
+            _fail("Out of memory. Use a smaller image or fewer levels.")
+        except Exception:
+            _log.exception("A fault of csa-scope's own")
+            raise
+
+
+def _fail(message: str) -> None:
+    sys.stderr.write(f"Error: {message}\n")
+    _log.error("%s", message)
+    sys.exit(1)

@@ -1,6 +1,7 @@
 """The commands that reconstruct, and the options that they share."""
 
 import inspect
+import os
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -21,6 +22,7 @@ from csa_scope.cli.console import (
     power_option,
     show,
 )
+from csa_scope.storage.files import require_free
 
 Whole = int | None
 Volume = Annotated[
@@ -112,6 +114,9 @@ def _with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     own = list(inspect.signature(command).parameters.values())[2:]
 
     def run(**given: Any) -> None:
+        tables = [Path(given[key]) for key in ("alphas", "powers_mw") if given[key]]
+        for path in filter(os.path.isfile, (given["out"] or "", given.get("report") or "")):
+            require_free(Path(path), True, filter(os.path.isfile, tables))
         imaging, method = ({key: given.pop(key) for key in group} for group in groups)
         command(_imaging(**imaging), _method(**method), **given)
 

@@ -3,6 +3,7 @@
 import os
 import sys
 from dataclasses import asdict
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -68,13 +69,40 @@ def gui(
 
 
 def doctor(
-    rig: RigOption, calibrations: CalibrationsOption = None, as_json: JsonFlag = False
+    rig: RigOption,
+    file: Annotated[Path | None, typer.Argument(help="With --bundle: the zip to write.")] = None,
+    self_test: Annotated[
+        bool, typer.Option("--self-test", help="Test the card through one wire, laser blocked.")
+    ] = False,
+    laser_blocked: Annotated[
+        bool, typer.Option("--laser-blocked", help="For --self-test: do not ask first.")
+    ] = False,
+    bundle: Annotated[
+        bool, typer.Option("--bundle", help="Write one file for a bug report. It has no images.")
+    ] = False,
+    calibrations: CalibrationsOption = None,
+    as_json: JsonFlag = False,
 ) -> None:
     """Check a rig file and its devices, with the beam off."""
-    findings = csa_scope.doctor(rig, calibrations=calibrations)
+    if (file and not bundle) or (laser_blocked and not self_test):
+        raise csa_scope.InputError(
+            "A file goes with --bundle, and --laser-blocked with --self-test."
+        )
+    if self_test:
+        if not (laser_blocked or csa_scope.load_rig(rig).is_simulated) and sys.stdin.isatty():
+            question = f"{csa_scope.self_test_wiring(rig)} Is that done?"
+            laser_blocked = typer.confirm(question, abort=True, err=True)
+        findings = csa_scope.self_test(rig, laser_blocked=laser_blocked)
+    else:
+        findings = csa_scope.doctor(rig, calibrations=calibrations)
     problems = [f"{f.subject}: {f.text}" for f in findings if f.level == "problem"]
     values = {"ok": not problems, "problems": problems, "findings": list(map(asdict, findings))}
-    show(values, as_json, {f"{f.level:8}{f.subject}": f.text for f in findings})
+    text = {f"{f.level:8}{f.subject}": f.text for f in findings}
+    if bundle:
+        file = file or Path(f"csa-scope-report-{datetime.now():%Y%m%d-%H%M%S}.zip")
+        csa_scope.bundle(rig, file, findings=findings, calibrations=calibrations)
+        values["bundle"] = text["For a bug report"] = str(file)
+    show(values, as_json, text)
     if problems:
         typer.echo(f"Error: The rig has {len(problems)} problem(s).", err=True)
         raise typer.Exit(1)

@@ -41,6 +41,7 @@ def run(config: "RigConfig", calibrations: Path | None) -> int:
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), end)
     sys.excepthook = report
+    app.commitDataRequest.connect(lambda _: window.close_for_good())  # logging off, shutting down
     window.show()
     gc.freeze()  # a full collection through all the libraries' objects would stall the window
     try:

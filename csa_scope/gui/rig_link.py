@@ -106,6 +106,8 @@ class RigLink(QObject):
             if old:
                 try:
                     old.close()
+                except csa_scope.BeamMayBeOn as error:
+                    self._courier.post(partial(self._messages.fail, error))
                 except csa_scope.DeviceError as error:  # it is closed all the same
                     self._courier.post(partial(self._messages.warn, str(error)))
             self.scope = csa_scope.Microscope(config, calibrations=self.folder, on_event=self._hear)
@@ -143,10 +145,7 @@ class RigLink(QObject):
         if self._thread:
             self._thread.join(_CLOSING_S)
             if self._thread.is_alive():
-                raise csa_scope.DeviceError(
-                    f"A device has not answered for {_CLOSING_S:g} s. If the beam is on, block it "
-                    "by hand."
-                )
+                raise csa_scope.BeamMayBeOn(f"A device has not answered for {_CLOSING_S:g} s.")
         self._courier.closed, self.running = True, None
         scope, self.scope = self.scope, None
         try:

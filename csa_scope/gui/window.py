@@ -282,7 +282,7 @@ class Window(QMainWindow):
             self.rig.close()
         except csa_scope.DeviceError as error:
             self.closing_error = error
-            self.messages.fail(csa_scope.DeviceError(f"{error} Close the window again to quit."))
+            self.messages.fail(type(error)(f"{error.args[0]} Close the window again to quit."))
             return False
         return True
 

@@ -1,5 +1,6 @@
 """The one owner of the beam."""
 
+import logging
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,7 +10,7 @@ from threading import Event
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.errors import Cancelled, DeviceError
+from csa_scope.errors import BeamMayBeOn, Cancelled, DeviceError
 from csa_scope.hardware.monitor import Monitor
 from csa_scope.hardware.protocols import Aom, Daq, Detector, Galvos, Shutter
 from csa_scope.hardware.rig_file import RigConfig
@@ -17,6 +18,7 @@ from csa_scope.scan.motion import Piece
 
 _LONGEST_BLOCK_S = 0.1
 """However long a line is, overloads are looked for and the watchdog is fed this often."""
+_log = logging.getLogger(__name__)
 
 
 class BeamGuard:
@@ -41,6 +43,8 @@ class BeamGuard:
         self._shutter = shutter
         self._stop = stop
         self._monitor = monitor
+        self.doubt: str | None = None
+        """Why the shutter may be open, after it could not be closed."""
 
     def play(
         self,
@@ -86,11 +90,11 @@ class BeamGuard:
             self._shutter.keep_alive()
 
     def ensure_dark(self) -> None:
-        """Turn the AOM off, close the shutter and park the mirrors, whichever of these fails."""
+        """Close the shutter, stop the scan, turn the AOM off and park, whichever of these fails."""
         steps: dict[str, Callable[[], None]] = {
+            "close the shutter": self._close_shutter,  # first, since any other step may hang
             "stop the scan": self._daq.halt,
             "turn the AOM off": self._aom.blank,
-            "close the shutter": self._close_shutter,
             "park the galvos": self._galvos.park,
         }
         first = _attempt(steps)
@@ -101,13 +105,37 @@ class BeamGuard:
             if not second and not isinstance(error, Exception):
                 raise error  # Ctrl-C arrived in the middle of a step
         failed = "; ".join(f"could not {name} ({e})" for name, e in (second or first).items())
-        if not second:
-            state = "A second attempt worked, and the beam is dark."
-        elif "close the shutter" in second:
-            state = "THE BEAM MAY BE ON: block it by hand."
-        else:
-            state = "The shutter is closed."
+        if "close the shutter" in second:
+            self.doubt = f"While darkening the beam: {failed}."
+            raise BeamMayBeOn(self.doubt)
+        state = "The shutter is closed." if second else "A second attempt worked: the beam is dark."
         raise DeviceError(f"While darkening the beam: {failed}. {state}")
+
+    @contextmanager
+    def beam_first(self) -> Iterator[None]:
+        """However the block ends, raise `BeamMayBeOn` while the shutter could not be closed."""
+        try:
+            yield
+        except BaseException as error:
+            if self.doubt and not isinstance(error, BeamMayBeOn):
+                raise BeamMayBeOn(f"{self.doubt}\nAlso: {_said(error)}") from error
+            raise
+        if self.doubt:
+            raise BeamMayBeOn(self.doubt)
+
+    @property
+    def closes_within_s(self) -> float | None:
+        return self._shutter.closes_within_s
+
+    def starve_watchdog(self, seconds: float) -> tuple[bool, bool]:
+        """Whether the shutter is open before and after its watchdog goes unfed. The AOM is off."""
+        if not (is_open := getattr(self._shutter, "is_open", None)):
+            raise DeviceError("The shutter's driver cannot read its state. Test it by hand.")
+        with self._ending_dark():
+            self._open_shutter()
+            before = is_open()
+            self._daq.wait(seconds, self._stop)
+            return before, is_open()
 
     @contextmanager
     def _ending_dark(self) -> Iterator[None]:
@@ -118,12 +146,15 @@ class BeamGuard:
         except BaseException as cause:
             try:
                 self.ensure_dark()
+            except BeamMayBeOn as error:
+                raise BeamMayBeOn(f"{error.args[0]}\nBefore that: {_said(cause)}") from cause
             except DeviceError as error:
-                raise DeviceError(f"{str(cause) or type(cause).__name__}\n{error}") from cause
+                raise DeviceError(f"{_said(cause)}\n{error}") from cause
             raise
         self.ensure_dark()
 
     def _open_shutter(self) -> None:
+        _log.info("Opening the shutter")
         self._monitor.shutter_is("open")
         self._shutter.set_open(True)
         self.wait(self._config.shutter.opening_ms / 1e3)
@@ -131,10 +162,12 @@ class BeamGuard:
     def _close_shutter(self) -> None:
         try:
             self._shutter.set_open(False)
-        except BaseException:
+        except BaseException as error:
             self._monitor.shutter_is("unknown")
+            self.doubt = f"Could not close the shutter ({_said(error)})."
             raise
         self._monitor.shutter_is("closed")
+        self.doubt = None
 
     def _check_detectors(self, samples: Array, rate_hz: float) -> None:
         for index, (detector, row) in enumerate(zip(self._detectors, samples, strict=True)):
@@ -162,6 +195,10 @@ class BeamGuard:
             yield from np.array_split(
                 block, math.ceil(block.shape[1] / rate_hz / _LONGEST_BLOCK_S), 1
             )
+
+
+def _said(error: BaseException) -> str:
+    return str(error) or type(error).__name__
 
 
 def _attempt(steps: dict[str, Callable[[], None]]) -> dict[str, BaseException]:

@@ -32,6 +32,8 @@ class Daq(Device, Protocol):
     """The rig's one clock: X, Y and AOM volts out, and one row per detector in.
 
     Inputs are volts, or for a photon counter millions of counts per second.
+    A DAQ may also offer `read_input_v()`, the first detector's input at this moment, for the
+    self-test; and `warnings`, a list of texts for `doctor`.
     """
 
     def nearest_rate_hz(self, rate_hz: float) -> float:
@@ -95,6 +97,8 @@ class Galvos(Device, Protocol):
 
 
 class Detector(Device, Protocol):
+    """A photon counter's class also has the attribute `counts_photons = True`."""
+
     @property
     def settling_us(self) -> float:
         """How long the signal needs to follow a step in the light."""
@@ -115,6 +119,11 @@ class PowerMeter(Device, Protocol):
 
 
 class Shutter(Device, Protocol):
+    """Building it closes it, or raises `BeamMayBeOn`.
+
+    One with a watchdog may also offer `is_open()`, read from the hardware, for the self-test.
+    """
+
     def set_open(self, is_open: bool) -> None:
         """Give the command. The caller waits out the opening time."""
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from csa_scope.errors import InputError
-from csa_scope.hardware.rig_file import DeviceSection, RigConfig, read_rig_file
-from csa_scope.settings import Frozen
+from csa_scope.hardware.rig_file import DetectorSection, DeviceSection, RigConfig
+from csa_scope.settings import Frozen, find_file, read_toml
 
 
 def device_sections(rig: RigConfig) -> Iterator[tuple[str, int, DeviceSection]]:
@@ -46,6 +46,29 @@ def find_driver(kind: str, section: DeviceSection) -> tuple[Any, Frozen]:
         )
     driver = installed[section.driver].load()
     return driver, driver.Options.parse(section.options, f"Rig file, [{kind}.options]")
+
+
+def require_kind_of_signal(driver: Any, section: DeviceSection) -> None:
+    """A counter's samples must not be taken for volts, nor the other way round."""
+    counts = getattr(driver, "counts_photons", None)
+    if isinstance(section, DetectorSection) and counts not in (None, section.is_counter):
+        raise InputError(
+            f"Detector '{section.name}' needs counts_photons = {str(counts).lower()}, as its "
+            f"driver '{section.driver}' says."
+        )
+
+
+def read_rig_file(rig: str | Path) -> RigConfig:
+    """Read a rig file or a bundled rig. The drivers' options are not checked yet."""
+    path = find_file(rig, "rig")
+    values = {"name": path.stem, "folder": path.resolve().parent} | read_toml(path)[0]
+    for detector in sections if isinstance(sections := values.get("detectors"), list) else ():
+        name = detector.get("driver") if isinstance(detector, dict) else None
+        if isinstance(name, str) and name != "counter" and is_installed("detector", name):
+            driver = _installed("detector", name)[name].load()
+            if getattr(driver, "counts_photons", False):
+                detector.setdefault("counts_photons", True)
+    return RigConfig.parse(values, f"Rig file {rig}")
 
 
 def load_rig(rig: str | Path | RigConfig) -> RigConfig:

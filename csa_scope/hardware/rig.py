@@ -1,10 +1,12 @@
 """A rig with its devices open."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from threading import Event
 from typing import Any
 
-from csa_scope.errors import CsaError, DeviceError, InputError, RigInUse
+from csa_scope.errors import BeamMayBeOn, CsaError, DeviceError, InputError, RigInUse
+from csa_scope.hardware.exposure import Exposure, Place
 from csa_scope.hardware.guard import BeamGuard
 from csa_scope.hardware.lock import claim
 from csa_scope.hardware.monitor import Monitor
@@ -19,8 +21,9 @@ from csa_scope.hardware.protocols import (
     PowerMeter,
     Stage,
 )
-from csa_scope.hardware.registry import device_sections, find_driver
+from csa_scope.hardware.registry import device_sections, find_driver, require_kind_of_signal
 from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.optics.psf import Psf
 
 
 class OpenDevices:
@@ -41,6 +44,7 @@ class OpenDevices:
                 ):
                     raise InputError(f"A real DAQ cannot be used with a simulated {kind}.")
                 driver, options = find_driver(kind, section)
+                require_kind_of_signal(driver, section)
                 device = driver(options, DeviceContext(config, index, self.shared))
             except NoDaq:
                 continue
@@ -58,7 +62,8 @@ class OpenDevices:
         if errors := list({str(error): error for error in self.failures.values()}.values()):
             if len(errors) == 1:
                 raise errors[0]
-            raise DeviceError("The rig has several problems:\n  " + "\n  ".join(map(str, errors)))
+            kind = BeamMayBeOn if any(isinstance(e, BeamMayBeOn) for e in errors) else DeviceError
+            raise kind("The rig has several problems:\n  " + "\n  ".join(e.args[0] for e in errors))
 
 
 class Rig:
@@ -69,7 +74,10 @@ class Rig:
         self.stop = Event()
         """Set it, from any thread, to end whatever the rig is doing."""
         self.monitor = Monitor(config)
-        with ExitStack() as cleanup:
+        self.exposure = parked_light(config)
+        self.stage_um: Place = (0.0, 0.0)
+        """Where the stage was last sent."""
+        with keeping_beam_warning(), ExitStack() as cleanup:
             opened = opened or OpenDevices(config, cleanup)
             opened.raise_failures()
             devices, self.shared = opened.devices, opened.shared
@@ -104,4 +112,26 @@ class Rig:
 
     def close(self) -> None:
         """Darken the beam and release the devices. May be repeated."""
-        self._cleanup.close()
+        with keeping_beam_warning():
+            self._cleanup.close()
+
+
+def parked_light(config: RigConfig) -> Exposure:
+    """An empty record, with this rig's limit and focal spot."""
+    optics = config.optics
+    spot_nm = Psf.ideal(optics.na, optics.wavelength_nm, optics.photons).fwhm_nm
+    return Exposure(config.limits.parked_s, spot_nm / 1e3)
+
+
+@contextmanager
+def keeping_beam_warning() -> Iterator[None]:
+    """A device that fails as it is released must not hide that the beam may be on."""
+    try:
+        yield
+    except BaseException as error:
+        earlier: BaseException | None = error
+        while earlier and not isinstance(earlier, BeamMayBeOn):
+            earlier = earlier.__context__
+        if earlier and earlier is not error:
+            raise BeamMayBeOn(f"{earlier.args[0]}\nAlso: {error}") from error
+        raise

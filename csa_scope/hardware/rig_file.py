@@ -15,8 +15,6 @@ from csa_scope.settings import (
     Pair,
     Positive,
     PowerMw,
-    find_file,
-    read_toml,
 )
 
 
@@ -131,6 +129,8 @@ class DetectorSection(DeviceSection):
     """Which way light moves the voltage."""
     range_v: Positive = 10.0
     bandwidth_hz: Annotated[Positive, Field(ge=100)] = 1e6
+    counts_photons: bool | None = None
+    """For a driver from another package. A rig file need not say it if the driver does."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -143,7 +143,7 @@ class DetectorSection(DeviceSection):
 
     @property
     def is_counter(self) -> bool:
-        return self.driver == "counter"
+        return self.driver == "counter" or bool(self.counts_photons)
 
     @property
     def sample_unit(self) -> str:
@@ -283,10 +283,3 @@ class RigConfig(Frozen):
     @property
     def is_simulated(self) -> bool:
         return self.daq.driver == "simulated"
-
-
-def read_rig_file(rig: str | Path) -> RigConfig:
-    """Read a rig file or a bundled rig. The drivers' options are not checked yet."""
-    path = find_file(rig, "rig")
-    defaults = {"name": path.stem, "folder": path.resolve().parent}
-    return RigConfig.parse(defaults | read_toml(path)[0], f"Rig file {rig}")

@@ -17,7 +17,7 @@ from csa_scope.reconstruction.inputs.run_stacks import RunSource
 from csa_scope.reconstruction.inputs.sources import Source, open_source, selected
 from csa_scope.reconstruction.inputs.stack import Stack
 from csa_scope.reconstruction.methods.choice import Method, Name
-from csa_scope.storage.files import write_text
+from csa_scope.storage.files import require_free, write_text
 from csa_scope.storage.run import is_run
 from csa_scope.storage.run_info import Position, StackIndex
 
@@ -89,6 +89,11 @@ def batch(
                         progress(number + count / len(indices), len(paths))
                     target = Path(out) / stems[path] if out else None
                     item, stack = _prepare(path, source, index, target, method, overwrite)
+                    if target and isinstance(stack, Stack):
+                        try:
+                            require_free(item.path, True, [*paths, *source.files])
+                        except InputError as error:
+                            stack = error
                     if stack is None:
                         outcome.skipped.append(item.path)
                     else:

@@ -141,9 +141,7 @@ def _images(
 
 
 def _check_outputs(outputs: list[Path], inputs: set[Path], overwrite: bool) -> None:
-    taken = {path.resolve() for path in inputs}
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise InputError(f"{outputs[0]} is already an output. Choose another name for the report.")
     for path in outputs:
-        if path.resolve() in taken:
-            raise InputError(f"{path} is already an input or an output. Choose another name.")
-        require_free(path, overwrite)
-        taken.add(path.resolve())
+        require_free(path, overwrite, inputs)

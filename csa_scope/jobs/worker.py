@@ -110,6 +110,9 @@ class Worker:
 def _serve() -> None:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a stray print must not corrupt the replies
+    requests = os.fdopen(os.dup(0), "rb")
+    # On Windows, loading a library can hang while a thread waits on the standard input.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     if hasattr(os, "nice"):
         os.nice(10)
     jobs: queue.SimpleQueue[tuple[Callable[..., Any], tuple[Any, ...]]] = queue.SimpleQueue()
@@ -124,7 +127,7 @@ def _serve() -> None:
     def receive() -> None:
         try:
             while True:
-                jobs.put(pickle.load(sys.stdin.buffer))
+                jobs.put(pickle.load(requests))
         except EOFError:  # the owner is gone
             os._exit(0)
         except BaseException:  # noqa: BLE001 - the owner sees the exit code

@@ -10,10 +10,10 @@ from typing import Any, Literal
 import numpy as np
 
 from csa_scope.calibration.records import KINDS
-from csa_scope.errors import CsaError
-from csa_scope.hardware.registry import device_sections
-from csa_scope.hardware.rig import OpenDevices, Rig
-from csa_scope.hardware.rig_file import RigConfig, read_rig_file
+from csa_scope.errors import BeamMayBeOn, Cancelled, CsaError
+from csa_scope.hardware.registry import device_sections, read_rig_file
+from csa_scope.hardware.rig import OpenDevices, Rig, keeping_beam_warning
+from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.raster import Scan
 from csa_scope.sequencer import measure, validity
 from csa_scope.storage.calibrations import CalibrationStore
@@ -34,27 +34,29 @@ def doctor(rig: str | Path | RigConfig, *, calibrations: str | Path | None = Non
         return [Finding("rig file", "problem", str(error))]
     findings = [Finding("rig file", "ok", config.name)]
     try:
-        with ExitStack() as cleanup:
+        with keeping_beam_warning(), ExitStack() as cleanup:
             opened = OpenDevices(config, cleanup)
             findings += _devices(config, opened)
             # The beam path can be tried even if a meter or a stage has failed.
             if all(kind in ("meter", "stage", "focus") for kind, _ in opened.failures):
                 opened.failures.clear()
                 ready = cleanup.enter_context(closing(Rig(config, opened)))
-                findings.append(_attempt("dark recording", lambda: _dark_recording(ready)))
-                findings.append(_attempt("default scan", lambda: _default_scan(ready)))
+                findings.append(attempt("dark recording", lambda: _dark_recording(ready)))
+                findings.append(attempt("default scan", lambda: _default_scan(ready)))
     except CsaError as error:
         findings.append(Finding("rig", "problem", str(error)))
     try:
         findings += _calibrations(config, CalibrationStore(config, calibrations))
     except CsaError as error:
         findings.append(Finding("calibrations", "problem", str(error)))
-    return findings
+    return sorted(findings, key=lambda finding: BeamMayBeOn.WARNING not in finding.text)
 
 
-def _attempt(subject: str, check: Callable[[], str]) -> Finding:
+def attempt(subject: str, check: Callable[[], str]) -> Finding:
     try:
         return Finding(subject, "ok", check())
+    except (BeamMayBeOn, Cancelled):
+        raise
     except CsaError as error:
         return Finding(subject, "problem", str(error))
 
@@ -67,10 +69,12 @@ def _devices(config: RigConfig, opened: OpenDevices) -> Iterator[Finding]:
             yield Finding(subject, "problem", str(error))
         elif device is None:
             yield Finding(subject, "warning", "Not checked, because it needs the DAQ.")
+        elif warnings := getattr(device, "warnings", None):
+            yield Finding(subject, "warning", " ".join(warnings))
         elif kind == "shutter" and not device.closes_within_s and not config.is_simulated:
             yield Finding(subject, "warning", "No watchdog: a crash can leave this shutter open.")
         else:
-            yield _attempt(subject, partial(_state, kind, section.driver, device))
+            yield attempt(subject, partial(_state, kind, section.driver, device))
 
 
 def _state(kind: str, driver: str, device: Any) -> str:

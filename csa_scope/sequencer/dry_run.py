@@ -116,9 +116,10 @@ def simulated_copy(config: RigConfig) -> RigConfig:
         values[kind] = (values[kind] or {}) | {"driver": "simulated", "options": {}}
     if config.meter is None:  # the bench's own table is then measured as if by hand
         values["meter"]["placement"], values["power_table"] = "sample", None
-    for section in (values["aom"], values["galvos"], *values["detectors"]):
-        section |= {"driver": "counter" if section["driver"] == "counter" else "analog"}
-        section |= {"options": {}}
+    for section in (values["aom"], values["galvos"]):
+        section |= {"driver": "analog", "options": {}}
+    for section, detector in zip(values["detectors"], config.detectors, strict=True):
+        section |= {"driver": "counter" if detector.is_counter else "analog", "options": {}}
     values["limits"]["stage_um"] = None  # its stand-in dye sheet lies far away
     values["calibration"]["dye_sheet_at_um"] = config.calibration.dye_sheet_at_um or (-1e6, 0)
     values["simulation"]["realtime"] = False

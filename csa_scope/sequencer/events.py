@@ -1,6 +1,7 @@
 """What a running operation reports, and how it reaches a listener without holding up the scan."""
 
 import itertools
+import logging
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -8,6 +9,8 @@ from pathlib import Path
 
 from csa_scope.arrays import Array
 from csa_scope.storage.run_info import StackIndex
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,8 @@ class Dispatcher:
 
     def __call__(self, event: Event) -> None:
         key: Hashable = next(self._serial)
+        if isinstance(event, Notice):
+            _log.warning("%s", event.text)
         if isinstance(event, Progress):
             key = ("progress", event.task)
         elif isinstance(event, Preview):

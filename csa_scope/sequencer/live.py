@@ -92,7 +92,8 @@ def light_spot(
         if piece.frame is not None:
             means.append(samples.reshape(len(samples), -1, per_point).mean(axis=2))
 
-    rig.guard.play(program(), rate_hz, take)
+    with measure.parked_on(rig, spot_um, seconds):
+        rig.guard.play(program(), rate_hz, take)
     assert known.dark is not None
     rows = zip(config.detectors, np.hstack(means), known.dark.value.offsets, strict=True)
     light = np.array([section.light(row, dark) for section, row, dark in rows])

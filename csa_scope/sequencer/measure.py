@@ -1,11 +1,15 @@
 """The three measurements that every routine is made of: frames, power and darkness."""
 
-from collections.abc import Callable, Sequence
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import CalibrationError, DeviceError, LimitError
+from csa_scope.hardware.exposure import Place
 from csa_scope.hardware.protocols import PowerMeter
 from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import MeterSection
@@ -16,6 +20,9 @@ from csa_scope.scan.raster import Raster, Scan
 
 DARK_S = 0.2
 _PIXELS_PER_FWHM = 8
+_PARKED_SHARE = 1 / 3
+"""A scan that puts more of its light than this on one focal spot counts as parked."""
+_log = logging.getLogger(__name__)
 
 
 def make_raster(
@@ -28,20 +35,41 @@ def make_raster(
     raster = rig.galvos.raster(
         scan, lag_us or rig.config.galvos.lag_us, rig.response_us, interleaved
     )
-    # A slow scan of a small field is a parked beam by another name.
-    in_focus = np.minimum(raster.shape, max(1.0, fwhm_nm / 1e3 / raster.pixel_um))
-    repeats = frames if (in_focus == raster.shape).all() else interleaved
-    require_brief(rig, raster.dwell_us / 1e6 * float(in_focus.prod()) * repeats)
+    spot_s, is_parked = time_on_spot(rig, raster)
+    require_brief(rig, spot_s * (frames if is_parked else interleaved))
     return raster
 
 
-def require_brief(rig: Rig, parked_s: float) -> None:
+def time_on_spot(rig: Rig, raster: Raster) -> tuple[float, bool]:
+    """The seconds that one frame lights one focal spot, and whether that is a parked beam.
+
+    A scan of a small field is a parked beam by another name.
+    """
+    width_px = max(1.0, ideal_psf(rig.config.optics).fwhm_nm / 1e3 / raster.pixel_um)
+    pixels = float(np.minimum(raster.shape, width_px).prod())
+    return raster.dwell_us / 1e6 * pixels, pixels > _PARKED_SHARE * math.prod(raster.shape)
+
+
+def require_brief(rig: Rig, parked_s: float, when: str = "") -> None:
     if parked_s > (limit := rig.config.limits.parked_s):
         raise LimitError(
-            f"The lit beam would stay on one spot for {parked_s:.3g} s, above the limit of "
+            f"The lit beam would stay on one spot for {parked_s:.3g} s{when}, above the limit of "
             f"{limit:g} s (limits.parked_s). Use a shorter dwell, larger pixels or a larger field.",
             about="dwell",
         )
+
+
+@contextmanager
+def parked_on(rig: Rig, offset_um: Place, lit_s: float) -> Iterator[None]:
+    """Wait in the dark until that spot may have this much more light, and then count it."""
+    at_um = (rig.stage_um[0] + offset_um[0], rig.stage_um[1] + offset_um[1])
+    if (rest_s := rig.exposure.free_at_s(at_um, lit_s) - rig.daq.now_s()) > 0:
+        _log.info("Resting the spot for %.3g s (limits.parked_s)", rest_s)
+        rig.daq.wait(rest_s, rig.stop)
+    try:
+        yield
+    finally:
+        rig.exposure.add(at_um, lit_s, rig.daq.now_s())
 
 
 def scan_frames(
@@ -70,7 +98,7 @@ def scan_frames(
     )
     top = int(np.argmax(np.array(drives_v))) if raster.interleaved > 1 else 0
     rig.monitor.begin_picture(raster, top, average)
-    clock_s = rig.daq.now_s() + config.shutter.opening_ms / 1e3
+    clock_s = 0.0
 
     def take(piece: Piece, samples: Array) -> None:
         nonlocal clock_s
@@ -81,7 +109,11 @@ def scan_frames(
             progress(piece.frame * raster.interleaved + piece.lines.stop / raster.shape[0])
 
     program = raster.program(drives_v, config.aom.off_v, config.galvos.park_um, repeats)
-    rig.guard.play(program, raster.rate_hz, take)
+    spot_s, is_parked = time_on_spot(rig, raster)
+    lit_s = spot_s * repeats * len(drives_v)
+    with parked_on(rig, raster.offset_um, lit_s) if is_parked else nullcontext():
+        clock_s = rig.daq.now_s() + config.shutter.opening_ms / 1e3
+        rig.guard.play(program, raster.rate_hz, take)
 
 
 def zero_meter(rig: Rig) -> None:
@@ -122,6 +154,7 @@ def _settled_mw(rig: Rig) -> float:
 def checked_power_mw(rig: Rig, drive_v: float, expected_mw: float) -> float:
     """As `read_power_mw`, but refuse to go on if the power table no longer holds."""
     power_mw, limit_mw = read_power_mw(rig, drive_v), rig.config.limits.power_mw
+    _log.info("The meter shows %.4g mW for %.4g mW at %.4f V", power_mw, expected_mw, drive_v)
     if power_mw <= 0 or abs(power_mw - expected_mw) > 0.2 * expected_mw + 1e-3 * limit_mw:
         raise CalibrationError(
             f"The meter shows {power_mw:.3g} mW where the power table promises {expected_mw:.3g} "

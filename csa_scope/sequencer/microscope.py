@@ -1,9 +1,10 @@
 """The microscope as scripts, the command line and the window see it."""
 
+import logging
 import math
 import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, Self, get_args
 
@@ -12,6 +13,7 @@ from csa_scope.calibration.geometry import Geometry
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import KINDS, Calibrations, Kind, Record
 from csa_scope.errors import Cancelled, DeviceError, InputError, LimitError
+from csa_scope.hardware import windows
 from csa_scope.hardware.monitor import Beam, Picture
 from csa_scope.hardware.registry import load_rig
 from csa_scope.hardware.rig import Rig
@@ -26,7 +28,7 @@ from csa_scope.sequencer.resuming import schedule_for_rest
 from csa_scope.sequencer.schedule import Schedule, check_plan, make_schedule, reconstructs
 from csa_scope.sequencer.sequence import MAX_TIMEPOINTS
 from csa_scope.sequencer.signals import signals_stop
-from csa_scope.sequencer.stage import locate
+from csa_scope.sequencer.stage import go_to, locate
 from csa_scope.sequencer.validity import CalibrationStatus
 from csa_scope.storage.calibrations import CalibrationStore
 from csa_scope.storage.files import require_empty
@@ -35,6 +37,7 @@ from csa_scope.storage.run_info import Position
 
 LIVE_S = 300.0
 """A live scan that somebody forgot must not go on bleaching the sample."""
+_log = logging.getLogger(__name__)
 
 
 class Microscope:
@@ -58,7 +61,10 @@ class Microscope:
         self._listener = on_event
         self._busy = threading.Lock()
         self._closed = self._held = False
-        self._rig = Rig(self.config)
+        with _logged(f"Open the rig {self.config.name!r}"):
+            self._rig = Rig(self.config)
+        self._while_open = ExitStack()
+        self._while_open.enter_context(windows.before_the_console_closes(self._release_rig))
 
     def __enter__(self) -> Self:
         return self
@@ -101,7 +107,7 @@ class Microscope:
         chore = validity.needs_person(self.config, "power")
         if kind == "power" and chore and not (meter_in_place and self.config.meter):
             raise InputError(f"To measure the power, {chore}.")
-        with self._operation() as emit:
+        with self._operation(f"Calibrate {kind}") as emit:
             calibrator = Calibrator(self._rig, self._store, emit)
             calibrator.ensure(validity.prerequisites(self.config, kind, bool(geometry)))
             return calibrator.take(kind, geometry)
@@ -109,7 +115,7 @@ class Microscope:
     def adopt(self, calibration: PowerTable | BeadPsf) -> Record[Any]:
         """Store a power table or a PSF that was measured some other way as this rig's."""
         kind: Kind = "power" if isinstance(calibration, PowerTable) else "psf"
-        with self._operation() as emit:
+        with self._operation(f"Adopt a {kind} calibration") as emit:
             return Calibrator(self._rig, self._store, emit).keep(kind, calibration)
 
     def acquire(self, plan: Plan | str | Path, out: str | Path, *, reconstruct: bool = True) -> Run:
@@ -121,7 +127,7 @@ class Microscope:
         """
         plan = plan if isinstance(plan, Plan) else load_plan(plan)
         require_empty(Path(out))
-        with self._operation() as emit:
+        with self._operation(f"Acquire into {out}: {_brief(plan)}") as emit:
             runner.record(self._rig, self._schedule(plan, emit), Path(out), emit, reconstruct)
         return Run(out)
 
@@ -131,7 +137,7 @@ class Microscope:
         It keeps its powers, positions, P_sat and PSF. Missing results are made as well.
         """
         earlier = open_run(run.path if isinstance(run, Run) else run)
-        with self._operation() as emit:
+        with self._operation(f"Resume {earlier.path}") as emit:
             calibrator = Calibrator(self._rig, self._store, emit)
             schedule = schedule_for_rest(self._rig, earlier, calibrator)
             self._rig.monitor.p_sat_mw = schedule.p_sat_mw
@@ -154,7 +160,9 @@ class Microscope:
         _require_time(seconds)
         if average < 1:
             raise InputError(f"The frames to average must be at least 1, not {average}.")
-        with self._operation() as emit:
+        with self._operation(
+            f"Scan live at {power_mw or self.config.low_power_mw} mW: {scan}"
+        ) as emit:
             calibrator = Calibrator(self._rig, self._store, emit)
             raster, frames = live.live_raster(self._rig, scan, calibrator.valid, seconds)
             drive_v = self._drive_v(calibrator, power_mw)
@@ -170,7 +178,7 @@ class Microscope:
         one_stack = {"timepoints": 1, "interval_s": 0, "sequence": {}, "depth": None}
         plan = plan.replace(order="lines", reconstruct=True, volume=False, **one_stack)
         _require_time(seconds)
-        with self._operation() as emit:
+        with self._operation(f"Live CSA: {_brief(plan)}") as emit:
             raster, _ = check_plan(self._rig, plan, self.calibrations, Position())
             if not reconstructs(self.config, plan, raster):
                 raise LimitError("The field is too small to reconstruct.", about="field")
@@ -190,7 +198,8 @@ class Microscope:
                 f"The lit beam may stay on one spot for at most {limit:g} s (limits.parked_s).",
                 about="dwell",
             )
-        with self._operation() as emit:
+        asked = f"{x_um}, {y_um} µm for {seconds} s at {power_mw or self.config.low_power_mw} mW"
+        with self._operation(f"Park on {asked}") as emit:
             live.path_to(self._rig, (x_um, y_um))
             calibrator = Calibrator(self._rig, self._store, emit)
             drive_v = self._drive_v(calibrator, power_mw)
@@ -198,23 +207,23 @@ class Microscope:
 
     def position_um(self) -> tuple[float | None, float | None, float | None]:
         """The stage's x and y, and the focus. None for what the rig does not have."""
-        with self._operation():
+        with self._operation("Read the position"):
             here = locate(self._rig, True, True)
         return here.x_um, here.y_um, here.z_um
 
     def move_stage(self, x_um: float, y_um: float) -> None:
-        with self._operation():
+        with self._operation("Move the stage"):
             if self._rig.stage is None:
                 raise InputError("The rig file has no [stage].")
             self.config.limits.require_stage(*_finite(x_um, y_um))
-            self._rig.stage.move_to_um(x_um, y_um)
+            go_to(self._rig, Position(x_um=x_um, y_um=y_um))
 
     def move_focus(self, z_um: float) -> None:
-        with self._operation():
+        with self._operation("Move the focus"):
             if self._rig.focus is None:
                 raise InputError("The rig file has no [focus].")
             self.config.limits.require_focus(*_finite(z_um))
-            self._rig.focus.move_to_um(z_um)
+            go_to(self._rig, Position(z_um=z_um))
 
     def cancel(self, *, hold: bool = False) -> None:
         """Stop the operation in progress, if any. Returns at once; any thread may call it.
@@ -231,6 +240,10 @@ class Microscope:
 
     def close(self) -> None:
         """Stop, darken the beam and release the devices. May be repeated."""
+        with self._while_open, _logged("Close the rig"):
+            self._release_rig()
+
+    def _release_rig(self) -> None:
         self._closed = True
         while not self._busy.acquire(timeout=0.02):
             self.cancel()
@@ -262,14 +275,20 @@ class Microscope:
         return float(self._rig.aom.volts_for([power_mw], known.power.value)[0])
 
     @contextmanager
-    def _operation(self) -> Iterator[Listener]:
+    def _operation(self, what: str) -> Iterator[Listener]:
         if self._closed:
             raise DeviceError("This microscope has been closed.")
         if not self._busy.acquire(blocking=False):
             raise DeviceError("The microscope is busy with another operation.")
         stop = self._rig.stop
         stop.clear()
-        with closing(Dispatcher(self._listener, stop)) as emit, signals_stop(stop):
+        with (
+            _logged(what),
+            self._rig.guard.beam_first(),
+            windows.staying_awake(),
+            closing(Dispatcher(self._listener, stop)) as emit,
+            signals_stop(stop),
+        ):
             try:
                 self._rig.guard.ensure_dark()  # a device that was lost may be back, unparked
                 if self._held:
@@ -278,6 +297,23 @@ class Microscope:
             finally:
                 self._rig.monitor.p_sat_mw, self._rig.monitor.attenuation = None, 1.0
                 self._busy.release()
+
+
+@contextmanager
+def _logged(what: str) -> Iterator[None]:
+    _log.info("%s", what)
+    try:
+        yield
+    except Cancelled:
+        _log.info("Stopped")
+        raise
+    except BaseException as error:
+        _log.error("%s: %s", type(error).__name__, error)
+        raise
+
+
+def _brief(plan: Plan) -> str:
+    return plan.model_dump_json(exclude_defaults=True)[:2000]
 
 
 def _require_time(seconds: float) -> None:

@@ -16,6 +16,7 @@ from csa_scope.sequencer.schedule import (
     data_bytes,
     make_schedule,
     reconstructs,
+    require_brief_stays,
 )
 from csa_scope.storage.run import Run
 from csa_scope.storage.run_info import Position
@@ -46,8 +47,10 @@ def schedule_for_rest(rig: Rig, run: Run, calibrator: Calibrator) -> Schedule:
         powers_mw=info.requested_mw[: plan.levels],
         sequence=planes if plan.moves_focus else {},
         reconstruct=False,
+        timepoints=1,
     )
     raster, _ = check_plan(rig, settled, calibrator.valid, Position())
+    require_brief_stays(rig, plan, raster, route)
     if not np.allclose((raster.pixel_um * 1e3, raster.dwell_us), (info.pixel_nm, info.dwell_us)):
         raise InputError(f"This rig's clock no longer gives the dwell of {run.path}.")
     known = calibrator.ensure(validity.needed_by(config, settled))

@@ -60,7 +60,8 @@ class _Recording:
         try:
             self._warn_if_disk_is_short(1 - first / info.stacks_planned)
             self._count_results(earlier)
-            with closing(Saver(writer, self._rig.stop, self._saved)) as self._saver:
+            saver = Saver(writer, self._rig.stop, self._saved)
+            with self._rig.guard.beam_first(), closing(saver) as self._saver:
                 for stack in range(first, info.stacks_planned):
                     self._saver.wait_until(info.levels)
                     scanner.scan(stack, self._take)

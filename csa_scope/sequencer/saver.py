@@ -2,6 +2,7 @@
 
 import queue
 import threading
+import time
 from collections.abc import Callable
 
 from csa_scope.errors import StorageError
@@ -35,8 +36,11 @@ class Saver:
     def wait_until(self, backlog: int) -> None:
         """Wait until at most this many frames are unwritten. Call it only with the beam dark."""
         with self._changed:
+            due_s = time.monotonic() + STALL_S
             while not self._error and self._given - self._written > backlog:
-                if not self._changed.wait(STALL_S):
+                if self._changed.wait(0.1):  # on Windows, Ctrl-C does not end a long wait
+                    due_s = time.monotonic() + STALL_S
+                elif time.monotonic() > due_s:
                     self._error = StorageError(
                         f"Writing to {self._writer.path} has stalled for {STALL_S:g} s."
                     )

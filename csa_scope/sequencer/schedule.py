@@ -8,13 +8,13 @@ from csa_scope.arrays import Array
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import InputError, LimitError
-from csa_scope.hardware.rig import Rig
+from csa_scope.hardware.rig import Rig, parked_light
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.reconstruction.inputs.checks import sampling_warnings
 from csa_scope.reconstruction.inputs.stack import ideal_psf, law_of
 from csa_scope.scan.pixels import modulation_phases
 from csa_scope.scan.raster import Raster
-from csa_scope.sequencer.measure import make_raster
+from csa_scope.sequencer.measure import make_raster, require_brief, time_on_spot
 from csa_scope.sequencer.plan import PAPER_ALPHAS, Channel, Plan
 from csa_scope.sequencer.route import Route, plan_route, power_factors, require_drives
 from csa_scope.sequencer.validity import needed_by
@@ -61,11 +61,9 @@ def check_plan(rig: Rig, plan: Plan, known: Calibrations, here: Position) -> tup
     if known.power and powers_mw is not None:
         factors = power_factors(plan)
         rig.aom.volts_for(np.outer((min(factors), max(factors)), powers_mw).flat, known.power.value)
-    times_s = plan.times_s
-    in_a_row = len(plan.sequence.planes_um()[0]) * (1 if times_s[-1] else len(times_s))
     lag_us = known.phase.value.lag_us if known.phase else None
     interleaved = plan.levels if plan.order == "lines" else 1
-    raster = make_raster(rig, plan.scan, lag_us, plan.levels * in_a_row, interleaved)
+    raster = make_raster(rig, plan.scan, lag_us, plan.levels, interleaved)
     if plan.mode == "sax":
         # Eight samples a cycle keep harmonics apart; the rest keeps the phase lag unambiguous.
         least_us = max(8e6 / config.daq.sample_rate_hz, 4 * rig.response_us)
@@ -73,7 +71,25 @@ def check_plan(rig: Rig, plan: Plan, known: Calibrations, here: Position) -> tup
             raise LimitError(
                 f"SAX on this rig needs a dwell of at least {least_us:.3g} µs.", about="dwell"
             )
-    return raster, plan_route(config, plan, raster, here)
+    route = plan_route(config, plan, raster, here)
+    require_brief_stays(rig, plan, raster, route)
+    return raster, route
+
+
+def require_brief_stays(rig: Rig, plan: Plan, raster: Raster, route: Route) -> None:
+    """Add up the light that a small field's stacks put on each spot, as if moves took no time."""
+    spot_s, is_parked = time_on_spot(rig, raster)
+    if not is_parked:
+        return
+    exposure, clock_s, planes = parked_light(rig.config), 0.0, len(route.planes_um)
+    visit_s = planes * plan.levels / raster.interleaved * raster.frame_s
+    for due_s in route.times_s:
+        clock_s = max(clock_s, due_s)
+        for place in route.positions:
+            clock_s += visit_s
+            at_um = (place.x_um or 0, place.y_um or 0)
+            total_s = exposure.add(at_um, planes * plan.levels * spot_s, clock_s)
+            require_brief(rig, total_s, f" within {exposure.window_s:g} s")
 
 
 def make_schedule(rig: Rig, plan: Plan, known: Calibrations, here: Position) -> Schedule:

@@ -1,5 +1,6 @@
 """Scanning the stacks of a schedule, wherever their frames may go."""
 
+import logging
 from collections.abc import Callable
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -19,6 +20,7 @@ from csa_scope.storage.run_info import FrameEntry, Position, RunInfo
 
 POWER_CHECK_INTERVAL_S = 120.0
 """An AOM and a detector's offset drift over minutes, so both are measured again this often."""
+_log = logging.getLogger(__name__)
 
 
 class StackScanner:
@@ -33,6 +35,7 @@ class StackScanner:
         self._dark = schedule.calibrations.dark.value.offsets
         self._position: int | None = None
         self._delay_s = 0.0
+        _log.info("Levels: %s mW", ", ".join(f"{mw:.4g}" for mw in schedule.powers_mw))
         emit(Planned(tuple(schedule.powers_mw.tolist())))
         self._measure_levels()
         self.start_s = self._measured_at_s

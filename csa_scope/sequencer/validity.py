@@ -11,14 +11,18 @@ from csa_scope.errors import CalibrationError, InputError
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.sequencer.plan import Plan
 
+_AOM = ("aom.driver", "aom.options", "daq.options")
+_GALVOS = ("galvos.driver", "galvos.options", "daq.options.x", "daq.options.y")
 _DEPENDS_ON: dict[Kind, tuple[str, ...]] = {
-    "power": ("optics.wavelength_nm", "optics.na", "aom.off_v", "meter.ratio"),
+    "power": ("optics.wavelength_nm", "optics.na", "aom.off_v", "meter.ratio", *_AOM),
     "dark": ("detectors",),
-    "phase": ("galvos.lag_us", "aom.delay_us", "detectors"),
-    "psf": ("optics", "galvos.um_per_v", "calibration.bead_nm"),
+    "phase": ("galvos.lag_us", "aom.delay_us", "detectors", *_GALVOS),
+    "psf": ("optics", "galvos.um_per_v", "calibration.bead_nm", *_GALVOS),
     "linearity": ("detectors",),
     "saturation": ("optics", "meter.ratio", "calibration.law"),
 }
+_UNSTATED: tuple[object, ...] = (None, {}, "analog")
+"""A record leaves out a setting that has one of these values."""
 
 
 @dataclass(frozen=True)
@@ -39,16 +43,20 @@ def conditions(rig: RigConfig, kind: Kind) -> dict[str, Any]:
     if rig.is_simulated:  # the bench's physics follows from these
         physics = {k: v for k, v in values["simulation"].items() if k not in ("seed", "realtime")}
         found |= {"simulation": physics, "limits": values["limits"]}
+    values["meter"] = values["meter"] or {"ratio": 1.0}
+    values["detectors"] = [d.model_dump(mode="json", exclude_none=True) for d in rig.detectors]
     for dotted in _DEPENDS_ON[kind]:
-        table, _, key = dotted.partition(".")
-        found[dotted] = (
-            (values[table] or {key: 1.0})[key] if key else values[table]
-        )  # no meter, no ratio
+        value: Any = values
+        for key in dotted.split("."):
+            value = value.get(key)
+        if value not in _UNSTATED:
+            found[dotted] = value
     return found
 
 
 def why_stale(rig: RigConfig, kind: Kind, record: Record[Any]) -> str | None:
-    if changed := [k for k, v in conditions(rig, kind).items() if record.conditions.get(k) != v]:
+    then, now = record.conditions, conditions(rig, kind)
+    if changed := [key for key in now | then if now.get(key) != then.get(key)]:
         return f"the rig file's {', '.join(changed)} has changed"
     age = datetime.now(UTC) - record.taken_at
     if age < -timedelta(minutes=1):

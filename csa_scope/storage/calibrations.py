@@ -1,20 +1,13 @@
 """A rig's calibrations on disk. Each is a file of its own, and older ones are kept."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any
 
-import platformdirs
-
 from csa_scope.calibration.records import KINDS, Calibrations, Kind, Record
 from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.storage.home import home_folder
 from csa_scope.storage.versioned import read_versioned, write_versioned
-
-
-def home_folder() -> Path:
-    """Where calibrations and the window's settings are kept."""
-    return Path(os.environ.get("CSA_SCOPE_HOME") or platformdirs.user_data_dir("csa-scope", False))
 
 
 class CalibrationStore:
@@ -27,10 +20,13 @@ class CalibrationStore:
         write_versioned(path, record)
         return path
 
+    def newest_files(self) -> dict[Kind, Path]:
+        found = {kind: max(self.folder.glob(f"{kind}-*Z.json"), default=None) for kind in KINDS}
+        return {kind: path for kind, path in found.items() if path}
+
     def latest(self) -> Calibrations:
         """The newest calibration of each kind, valid or not."""
         found = Calibrations()
-        for kind in KINDS:
-            if path := max(self.folder.glob(f"{kind}-*Z.json"), default=None):
-                found = Calibrations.parse({**dict(found), kind: read_versioned(path)}, str(path))
+        for kind, path in self.newest_files().items():
+            found = Calibrations.parse({**dict(found), kind: read_versioned(path)}, str(path))
         return found

@@ -24,7 +24,7 @@ def export(
     images of their own.
     """
     source = run if isinstance(run, Run) else open_run(run)
-    require_free(Path(out), overwrite)
+    require_free(Path(out), overwrite, [source.path])
     if not source.frames_done:
         raise InputError(f"{source.path} has no frames to export.")
     info, written = source.info, 0

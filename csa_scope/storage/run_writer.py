@@ -1,23 +1,47 @@
 """Writing a run so that every finished frame survives a crash."""
 
+import asyncio
 import os
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import filelock
 import numpy as np
 import zarr
+from zarr.core.buffer import Buffer
+from zarr.storage import LocalStore
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.storage.export import write_frames
-from csa_scope.storage.files import require_empty, writing
+from csa_scope.storage.files import RETRY_PAUSES_S, require_empty, writing
 from csa_scope.storage.run import CLIPPED, INFO, JOURNAL, LOCK, Run, raw_path
 from csa_scope.storage.run_info import FrameEntry, RunInfo, Status
 from csa_scope.storage.versioned import write_versioned
 
 _RESERVE = ".reserve"
+
+
+class _Store(LocalStore):
+    """Zarr writes each file by renaming it, which is retried as our own renames are."""
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await _retried(partial(super().set, key, value))
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        await _retried(partial(super().set_if_not_exists, key, value))
+
+
+async def _retried(write: Callable[[], Awaitable[None]]) -> None:
+    for pause_s in RETRY_PAUSES_S:
+        with suppress(PermissionError):
+            return await write()
+        await asyncio.sleep(pause_s)
+    return await write()
 
 
 class RunWriter:
@@ -64,9 +88,9 @@ class RunWriter:
     def _clipped_array(self) -> Any:
         info = self._info
         if (self.path / CLIPPED).exists():
-            return zarr.open_array(self.path / CLIPPED, mode="r+")
+            return zarr.open_array(_Store(self.path / CLIPPED), mode="r+")
         return zarr.create_array(
-            self.path / CLIPPED,
+            _Store(self.path / CLIPPED),
             shape=(len(info.positions), info.timepoints_planned, *_volume_shape(info)),
             chunks=(1, 1, 1, 1, *info.shape),
             dimension_names=list("ptczyx"),
@@ -77,10 +101,10 @@ class RunWriter:
         if position not in self._raw:
             info, path = self._info, raw_path(self.path, self._info, position)
             if (path / "0" / "zarr.json").exists():
-                self._raw[position] = zarr.open_array(path / "0", mode="r+")
+                self._raw[position] = zarr.open_array(_Store(path / "0"), mode="r+")
             else:
                 attributes = {"ome": _ome_metadata(info, position)}
-                group = zarr.create_group(path, attributes=attributes, overwrite=True)
+                group = zarr.create_group(_Store(path), attributes=attributes, overwrite=True)
                 self._raw[position] = group.create_array(
                     "0",
                     shape=(0, *_volume_shape(info)),

@@ -3,14 +3,17 @@
 import logging
 import math
 import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
-from csa_scope.errors import DeviceError
+from pydantic import Field
+
+from csa_scope.errors import BeamMayBeOn, DeviceError
 from csa_scope.hardware.protocols import DeviceContext, DriverOptions
-from csa_scope.settings import Positive
+from csa_scope.settings import NonNegative, Positive
 
 
 def import_library() -> Any:
@@ -63,8 +66,11 @@ class _Device:
         """The device's label; by default the configuration's own choice."""
         tolerance_um: Positive = 2.0
         timeout_s: Positive = 30.0
+        settle_ms: Annotated[NonNegative, Field(le=1e4)] | None = None
+        """The wait after it says that it has arrived, while it rings or its blades still move."""
 
     role: ClassVar[str]
+    usual_settle_ms: ClassVar[float]
 
     def __init__(self, options: Options, context: DeviceContext) -> None:
         self._options = options
@@ -79,12 +85,15 @@ class _Device:
             self._label = options.device or getattr(mmc, f"get{self.role}Device")()
             kind = "Stage" if self.role == "Focus" else self.role
             labels = mmc.getLoadedDevicesOfType(getattr(import_library().DeviceType, kind))
-            mmc.setTimeoutMs(round(1e3 * options.timeout_s))
         if self._label not in labels:
             raise DeviceError(
                 f"{config} has no {self.role} device '{self._label}'. Set options.device to one "
                 f"of: {', '.join(labels) or 'none is loaded'}."
             )
+        with _explained(f"ask the {self.role} for its delay"):
+            # Many adapters ignore the delay in their configuration.
+            usual_ms = max(self.usual_settle_ms, mmc.getDeviceDelayMs(self._label))
+        self._settle_s = (usual_ms if options.settle_ms is None else options.settle_ms) / 1e3
         self._core.users += 1
         self._closed = False
 
@@ -96,6 +105,14 @@ class _Device:
                 with _explained("release its devices"):
                     self._mmc.unloadAllDevices()
 
+    def _wait(self) -> None:
+        self._mmc.setTimeoutMs(round(1e3 * self._options.timeout_s))  # the devices share it
+        self._mmc.waitForDevice(self._label)
+
+    def _settle(self) -> None:
+        self._wait()
+        time.sleep(self._settle_s)
+
     def _require_arrival(self, miss_um: float) -> None:
         if not miss_um <= self._options.tolerance_um:
             raise DeviceError(
@@ -106,6 +123,7 @@ class _Device:
 
 class MicroManagerStage(_Device):
     role = "XYStage"
+    usual_settle_ms = 100
 
     def position_um(self) -> tuple[float, float]:
         with _explained("read the stage"):
@@ -114,14 +132,15 @@ class MicroManagerStage(_Device):
 
     def move_to_um(self, x_um: float, y_um: float) -> None:
         with _explained("move the stage"):
-            self._mmc.waitForDevice(self._label)
+            self._wait()
             self._mmc.setXYPosition(self._label, float(x_um), float(y_um))
-            self._mmc.waitForDevice(self._label)
+            self._settle()
         self._require_arrival(math.dist(self.position_um(), (x_um, y_um)))
 
 
 class MicroManagerFocus(_Device):
     role = "Focus"
+    usual_settle_ms = 50
 
     def position_um(self) -> float:
         with _explained("read the focus"):
@@ -130,28 +149,34 @@ class MicroManagerFocus(_Device):
     def move_to_um(self, z_um: float) -> None:
         with _explained("move the focus"):
             self._mmc.setPosition(self._label, float(z_um))
-            self._mmc.waitForDevice(self._label)
+            self._settle()
         self._require_arrival(abs(self.position_um() - z_um))
 
 
 class MicroManagerShutter(_Device):
     role = "Shutter"
+    usual_settle_ms = 20
+    _may_be_open = True
     closes_within_s: float | None = None
 
     def __init__(self, options: _Device.Options, context: DeviceContext) -> None:
         super().__init__(options, context)
         try:
             self.set_open(False)  # a configuration may start with it open
-        except DeviceError:
-            self.close()
-            raise
+        except DeviceError as error:
+            with suppress(DeviceError):
+                self.close()
+            raise BeamMayBeOn(str(error)) from error
 
     def set_open(self, is_open: bool) -> None:
         with _explained("move the shutter"):
+            self._may_be_open |= is_open
             self._mmc.setShutterOpen(self._label, is_open)
-            self._mmc.waitForDevice(self._label)
+            if self._may_be_open or self._mmc.getShutterOpen(self._label):
+                self._settle()
             if self._mmc.getShutterOpen(self._label) != is_open:
                 raise DeviceError(f"'{self._label}' did not {'open' if is_open else 'close'}.")
+        self._may_be_open = is_open
 
     def keep_alive(self) -> None:
         """Micro-Manager has no watchdog."""

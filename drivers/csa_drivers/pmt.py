@@ -42,6 +42,8 @@ class _Pmt:
 
 
 class AnalogPmt(_Pmt):
+    counts_photons = False
+
     @property
     def settling_us(self) -> float:
         return 5e6 / (2 * math.pi * self._section.bandwidth_hz)
@@ -51,6 +53,7 @@ class AnalogPmt(_Pmt):
 
 
 class CountingPmt(_Pmt):
+    counts_photons = True
     settling_us = 0.0
 
     def clipped(self, samples: Array) -> Array:

@@ -86,9 +86,16 @@ class Bench:
             self._stop = None
         # A detector without a dye of its own sees the first one's light through a dimmer filter.
         seen = (lights[n] if n < len(lights) else lights[0] / 2**n for n in range(len(self._tubes)))
-        return np.array(
-            [tube(hz, start_s, 1 / rate_hz) for tube, hz in zip(self._tubes, seen, strict=True)]
-        )
+        inputs = [
+            tube(hz, start_s, 1 / rate_hz) for tube, hz in zip(self._tubes, seen, strict=True)
+        ]
+        if wire := self.simulation.loopback:
+            inputs[0] = np.dot(wire, outputs_v[:2]) + self._random.normal(0, 3e-4, inputs[0].size)
+        return np.array(inputs, np.float32)
+
+    def inputs_v(self) -> Array:
+        """What the detectors' inputs read with the outputs held."""
+        return np.asarray(self.run(np.repeat(self.held_v[:, None], 16, 1), 1e5).mean(axis=1))
 
     def idle(self, seconds: float) -> None:
         """Let time pass with the outputs held."""

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator
 from threading import Event
 
 from csa_scope.arrays import Array
-from csa_scope.errors import Cancelled, DeviceError
+from csa_scope.errors import DeviceError
 from csa_scope.hardware.protocols import DeviceContext, DriverOptions
+from csa_scope.hardware.windows import wait_in_slices
 from csa_simulators.bench import Bench
 
 _TIMEBASE_HZ = 100e6
@@ -49,6 +50,9 @@ class SimulatedDaq(_OnBench):
         x, y, aom = map(float, self._bench.held_v)
         return x, y, aom
 
+    def read_input_v(self) -> float:
+        return float(self._bench.inputs_v()[0])
+
     def hold_aom(self, volts: float) -> None:
         self._bench.held_v[2] = volts
 
@@ -60,8 +64,7 @@ class SimulatedDaq(_OnBench):
         return self._bench.time_s
 
     def _pause(self, seconds: float, stop: Event) -> None:
-        if stop.wait(max(seconds, 0) if self._bench.simulation.realtime else 0):
-            raise Cancelled("Cancelled.")
+        wait_in_slices(seconds if self._bench.simulation.realtime else 0, stop)
 
 
 class SimulatedMeter(_OnBench):

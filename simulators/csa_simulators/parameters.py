@@ -21,6 +21,10 @@ class Simulation(Frozen):
 
     seed: Annotated[int, Field(ge=0)] = 0
     realtime: bool = False
+    loopback: tuple[Number, Number] | None = None
+    """A wire in place of the first detector: how much of the X and of the Y output it carries."""
+    positioner_lag_s: NonNegative = 0.0
+    """How long after they say so an emulated Micro-Manager stage, focus and shutter arrive."""
 
     sample: str = "fibres"
     """fibres, pores, beads, sheet, target, or the path of an image."""

@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from csa_scope import Cancelled
+from csa_scope import Cancelled, Microscope
 from csa_scope.hardware.rig import OpenDevices
 from csa_simulators.emulators.rig import emulate
-from support import MICRO_MANAGER, STEADY, ni_rig, record_outputs, rig_with
+from support import MICRO_MANAGER, STEADY, ni_rig, quick_plan, record_outputs, rig_with
 
 SHEET = {"sample": "sheet", "bleaching_per_s": 0, "aom_delay_us": 0}
 WIRING = {"x": "Dev1/ao0", "y": "Dev1/ao1", "aom": "Dev2/ao0"}
@@ -22,6 +22,16 @@ RIGS = {
         simulation=SHEET,
         daq={"options": WIRING | {"clock_out": "/Dev1/PFI5", "clock_in": "/Dev2/PFI0"}},
     ),
+    "6374": lambda: ni_rig(simulation=SHEET, daq={"options": WIRING}),
+    "usb-6366": lambda: ni_rig(
+        simulation=SHEET,
+        daq={"options": WIRING | {"clock_out": "/Dev1/PFI5", "clock_in": "/Dev2/PFI0"}},
+    ),
+    "6110": lambda: ni_rig(
+        simulation=SHEET,
+        daq={"options": WIRING},
+        shutter={"options": {"line": "Dev1/port0/line0", "watchdog": False}},
+    ),
     "ni-active-low": lambda: ni_rig(
         shutter={"options": {"line": "Dev1/port0/line3", "open_level": "low"}}
     ),
@@ -31,13 +41,14 @@ RIGS = {
         stage=MICRO_MANAGER, focus=MICRO_MANAGER, shutter=MICRO_MANAGER
     ),
 }
+MODELS = {"6374": "6374", "usb-6366": "usb-6366", "6110": {"Dev1": "6110", "Dev2": "6713"}}
 
 
 @pytest.fixture
 def rig(request):
-    config = RIGS[request.param]()
+    config, model = RIGS[request.param](), MODELS.get(request.param, "6363")
     with ExitStack() as cleanup:
-        emulated = None if config.is_simulated else cleanup.enter_context(emulate(config))
+        emulated = None if config.is_simulated else cleanup.enter_context(emulate(config, model))
         opened = OpenDevices(emulated.config if emulated else config, cleanup)
         opened.raise_failures()
         yield SimpleNamespace(
@@ -55,14 +66,14 @@ def sweep(count, aom_v=0.0):
     return np.array([x_v, -x_v / 2, np.full(count, aom_v)])
 
 
-@on("ni", "ni-rtsi", "ni-wire")
+@on("ni", "ni-rtsi", "ni-wire", *MODELS)
 class TestDaq:
     def test_a_rate_is_coerced_once_and_for_all(self, rig):
         rate_hz = rig.daq.nearest_rate_hz(333_000)
         assert rate_hz == pytest.approx(100e6 / 300)
         assert rig.daq.nearest_rate_hz(rate_hz) == rate_hz
 
-    @pytest.mark.parametrize("sizes", [[1], [7, 1, 300], [40_000, 3, 90_000, 11]])
+    @pytest.mark.parametrize("sizes", [[1], [2], [7, 1, 300], [40_000, 3, 90_000, 11]])
     def test_blocks_play_without_a_gap_and_come_back_in_the_same_sizes(self, rig, sizes):
         played, program = record_outputs(rig.bench), sweep(sum(sizes))
         blocks = np.split(program, np.cumsum(sizes)[:-1], axis=1)
@@ -99,6 +110,17 @@ class TestDaq:
         rig.daq.halt()
         rig.daq.halt()
         assert rig.daq.held_v() == pytest.approx(rig.bench.held_v, abs=2e-4)
+
+    def test_a_restart_begins_where_the_mirrors_stopped(self, rig):
+        x_v = np.linspace(0, 4, 100_000)
+        stream = rig.daq.stream(np.split(np.array([x_v, -x_v, 0 * x_v]), 50, 1), 100e3, Event())
+        for _ in range(20):
+            next(stream)
+        rig.daq.halt()
+        stopped_v, played = rig.bench.held_v.copy(), record_outputs(rig.bench)
+        rig.galvos.park()
+        assert stopped_v[0] > 1.5
+        assert played[0][:, 0] == pytest.approx(stopped_v, abs=1e-3)
 
     def test_the_aom_is_set_without_moving_the_mirrors(self, rig):
         list(rig.daq.stream([sweep(500)], 100e3, Event()))
@@ -153,3 +175,15 @@ class TestPositioners:
         rig.focus.move_to_um(1.5)
         assert rig.focus.position_um() == 1.5
         assert rig.bench.spot.rate.max() < 0.5
+
+
+@pytest.mark.parametrize("name", ["ni-rtsi", *MODELS])
+def test_a_new_program_starts_where_the_last_one_left_the_mirrors(name):
+    with emulate(RIGS[name](), MODELS.get(name, "6363")) as emulated:
+        x_v = np.linspace(0, 3, 5000)
+        emulated.bench.run(np.array([x_v, -0.6 * x_v, 0 * x_v]), 100e3)
+        played = record_outputs(emulated.bench)
+        with Microscope(emulated.config) as scope:
+            assert played[0][:2, 0] == pytest.approx([3, -1.8], abs=1e-3)
+            assert scope.acquire(quick_plan(15, powers_mw=[10]), "run").stack().min() > 0
+        assert not emulated.bench.galvos_tripped

@@ -105,3 +105,15 @@ def test_a_table_measured_by_hand_outlives_the_meter():
         scope.calibrate("power", meter_in_place=True)
     with Microscope(rig_with(meter=None)) as scope:
         assert scope.acquire(quick_plan(), "run").status == "complete"
+
+
+@pytest.mark.parametrize(
+    ("driver", "stated"), [("thorlabs", {"attenuation_db": 30}), ("newport", {"attenuator": True})]
+)
+def test_an_attenuation_that_is_set_on_the_meter_must_be_in_the_rig_file(driver, stated):
+    with pytest.raises(DeviceError, match=next(iter(stated))), metered(driver, attenuation_db=30):
+        pass
+    with pytest.raises(DeviceError, match="scales every reading"), metered(driver, stated):
+        pass
+    with metered(driver, stated, attenuation_db=30) as (scope, _):
+        assert scope._rig.meter.read_mw() > 4

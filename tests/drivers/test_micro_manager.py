@@ -50,3 +50,20 @@ def test_importing_the_library_leaves_logging_as_it_was(monkeypatch):
         "print(logging.root.level, logging.getLogger('pymmcore-plus').handlers)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "30 []"
+
+
+def test_the_devices_have_settled_before_the_next_step():
+    slow = MICRO_MANAGER | {"options": {"config": "rig.cfg", "settle_ms": 40}}
+    rig = ni_rig(shutter=slow, stage=slow, focus=slow, simulation={"positioner_lag_s": 0.03})
+    with emulate(rig) as emulated, Microscope(emulated.config) as scope:
+        bench, cards = emulated.bench, emulated.cards
+        scope._rig.stage.move_to_um(3, 0)
+        cards.catch_up()
+        assert bench._stage_um[0] == pytest.approx(3, abs=0.02)
+        scope._rig.focus.move_to_um(2)
+        cards.catch_up()
+        assert bench._focus_um == 2
+        for wanted in (True, False):
+            scope._rig.guard._shutter.set_open(wanted)
+            cards.catch_up()
+            assert bench.shutter_open == wanted

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 from threading import Event
 
 import nidaqmx
@@ -127,7 +128,7 @@ def test_slow_reading_overflows_the_input(ni_scope, emulated, monkeypatch):
 
 
 def test_without_read_back_the_sample_count_says_where_the_mirrors_are(ni_scope, emulated):
-    emulated.cards.can_read_back = False
+    emulated.cards.models["Dev1"] = replace(emulated.cards.models["Dev1"], read_back=None)
     daq, x_v = ni_scope._rig.daq, np.linspace(0, 3, 400_000)
     stream = daq.stream(np.split(np.array([x_v, -x_v, 0 * x_v]), 40, 1), 100e3, Event())
     for _ in range(20):
@@ -135,6 +136,25 @@ def test_without_read_back_the_sample_count_says_where_the_mirrors_are(ni_scope,
     daq.halt()
     assert daq.held_v() == tuple(emulated.bench.held_v)
     assert daq.held_v()[0] > 1.4
+    ni_scope.close()
+    (warning,) = (f for f in csa_scope.doctor(emulated.config) if "read back" in f.text)
+    assert warning.level == "warning"
+
+
+@pytest.mark.parametrize("state", ["running", "stopped"])
+def test_an_expired_watchdog_is_cleared_in_whichever_state_the_card_allows(emulated, state):
+    emulated.cards.clears_watchdog_while = {state}
+    with Microscope(emulated.config) as scope:
+        shutter = scope._rig.guard._shutter
+        for _ in range(2):
+            shutter.set_open(True)
+            assert emulated.bench.shutter_open
+            emulated.cards.advance(1.01)
+            assert not emulated.bench.shutter_open
+            shutter.set_open(False)
+        emulated.cards.clears_watchdog_while = set()
+        with pytest.raises(DeviceError):
+            shutter.set_open(True)
 
 
 def test_the_emulator_keeps_the_rules_that_the_driver_avoids(emulated):

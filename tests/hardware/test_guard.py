@@ -56,7 +56,7 @@ def test_a_stuck_shutter_is_reported_loudly(rig, monkeypatch):
             patch.setattr(rig.guard._shutter, "set_open", fail)
             raise ValueError("the first fault")
 
-        with pytest.raises(DeviceError, match=r"(?s)the first fault.*BEAM MAY BE ON"):
+        with pytest.raises(DeviceError, match=r"(?s)^THE BEAM MAY BE ON.*the first fault"):
             scan(rig, receive)
     assert rig.shared["bench"].held_v[2] == 0
 

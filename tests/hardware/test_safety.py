@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import csa_scope
 from csa_scope import Cancelled, DeviceError, LimitError, Microscope, Scan, open_run
+from csa_scope.hardware.rig import parked_light
 from csa_scope.scan.pixels import FrameBuilder
 from csa_scope.sequencer import measure
 from csa_simulators.emulators.rig import emulate
@@ -36,23 +37,28 @@ def test_every_output_sample_is_within_the_limits_through_joins_abort_and_park(
         raster = measure.make_raster(rig, scan, None)
     except LimitError:
         assume(False)
-    played = []
+    played, is_parking = [], []
+    rig.exposure = parked_light(rig.config)  # each example is a fresh sample
 
     def wires_only(outputs_v, rate_hz, stop=None):
-        played.append((outputs_v.copy(), rate_hz, bench.shutter_open))
+        played.append((outputs_v.copy(), rate_hz, not is_parking))
         bench.held_v = outputs_v[:, -1].copy()
         bench.time_s += outputs_v.shape[1] / rate_hz
         if len(played) == abort_after:
             rig.stop.set()
         return np.zeros((1, outputs_v.shape[1]), np.float32)
 
-    bench.run = wires_only
+    def park():
+        is_parking.append(True)
+        type(rig.galvos).park(rig.galvos)
+
+    bench.run, rig.galvos.park = wires_only, park
     rig.stop.clear()
     with suppress(Cancelled):
         measure.scan_frames(rig, raster, [0.2, 0.5, 0.3] * 3, lambda *_: None, lambda _: None)
-    scanning = np.hstack([np.zeros((3, 2))] + [volts for volts, _, lit in played if lit])
+    scanning = np.hstack([np.zeros((3, 2))] + [volts for volts, _, is_scan in played if is_scan])
     stretches = [(scanning, raster.rate_hz)]
-    if parking := [volts for volts, _, lit in played if not lit]:
+    if parking := [volts for volts, _, is_scan in played if not is_scan]:
         stretches.append((np.pad(np.hstack(parking), ((0, 0), (2, 2)), "edge"), played[-1][1]))
         assert not stretches[1][0][2].any()
         # The way home starts where the scan froze, to within one step of the card's converter.

@@ -102,7 +102,7 @@ def psf_from_beads(
     `out` gets the PSF as an image, which `reconstruct --psf` resamples to any stack.
     """
     if out:
-        require_free(Path(out), overwrite and Path(out).resolve() != Path(image).resolve())
+        require_free(Path(out), overwrite, [Path(image)])
     read = read_image(Path(image))
     pixel_nm = read.scale.x_nm if pixel_nm is None else pixel_nm
     if pixel_nm is None:

@@ -49,7 +49,7 @@ class RunSource:
             info.varying,
             info.z_step_nm,
         )
-        self.files = set(filter(None, [imaging.psf]))
+        self.files = set(filter(None, [run.path, imaging.psf]))
         self.warnings = []
         if run.status != "complete":
             self.warnings.append(

@@ -17,6 +17,7 @@ from csa_scope.reconstruction.quality.model_check import ModelCheck
 MOST_MISFIT = 0.06
 _MOST_ADDED, _MOST_DIFFERENT = 0.42, 0.62
 """Over the expected error: what a misfit may add, and how far another image may lie from csa's."""
+_MOST_SURPRISE = 40.0
 _REFOCUS = "Focus, and record the stack again."
 
 
@@ -43,6 +44,11 @@ def beyond_correction(solution: Deconvolution, survey: Survey | None, alphas: Ar
         problems.append(
             f"The saturation α is {alpha:.2f} times that given. The sample or its calibration was "
             "out of focus, or the powers or P_sat are far off."
+        )
+    elif focus and focus.surprise > _MOST_SURPRISE:
+        problems.append(
+            "The levels fit only a PSF and a dye that no rig is likely to have. The sample may be "
+            f"out of focus, or may have changed during the stack. {_REFOCUS}"
         )
     elif width < 0.69:
         problems.append("The PSF is far narrower than the one given. Check the pixel size and NA.")

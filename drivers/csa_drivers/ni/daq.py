@@ -1,5 +1,6 @@
 """An NI card, or two, as the rig's clock."""
 
+import logging
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -15,6 +16,7 @@ from csa_scope.arrays import Array
 from csa_scope.errors import Cancelled
 from csa_scope.hardware.lock import claim
 from csa_scope.hardware.protocols import DeviceContext
+from csa_scope.hardware.windows import wait_in_slices
 
 if TYPE_CHECKING:
     from csa_drivers.ni.tasks import Tasks
@@ -24,8 +26,15 @@ OUTPUT_BUFFER_S = 0.6
 _READ_S = 0.05
 _POLL_S = 0.005
 _SILENCE_S = 2.0
-_NO_SUCH_CHANNEL = -200170
+_SPARE_SAMPLES = 16
+"""After a finite scan. Pipelined converters, and cards that move samples in pairs, need more clock
+pulses to give up the last ones. Some cards also take only an even number of samples at a time."""
 _OUTPUT_UNDERFLOWS = (-200290, -200621, -200018, -200016)
+_NO_READ_BACK = (
+    "{} cannot read back its outputs. After a crash, the first scan may therefore step the galvos: "
+    "reset the card in NI MAX first, with the galvos switched off."
+)
+_log = logging.getLogger(__name__)
 
 
 class NiDaq:
@@ -42,11 +51,13 @@ class NiDaq:
         # A card powers up at zero, but an earlier program may have left it anywhere.
         self._held_v = np.zeros(3)
         self._held_is_exact = False
+        self.warnings: list[str] = []
         with ExitStack() as claims:
             for card in sorted({card_of(options.x).lower(), card_of(options.aom).lower()}):
                 claims.enter_context(claim(f"NI card {card}"))
             self.hold_aom(rig.aom.off_v)
             self.nearest_rate_hz(rig.daq.sample_rate_hz)  # tries every channel
+            self._read_back()
             self._claims = claims.pop_all()
 
     def nearest_rate_hz(self, rate_hz: float) -> float:
@@ -60,14 +71,14 @@ class NiDaq:
     def stream(self, blocks: Iterable[Array], rate_hz: float, stop: Event) -> Iterator[Array]:
         from csa_drivers.ni.tasks import Tasks
 
-        program, buffer = _Program(blocks), round(OUTPUT_BUFFER_S * rate_hz)
+        program, buffer = _Program(blocks), 2 * round(OUTPUT_BUFFER_S * rate_hz / 2)
         first = program.take(buffer)
         if not first.size:
             return
         # An input is sampled on the same clock edge as an output changes, so it shows the output
-        # before. One more sample is played, and the first one read is dropped.
+        # before. So the first one read is dropped.
         if finite := first.shape[1] < buffer:
-            first = np.hstack([first, first[:, -1:]])
+            first = np.pad(first, ((0, 0), (0, _SPARE_SAMPLES + first.shape[1] % 2)), "edge")
         with explained():
             self._tasks = tasks = Tasks(self._wiring, self._rig)
             tasks.configure(rate_hz, first.shape[1], finite)
@@ -80,7 +91,7 @@ class NiDaq:
             while program.sizes or not program.ended:
                 if stop.is_set():
                     raise Cancelled("Cancelled.")
-                if not finite and (space := tasks.space()) >= _READ_S * rate_hz:
+                if not finite and (space := tasks.space() // 2 * 2) >= _READ_S * rate_hz:
                     block = program.take(space, pad=True)  # rests at the end until it is halted
                     self._written.append((written, block))
                     tasks.write(block)
@@ -112,8 +123,11 @@ class NiDaq:
         with explained():
             try:
                 with closing(tasks):
-                    if not self._held_is_exact:
-                        self._note_position(tasks.generated())
+                    try:
+                        tasks.stop()  # first, or the outputs would move on from their count
+                    finally:
+                        if not self._held_is_exact:
+                            self._note_position(tasks.generated())
             except DaqError as error:
                 if error.error_code not in _OUTPUT_UNDERFLOWS:  # that only says it had stopped
                     raise
@@ -131,23 +145,27 @@ class NiDaq:
 
     def _read_back(self) -> None:
         """Measure where the galvo outputs stopped. The sample count says it only roughly."""
-        import nidaqmx
-        from nidaqmx.stream_readers import AnalogMultiChannelReader
+        from csa_drivers.ni.tasks import output_v
 
-        limit_v, volts = self._rig.limits.galvo_v, np.empty(1)
+        limit_v = self._rig.limits.galvo_v
         with explained():
-            try:
-                for row, channel in enumerate((self._wiring.x, self._wiring.y)):
-                    with nidaqmx.Task() as task:
-                        inside = channel.replace("/", "/_") + "_vs_aognd"
-                        task.ai_channels.add_ai_voltage_chan(inside, min_val=-10, max_val=10)
-                        AnalogMultiChannelReader(task.in_stream).read_one_sample(volts)
-                    # Noise must not put the start of the way home past the limit.
-                    self._held_v[row] = np.clip(volts[0], -limit_v, limit_v)
-            except nidaqmx.DaqError as error:
-                if error.error_code != _NO_SUCH_CHANNEL:
-                    raise
+            for row, channel in enumerate((self._wiring.x, self._wiring.y)):
+                if (volts := output_v(channel)) is None:
+                    self.warnings = [_NO_READ_BACK.format(card_of(channel))]
+                    _log.warning("%s", *self.warnings)
+                    break
+                # Noise must not put the start of the way home past the limit.
+                self._held_v[row] = np.clip(volts, -limit_v, limit_v)
         self._held_is_exact = True
+
+    def read_input_v(self) -> float:
+        import nidaqmx
+
+        from csa_drivers.ni.tasks import add_input, read_once
+
+        with explained(), nidaqmx.Task() as task:
+            add_input(task, self._rig.detectors[0])
+            return read_once(task)
 
     def hold_aom(self, volts: float) -> None:
         import nidaqmx
@@ -161,8 +179,7 @@ class NiDaq:
         self._held_v[2] = volts
 
     def wait(self, seconds: float, stop: Event) -> None:
-        if stop.wait(seconds):
-            raise Cancelled("Cancelled.")
+        wait_in_slices(seconds, stop)
 
     def now_s(self) -> float:
         return time.monotonic()

@@ -1,13 +1,14 @@
 """A shutter on a digital line, which the card's watchdog closes if the program stops."""
 
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from csa_drivers.ni.errors import explained
 from csa_drivers.ni.wiring import card_of
+from csa_scope.errors import BeamMayBeOn, DeviceError
 from csa_scope.hardware.protocols import DeviceContext, DriverOptions
 from csa_scope.settings import Positive
 
@@ -22,6 +23,7 @@ class NiShutter:
     def __init__(self, options: Options, context: DeviceContext) -> None:
         import nidaqmx
         from nidaqmx.constants import Level
+        from nidaqmx.stream_readers import DigitalSingleChannelReader
         from nidaqmx.stream_writers import DigitalSingleChannelWriter
         from nidaqmx.system.watchdog import DOExpirationState, WatchdogTask
 
@@ -36,28 +38,55 @@ class NiShutter:
                 self._watchdog = cleanup.enter_context(watchdog)
                 closed = Level.LOW if self._open_is_high else Level.HIGH
                 watchdog.cfg_watchdog_do_expir_states([DOExpirationState(options.line, closed)])
-                watchdog.clear_expiration()  # left by a crash, it would block every write
             task = cleanup.enter_context(nidaqmx.Task())
             task.do_channels.add_do_chan(options.line)
             self._line = DigitalSingleChannelWriter(task.out_stream)
-            self._write(False)
+            self._state = DigitalSingleChannelReader(task.in_stream)
+            try:
+                with explained():
+                    self._arm()  # an expiration that a crash left would block every write
+                self.set_open(False)
+            except DeviceError as error:
+                raise BeamMayBeOn(f"Could not close the shutter ({error})") from error
             self._cleanup = cleanup.pop_all()
 
     def set_open(self, is_open: bool) -> None:
+        from nidaqmx.errors import DaqError
+
         with explained():
             if is_open:
-                if self._watchdog and not self._armed:
-                    self._armed = True
-                    self._watchdog.start()
+                self._arm()
                 self._write(True)
                 return
-            if self._armed and self._watchdog.expired:
-                self._watchdog.stop()
-                self._watchdog.clear_expiration()
-            self._write(False)
+            try:
+                self._write(False)
+            except DaqError:
+                if not (self._armed and self._watchdog.expired):  # which has closed it already
+                    raise
             if self._armed:  # only now: had the write failed, the watchdog must still bite
                 self._watchdog.stop()
                 self._armed = False
+
+    def is_open(self) -> bool:
+        with explained():
+            return bool(self._state.read_one_sample_one_line()) == self._open_is_high
+
+    def _arm(self) -> None:
+        """Start the watchdog, free of any earlier expiration.
+
+        NI's documents do not say whether that is cleared on a stopped task or on a running one. So
+        both are tried. Whether it has expired can be asked only while it runs.
+        """
+        from nidaqmx.errors import DaqError
+
+        if self._watchdog and not self._armed:
+            with suppress(DaqError):
+                self._watchdog.clear_expiration()
+            self._armed = True
+            self._watchdog.start()
+            if self._watchdog.expired:
+                self._watchdog.clear_expiration()
+                self._watchdog.reset_timer()  # fails if it is still expired
 
     def keep_alive(self) -> None:
         if self._armed:

@@ -6,21 +6,61 @@ from typing import Any
 
 import nidaqmx
 import numpy as np
-from nidaqmx.constants import AcquisitionType, RegenerationMode, TerminalConfiguration
+from nidaqmx.constants import AcquisitionType, RegenerationMode, TaskMode, TerminalConfiguration
 from nidaqmx.stream_readers import AnalogMultiChannelReader, CounterReader
 from nidaqmx.stream_writers import AnalogMultiChannelWriter
 
 from csa_drivers.ni.wiring import TERMINAL_MODES, Wiring, card_of
 from csa_scope.arrays import Array
 from csa_scope.errors import DeviceError
-from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.hardware.rig_file import DetectorSection, RigConfig
 
 INPUT_BUFFER_S = 4.0
+_NOT_ON_THIS_CARD = (-200170, -200452, -200197, -200077, -201181)
+"""No such channel, property, or value of it."""
 
 
 def add_output(task: Any, channel: str, limit_v: float) -> None:
     """With the rig's limit as its range, DAQmx itself refuses anything beyond."""
     task.ao_channels.add_ao_voltage_chan(channel, min_val=-limit_v, max_val=limit_v)
+
+
+def add_input(task: Any, detector: DetectorSection) -> Any:
+    return task.ai_channels.add_ai_voltage_chan(
+        detector.input,
+        terminal_config=TerminalConfiguration[TERMINAL_MODES[detector.terminal]],
+        min_val=-detector.range_v,
+        max_val=detector.range_v,
+    )
+
+
+def read_once(task: Any) -> float:
+    volts = np.empty(1)
+    AnalogMultiChannelReader(task.in_stream).read_one_sample(volts)
+    return float(volts[0])
+
+
+def output_v(channel: str) -> float | None:
+    """An output as the card itself measures it, if it can.
+
+    A multiplexed card has an internal channel for that. One that samples its inputs simultaneously
+    takes the same name as the source of a physical input.
+    """
+    card, _, name = channel.partition("/")
+    inside = f"_{name}_vs_aognd"
+    for physical, source in ((inside, None), ("ai0", inside)):
+        try:
+            with nidaqmx.Task() as task:
+                added = task.ai_channels.add_ai_voltage_chan(
+                    f"{card}/{physical}", min_val=-10, max_val=10
+                )
+                if source:
+                    added.ai_input_src = source
+                return read_once(task)
+        except nidaqmx.DaqError as error:
+            if error.error_code not in _NOT_ON_THIS_CARD:
+                raise
+    return None
 
 
 class Tasks:
@@ -68,12 +108,7 @@ class Tasks:
         for found in _by_card([detectors[row].input for row in analog]).values():
             rows, task = [analog[index] for index in found], self._new_task()
             for detector in (detectors[row] for row in rows):
-                channel = task.ai_channels.add_ai_voltage_chan(
-                    detector.input,
-                    terminal_config=TerminalConfiguration[TERMINAL_MODES[detector.terminal]],
-                    min_val=-detector.range_v,
-                    max_val=detector.range_v,
-                )
+                channel = add_input(task, detector)
                 if abs((actual_v := channel.ai_max) / detector.range_v - 1) > 0.01:
                     raise DeviceError(
                         f"The card has no ±{detector.range_v:g} V range, so clipping could not be "
@@ -96,6 +131,8 @@ class Tasks:
 
     def start(self) -> None:
         """The clock's owner starts last, so that no task misses a sample."""
+        # A task that was committed can still be asked for its sample count once it has stopped.
+        self._outputs[0][0].control(TaskMode.TASK_COMMIT)
         for task, *_ in (*self._inputs, *reversed(self._outputs)):
             task.start()
         self._started = True
@@ -121,6 +158,11 @@ class Tasks:
         for task, _ in self._outputs:
             task.is_task_done()
 
+    def stop(self) -> None:
+        """Stop the clock."""
+        if self._outputs:
+            self._outputs[0][0].stop()
+
     def generated(self) -> int:
         if not self._started:
             return 0
@@ -129,8 +171,7 @@ class Tasks:
     def close(self) -> None:
         """Stop the clock, then release every task, whichever of them fails."""
         with self._cleanup:
-            if self._outputs:
-                self._outputs[0][0].stop()
+            self.stop()
 
     def _new_task(self) -> Any:
         return self._cleanup.enter_context(nidaqmx.Task())

@@ -13,6 +13,7 @@ from csa_scope.hardware.rig_file import DetectorSection
 Output = Annotated[str, Field(pattern=r"^[\w-]+/ao\d+$")]
 Terminal = Annotated[str, Field(pattern=r"^/[\w-]+/PFI\d+$")]
 TERMINAL_MODES = {"": "DEFAULT", "differential": "DIFF", "rse": "RSE", "nrse": "NRSE"}
+TERMINAL_MODES["pseudo-differential"] = "PSEUDO_DIFF"
 
 
 def card_of(channel: str) -> str:
@@ -56,5 +57,6 @@ def check_detector(detector: DetectorSection) -> None:
         )
     if not detector.is_counter and detector.terminal not in TERMINAL_MODES:
         raise InputError(
-            f"The terminal of detector '{detector.name}' must be differential, rse or nrse."
+            f"The terminal of detector '{detector.name}' must be one of: "
+            f"{', '.join(filter(None, TERMINAL_MODES))}."
         )

@@ -17,6 +17,8 @@ class NewportMeter(VisaMeter):
     class Options(MeterOptions):
         channel: Literal[1, 2] = 1
         baud_rate: Count = 38400
+        attenuator: bool = False
+        """Whether the meter must be set to allow for the head's attenuator."""
 
     identity = r"newport.*(19|29)\d\d"
     advice = "Check its serial cable, the resource name and the baud rate. USB does not work."
@@ -25,6 +27,7 @@ class NewportMeter(VisaMeter):
     def __init__(self, options: Options, context: DeviceContext) -> None:
         self._channel = options.channel
         self._baud_rate = options.baud_rate
+        self._attenuator = options.attenuator
         super().__init__(options, context)
 
     def _prepare(self) -> None:
@@ -41,6 +44,12 @@ class NewportMeter(VisaMeter):
             raise DeviceError(f"'{identity}' has one channel. Set meter.options.channel = 1.")
         session.write(f"PM:Lambda {self._rig.optics.wavelength_nm:.0f}")
         self._require_wavelength(session.query("PM:Lambda?"))
+        if (is_set := bool(int(session.query("PM:ATT?")))) != self._attenuator:
+            raise DeviceError(
+                f"The power meter's attenuator setting is {'on' if is_set else 'off'}, which "
+                "scales every reading. Change it on the meter, or if it is right, put "
+                f"attenuator = {str(is_set).lower()} in meter.options."
+            )
         for setting in ("MODE 0", f"UNITS {_WATTS}", "AUTO 1", "FILT 2"):
             session.write(f"PM:{setting}")
         session.write(f"PM:DIGITALFILTER {self._options.averages}")

@@ -4,6 +4,8 @@ import time
 
 from csa_drivers.visa.meter import MeterOptions, VisaMeter
 from csa_scope.errors import DeviceError
+from csa_scope.hardware.protocols import DeviceContext
+from csa_scope.settings import Number
 
 _NO_HEAD, _THERMAL = 0, 2
 _THERMAL_SETTLE_S = 2.0
@@ -11,13 +13,20 @@ _ZEROING_S = 20.0
 
 
 class ThorlabsMeter(VisaMeter):
-    Options = MeterOptions
+    class Options(MeterOptions):
+        attenuation_db: Number = 0.0
+        """What the console must be set to allow for."""
+
     identity = r"thorlabs.*PM"
     advice = (
         "Check its cable and the resource name. On Windows, use Thorlabs' Driver Switcher to "
         "give it the NI-VISA driver."
     )
     line_end = "\n"
+
+    def __init__(self, options: Options, context: DeviceContext) -> None:
+        self._attenuation_db = options.attenuation_db
+        super().__init__(options, context)
 
     def _configure(self, identity: str) -> None:
         session, meter = self._session, self._rig.meter
@@ -33,6 +42,12 @@ class ThorlabsMeter(VisaMeter):
             )
         session.write(f"SENS:CORR:WAV {self._rig.optics.wavelength_nm:.0f}")
         self._require_wavelength(session.query("SENS:CORR:WAV?"))
+        if abs((set_db := float(session.query("SENS:CORR:LOSS?"))) - self._attenuation_db) > 0.005:
+            raise DeviceError(
+                f"The power meter allows for an attenuation of {set_db:g} dB, which scales every "
+                f"reading. Set it to {self._attenuation_db:g} dB on the console, or if it is "
+                f"right, put attenuation_db = {set_db:g} in meter.options."
+            )
         session.write("SENS:POW:UNIT W")
         session.write("SENS:POW:RANG:AUTO ON")
         session.write(f"SENS:AVER:COUN {self._options.averages}")

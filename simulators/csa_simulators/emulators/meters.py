@@ -24,6 +24,8 @@ class Console(ABC):
         """Or "thermal", or "" for none."""
         self.averages = 1
         self.in_watts = False
+        self.attenuation_db = 0.0
+        """Of an attenuator that the meter allows for, whether it is there or not."""
         self.echoes = False
         self._zero_mw = 0.0
         self._errors: list[str] = []
@@ -41,7 +43,8 @@ class Console(ABC):
     def _reading(self) -> tuple[float, bool]:
         """The value in the present unit, and whether it is over range."""
         power_mw = self._light_mw() - self._zero_mw
-        return power_mw / 1e3 * (1 if self.in_watts else 0.4), power_mw > self.full_scale_mw
+        shown_w = power_mw / 1e3 * 10 ** (self.attenuation_db / 10)
+        return shown_w * (1 if self.in_watts else 0.4), power_mw > self.full_scale_mw
 
 
 class ThorlabsConsole(Console):
@@ -64,6 +67,8 @@ class ThorlabsConsole(Console):
                 self._set_wavelength(value)
             case "SENS:CORR:WAV?":
                 return f"{self.wavelength_nm:.6E}"
+            case "SENS:CORR:LOSS?":
+                return f"{self.attenuation_db:.6E}"
             case "SENS:POW:UNIT":
                 self.in_watts = value == "W"
             case "SENS:POW:RANG:AUTO":
@@ -109,6 +114,8 @@ class NewportConsole(Console):
                 self._set_wavelength(value)
             case "PM:LAMBDA?":
                 return f"{self.wavelength_nm:.0f}"
+            case "PM:ATT?":
+                return str(int(bool(self.attenuation_db)))
             case "PM:UNITS":
                 self.in_watts = value == "2"
             case "PM:CHAN" | "PM:MODE" | "PM:AUTO" | "PM:FILT":

@@ -1,8 +1,9 @@
-"""NI X-series cards: their clock, buffers and watchdog. `ni_driver` adds DAQmx's rules."""
+"""NI cards: their clock, buffers and watchdog. `ni_driver` adds DAQmx's rules."""
 
 import math
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,24 +11,9 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.hardware.rig_file import RigConfig
 from csa_simulators.bench import Bench
+from csa_simulators.emulators.ni_models import MODELS
 
-TIMEBASE_HZ = 100e6
-INPUT_RANGES_V = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
 OUTPUT_UNDERFLOW, INPUT_OVERWRITTEN = -200290, -200279
-
-
-@dataclass(frozen=True)
-class Model:
-    output_rates_hz: tuple[float, ...]
-    """The fastest update with one, two, ... outputs in use."""
-    single_input_hz: float
-    shared_input_hz: float
-
-
-MODELS = {
-    "6363": Model((2.86e6, 2e6, 1.54e6, 1.25e6), 2e6, 1e6),
-    "6321": Model((900e3, 840e3), 250e3, 250e3),
-}
 
 
 class Fifo:
@@ -69,8 +55,11 @@ class Task:
     error: int | None = None
     fifo: Fifo = field(default_factory=Fifo)
     done: int = 0
-    """Samples generated so far."""
+    """Samples generated or acquired so far."""
     terminal: str = ""
+    """A counter's pulses, or an analog input's internal source."""
+    committed: bool = False
+    """It then stays reserved when it stops."""
 
     @property
     def card(self) -> str:
@@ -107,7 +96,10 @@ class Cards:
         if "clock_in" in wiring:
             self.wires[wiring["clock_in"]] = wiring["clock_out"]
         self.rtsi = "clock_in" not in wiring
-        self.can_read_back = True
+        self.lines: dict[str, bool] = {}
+        self.clears_watchdog_while: set[str] = {"running", "stopped"}
+        """NI's documents leave open in which of these states an expiration can be cleared."""
+        self._later: list[tuple[float, Callable[[], None]]] = []
         self.counts = {d.input: 2**32 - 1000 for d in rig.detectors}  # about to roll over
         self._rig = rig
         self._realtime = realtime
@@ -136,6 +128,7 @@ class Cards:
             end_s = self.bench.time_s + seconds
             while (left_s := end_s - self.bench.time_s) > 1e-9:
                 due_s = min((dog.due_s for dog in self.watchdogs.values()), default=math.inf)
+                due_s = min([due_s, *(at_s for at_s, _ in self._later)])
                 step_s = max(min(left_s, due_s - self.bench.time_s), 1e-6)
                 if clock := self._clock():
                     self._tick(
@@ -143,16 +136,40 @@ class Cards:
                     )
                 else:
                     self.bench.idle(step_s)
+                while self._later and self._later[0][0] <= self.bench.time_s:
+                    self._later.pop(0)[1]()
                 for dog in self.watchdogs.values():
                     if self.bench.time_s >= dog.due_s:
                         dog.due_s, dog.expired = math.inf, True
                         for line, level in dog.states.items():
                             self.set_line(line, level)
 
+    def after(self, seconds: float, action: Callable[[], None]) -> None:
+        """Do something to the bench once this much of its time has passed."""
+        if seconds > 0:
+            self._later.append((self.bench.time_s + seconds, action))
+        else:
+            action()
+
     def set_line(self, line: str, level: bool) -> None:
+        self.lines[line] = level
         options = self._rig.shutter.options
         if line == options.get("line"):
             self.bench.set_shutter(level == (options.get("open_level", "high") == "high"))
+
+    def readable(self, task: Task) -> int:
+        """The samples that have left the card's converter and reached the computer."""
+        model = self.models[task.card]
+        if task.kind != "ai":
+            return task.fifo.size
+        converted = task.done - model.pipeline
+        held_back = converted % model.transfer if len(task.channels) % model.transfer else 0
+        return max(task.fifo.size - model.pipeline - held_back, 0)
+
+    def input_v(self, channel: str) -> float:
+        """What an analog input reads while the outputs are steady."""
+        rows = [row for row, d in enumerate(self._rig.detectors) if d.input == channel]
+        return float(self.bench.inputs_v()[rows[0]]) if rows else 0.0
 
     def program_dies(self) -> None:
         """The tasks vanish; outputs keep their values, and the watchdog keeps counting."""
@@ -187,6 +204,7 @@ class Cards:
         for task in followers:
             if task.kind != "ao":
                 task.fifo.put(np.array([self._input(task, c, seen, clock) for c in task.channels]))
+                task.done += seen.shape[1]
                 if task.fifo.size > task.buffer:
                     task.error = INPUT_OVERWRITTEN
 

@@ -11,15 +11,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from nidaqmx.constants import AcquisitionType, Level, RegenerationMode, WDTTaskAction
+from nidaqmx.constants import AcquisitionType, Level, RegenerationMode, TaskMode, WDTTaskAction
 from nidaqmx.error_codes import DAQmxErrors
 from nidaqmx.errors import DaqError
 
 from csa_scope.arrays import Array
 from csa_simulators.emulators.faults import Faults
-from csa_simulators.emulators.ni_cards import INPUT_RANGES_V, TIMEBASE_HZ, Cards, Task, Watchdog
+from csa_simulators.emulators.ni_cards import Cards, Task, Watchdog
 
-_UNPLUGGED = -88709
+_UNPLUGGED, _NOT_RESERVED = -88709, -200983
 # Attribute numbers, from NIDAQmx.h.
 _AVAILABLE, _SPACE, _REGENERATION = 0x1223, 0x1460, 0x1453
 _CHANNELS = {
@@ -90,13 +90,15 @@ class Driver:
         card, _, name = channel.partition("/")
         if card not in self._cards.models:
             raise _error(-200220, card)
-        outputs = len(self._cards.models[card].output_rates_hz)
-        match = re.fullmatch(_CHANNELS[kind], name)
-        count = outputs if "ao" in name else {"ai": 16, "ctr": 4, "do": 8}[kind]
+        model, match = self._cards.models[card], re.fullmatch(_CHANNELS[kind], name)
+        counts = {"ai": model.inputs, "ctr": 4, "do": 8}
+        count = len(model.output_rates_hz) if "ao" in name else counts[kind]
         if not match or int(match[match.lastindex or 1]) >= count:
             raise _error(-200170, channel)
-        if name.startswith("_") and not self._cards.can_read_back:
+        if name.startswith("_") and model.read_back != "channel":
             raise _error(-200170, channel)
+        if kind == "ai":
+            range_v = next((v for v in model.input_ranges_v if v >= range_v), range_v)
         if task.kind not in ("", kind):
             raise _error(-200559)
         if task.channels and card != task.card:
@@ -111,7 +113,7 @@ class Driver:
         self._add(task, "ao", channel, rest[1])
 
     def create_ai_voltage_chan(self, task: Task, channel: str, _: str, *rest: Any) -> None:
-        self._add(task, "ai", channel, next((v for v in INPUT_RANGES_V if v >= rest[2]), rest[2]))
+        self._add(task, "ai", channel, rest[2])
 
     def create_ci_count_edges_chan(self, task: Task, counter: str, *rest: Any) -> None:
         self._add(task, "ctr", counter)
@@ -123,6 +125,8 @@ class Driver:
         return task.ranges_v[task.channels.index(channel)]
 
     def set_chan_attribute_string(self, task: Task, channel: str, _: int, terminal: str) -> None:
+        if task.kind == "ai" and self._cards.models[task.card].read_back != "source":
+            raise _error(-200452, "AI.InputSrc")
         task.terminal = terminal
 
     # Timing
@@ -133,7 +137,8 @@ class Driver:
         model, count = self._cards.models[task.card], len(task.channels)
         if task.kind == "ao" and rate_hz > model.output_rates_hz[count - 1]:
             raise _error(-200332)
-        top_hz = model.single_input_hz if count == 1 else model.shared_input_hz / count
+        shared_hz = model.shared_input_hz if count > 1 else None
+        top_hz = shared_hz / count if shared_hz else model.single_input_hz
         if task.kind == "ai" and rate_hz > top_hz:
             raise _error(-200081)
         if task.kind == "ctr" and not source:
@@ -141,9 +146,9 @@ class Driver:
         if samples < 2:
             raise _error(-200077, "samples per channel")
         # Outputs take the nearest divisor and inputs the next faster, so equal requests differ.
-        divisor = TIMEBASE_HZ / rate_hz
+        divisor = model.timebase_hz / rate_hz
         divisor = round(divisor) if task.kind == "ao" else math.floor(divisor + 1e-9)
-        task.rate_hz = rate_hz if source else TIMEBASE_HZ / divisor
+        task.rate_hz = rate_hz if source else model.timebase_hz / divisor
         task.source, task.buffer = source, samples
         task.finite = mode == AcquisitionType.FINITE.value
 
@@ -154,6 +159,8 @@ class Driver:
         task.exported_to = terminal
 
     def set_buffer_attribute_uint32(self, task: Task, attribute: int, samples: int) -> None:
+        if self._cards.models[task.card].even_writes and samples * len(task.channels) % 2:
+            raise _error(-200693)
         task.buffer = samples
 
     def set_write_attribute_int32(self, task: Task, attribute: int, value: int) -> None:
@@ -187,8 +194,15 @@ class Driver:
             dog.due_s = self._cards.bench.time_s + dog.timeout_s
         task.reserved = task.running = True
 
+    def task_control(self, task: Task, action: int) -> None:
+        assert action == TaskMode.TASK_COMMIT.value
+        self._require_free(task)
+        task.reserved = task.committed = True
+
     def stop_task(self, task: Task) -> None:
-        task.reserved = task.running = False
+        if task.running and task.kind == "ao" and task.rate_hz and not task.source:
+            self._cards.advance(self._cards.models[task.card].stopping_s)
+        task.reserved, task.running = task.committed, False
         if task.kind == "watchdog":
             self._cards.watchdogs[task.card].due_s = math.inf
         if task.kind == "ao":
@@ -203,13 +217,15 @@ class Driver:
         return task.buffer - task.fifo.size if attribute == _SPACE else len(task.channels)
 
     def get_write_attribute_uint64(self, task: Task, attribute: int) -> int:
+        if not task.reserved:
+            raise _error(_NOT_RESERVED)
         return task.done
 
     def get_read_attribute_uint32(self, task: Task, attribute: int) -> int:
         if attribute != _AVAILABLE:
             return len(task.channels)
         self._cards.catch_up(polled=True)
-        return task.fifo.size
+        return self._cards.readable(task)
 
     def write_analog_f64(self, task: Task, count: int, *rest: Any) -> int:
         volts = rest[-1].reshape(len(task.channels), count)
@@ -221,6 +237,8 @@ class Driver:
             for channel, value in zip(task.channels, volts[:, -1], strict=True):
                 if channel in self._cards.outputs:
                     self._cards.bench.held_v[self._cards.outputs.index(channel)] = value
+        elif self._cards.models[task.card].even_writes and volts.size % 2:
+            raise _error(-200692)
         elif task.fifo.size + count > task.buffer:
             raise _error(-200292)
         else:
@@ -232,12 +250,14 @@ class Driver:
         target: Array = rest[-1]
         if not task.rate_hz:
             self._require_free(task)
-            output = task.channels[0].replace("/_", "/").removesuffix("_vs_aognd")
+            name = f"{task.card}/{task.terminal}" if task.terminal else task.channels[0]
             held = dict(zip(self._cards.outputs, self._cards.bench.held_v, strict=True))
-            target[:] = round(held.get(output, 0.0) / 3.2e-4) * 3.2e-4
+            volts = held.get(name.replace("/_", "/").removesuffix("_vs_aognd"))
+            volts = self._cards.input_v(name) if volts is None else volts
+            target[:] = round(volts / 3.2e-4) * 3.2e-4
             return target, 1
         self.is_task_done(task)
-        if task.fifo.size < count:
+        if self._cards.readable(task) < count:
             raise _error(-200284)
         target[:] = task.fifo.take(count).reshape(target.shape)
         return target, count
@@ -253,9 +273,15 @@ class Driver:
             self._cards.set_line(task.channels[0], bool(rest[-1][0]))
         return count
 
+    def read_digital_lines(self, task: Task, count: int, *rest: Any) -> tuple[Array, int, int]:
+        rest[-1][:] = self._cards.lines.get(task.channels[0], False)
+        return rest[-1], 1, 1
+
     def create_watchdog_timer_task_ex(self, card: str, name: str, s: float) -> tuple[Task, bool]:
         if card not in self._cards.models:
             raise _error(-200220, card)
+        if not self._cards.models[card].has_watchdog:
+            raise _error(-200662)
         task, _ = self.create_task(name)
         task.kind, task.channels = "watchdog", [f"{card}/watchdog"]
         self._cards.watchdogs.setdefault(card, Watchdog(s)).timeout_s = s
@@ -267,11 +293,15 @@ class Driver:
         self._cards.watchdogs[task.card].states = {line: states[0] == Level.HIGH.value}
 
     def get_watchdog_attribute_bool(self, task: Task, line: str, attribute: int) -> bool:
+        if not task.running:
+            raise _error(_NOT_RESERVED)
         return self._cards.watchdogs[task.card].expired
 
     def control_watchdog_task(self, task: Task, action: int) -> None:
         dog = self._cards.watchdogs[task.card]
         if action == WDTTaskAction.CLEAR_EXPIRATION.value:
+            if ("running" if task.running else "stopped") not in self._cards.clears_watchdog_while:
+                raise _error(-200479 if task.running else _NOT_RESERVED)
             dog.expired, dog.due_s = False, math.inf
         elif dog.expired:
             raise _error(-200644)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from importlib import resources
 from typing import Any
 from unittest import mock
@@ -28,14 +29,19 @@ class Emulated:
 
 
 @contextmanager
-def emulate(rig: RigConfig, model: str = "6363", realtime: bool = False) -> Iterator[Emulated]:
+def emulate(
+    rig: RigConfig, model: str | dict[str, str] = "6363", realtime: bool = False
+) -> Iterator[Emulated]:
     """Put the instruments of an NI rig file beneath `nidaqmx`, `pyvisa` and `pymmcore-plus`.
 
-    Needs the package's `test` extra. `model` is that of the cards: "6363" or "6321".
+    Needs the package's `test` extra. `model` is that of all cards, or of each by its name: "6363",
+    "6321", "6374", "usb-6366", "6110" or "6713".
     """
     values, bench, faults = rig.model_dump(), Bench(rig), Faults()
     names = {rig.daq.options[key].split("/")[0] for key in ("x", "aom")}
-    cards = Cards(rig, bench, dict.fromkeys(names, model), realtime)
+    cards = Cards(
+        rig, bench, model if isinstance(model, dict) else dict.fromkeys(names, model), realtime
+    )
     interpreter = Interpreter(cards, faults)
 
     def light_mw() -> float:
@@ -99,7 +105,7 @@ def _micro_manager(cards: Cards, faults: Faults, has_shutter: bool) -> Iterator[
             if effect := effects[name]:
                 with cards.lock:
                     cards.catch_up()
-                    effect(*arguments)
+                    cards.after(bench.simulation.positioner_lag_s, partial(effect, *arguments))
             return result
 
         return call

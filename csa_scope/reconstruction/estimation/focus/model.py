@@ -41,6 +41,11 @@ class Focus:
         return math.hypot(*self.values[_WAVES])
 
     @property
+    def surprise(self) -> float:
+        """The prior's χ², apart from α, which is often far off."""
+        return float(np.sum(np.delete(self.values / PRIOR, ALPHA) ** 2))
+
+    @property
     def defocus_waves(self) -> float:
         return abs(self.values[DEFOCUS])
 

@@ -1,0 +1,67 @@
+"""A rotating file of what was commanded and what went wrong."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from logging.handlers import RotatingFileHandler
+from pathlib import Path
+
+from csa_scope.storage.home import home_folder
+
+MAX_BYTES = 5 << 20
+
+
+def log_files() -> tuple[Path, Path]:
+    """The log, and the one before it."""
+    return home_folder() / "csa-scope.log", home_folder() / "csa-scope.previous.log"
+
+
+@contextmanager
+def keeping_log() -> Iterator[None]:
+    """Write the logger "csa_scope" to the log file meanwhile, as the command and the window do."""
+    logger = logging.getLogger("csa_scope")
+    level = logger.level
+    with closing(_LogFile(log_files()[0], "a", MAX_BYTES, 1, "utf-8", True, "replace")) as handler:
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        try:
+            yield
+        finally:
+            logger.setLevel(level)
+            logger.removeHandler(handler)
+
+
+class _LogFile(RotatingFileHandler):
+    """Several programs may share it, and a failure to write it stops none of them."""
+
+    _has_warned = False
+
+    def format(self, record: logging.LogRecord) -> str:
+        text = logging.Formatter("%(asctime)s %(process)d %(levelname)s %(message)s").format(record)
+        # Only an entry starts at the margin, whatever a user's text holds.
+        lines = ("".join(c if c.isprintable() else " " for c in part) for part in text.splitlines())
+        return "\n    ".join(lines)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            Path(self.baseFilename).parent.mkdir(parents=True, exist_ok=True)
+            super().emit(record)
+            self._release()  # Windows renames no file that a program holds open
+        except OSError:
+            self.handleError(record)
+
+    def doRollover(self) -> None:
+        self._release()
+        with suppress(PermissionError):  # it is in use, so the next entry tries again
+            Path(self.baseFilename).replace(log_files()[1])
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            sys.stderr.write(f"Warning: Cannot write {self.baseFilename}: {sys.exc_info()[1]}\n")
+
+    def _release(self) -> None:
+        stream, self.stream = self.stream, None
+        if stream:
+            stream.close()
