@@ -100,6 +100,8 @@ def read_quantities(text: str, unit: str | None = None) -> tuple[float, ...]:
         raise InputError(f"{shown} may have spaces within a number. Put commas between numbers.")
     if any(re.search(r"\d\s+\d", item) for item in items):
         raise InputError(f"{shown} has two kinds of separator. {_COMMA_ADVICE}")
+    if not all(map(str.strip, items)):
+        raise InputError(f"A number is missing in {shown}.")
     values = tuple(read_quantity(item, unit) for item in items)
     units = {parts[1] for parts in map(split_quantity, items) if parts}
     if None in units and units - {None, unit}:

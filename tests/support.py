@@ -190,5 +190,5 @@ class Outcome:
         assert self.out == ""
         assert self.err.count("Error") == 1, self.err
         for phrase in phrases:
-            assert phrase in self.err
+            assert phrase in self.err, self.err
         return True

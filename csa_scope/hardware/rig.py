@@ -1,7 +1,7 @@
 """A rig with its devices open."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from functools import partial
 from threading import Event
 from typing import Any
 
@@ -53,7 +53,7 @@ class OpenDevices:
                 if isinstance(error, RigInUse):
                     return
                 continue
-            cleanup.callback(device.close)
+            cleanup.push(partial(_release, device))
             self.devices[kind, index] = device
             if kind == "daq":
                 self.shared["daq"] = device
@@ -77,7 +77,7 @@ class Rig:
         self.exposure = parked_light(config)
         self.stage_um: Place = (0.0, 0.0)
         """Where the stage was last sent."""
-        with keeping_beam_warning(), ExitStack() as cleanup:
+        with ExitStack() as cleanup:
             opened = opened or OpenDevices(config, cleanup)
             opened.raise_failures()
             devices, self.shared = opened.devices, opened.shared
@@ -112,8 +112,7 @@ class Rig:
 
     def close(self) -> None:
         """Darken the beam and release the devices. May be repeated."""
-        with keeping_beam_warning():
-            self._cleanup.close()
+        self._cleanup.close()
 
 
 def parked_light(config: RigConfig) -> Exposure:
@@ -123,15 +122,12 @@ def parked_light(config: RigConfig) -> Exposure:
     return Exposure(config.limits.parked_s, spot_nm / 1e3)
 
 
-@contextmanager
-def keeping_beam_warning() -> Iterator[None]:
-    """A device that fails as it is released must not hide that the beam may be on."""
+def _release(device: Any, kind: object, earlier: BaseException | None, trace: object) -> None:
+    """Close a device. If that fails, it must not hide that the beam may be on."""
     try:
-        yield
-    except BaseException as error:
-        earlier: BaseException | None = error
-        while earlier and not isinstance(earlier, BeamMayBeOn):
-            earlier = earlier.__context__
-        if earlier and earlier is not error:
+        device.close()
+    except Exception as error:
+        if not isinstance(earlier, BeamMayBeOn):
+            raise
+        if str(error) not in str(earlier):
             raise BeamMayBeOn(f"{earlier.args[0]}\nAlso: {error}") from error
-        raise

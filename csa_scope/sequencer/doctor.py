@@ -12,7 +12,7 @@ import numpy as np
 from csa_scope.calibration.records import KINDS
 from csa_scope.errors import BeamMayBeOn, Cancelled, CsaError
 from csa_scope.hardware.registry import device_sections, read_rig_file
-from csa_scope.hardware.rig import OpenDevices, Rig, keeping_beam_warning
+from csa_scope.hardware.rig import OpenDevices, Rig
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.raster import Scan
 from csa_scope.sequencer import measure, validity
@@ -34,7 +34,7 @@ def doctor(rig: str | Path | RigConfig, *, calibrations: str | Path | None = Non
         return [Finding("rig file", "problem", str(error))]
     findings = [Finding("rig file", "ok", config.name)]
     try:
-        with keeping_beam_warning(), ExitStack() as cleanup:
+        with ExitStack() as cleanup:
             opened = OpenDevices(config, cleanup)
             findings += _devices(config, opened)
             # The beam path can be tried even if a meter or a stage has failed.

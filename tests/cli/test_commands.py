@@ -78,8 +78,8 @@ def test_general_psfs(cli, stack):
     ("arguments", "phrases"),
     [
         ([*OPTICS, "--alphas", "1,2,3"], ["4 frames", "3 levels"]),
-        ([*OPTICS, "--alphas", "1;2"], ["separated by commas"]),
-        ([*OPTICS, "--alphas", "1,2,nan,4"], ["alphas[2]"]),
+        ([*OPTICS, "--alphas", "1:2"], ["separated by commas"]),
+        ([*OPTICS, "--alphas", "1,2,nan,4"], ["'nan' is not a number"]),
         ([*OPTICS, "--alphas", "-1,2,3,4"], ["greater than"]),
         ([*OPTICS, *LEVELS, "--powers-mw", "1,2,3,4"], ["not both"]),
         ([*OPTICS, *LEVELS, "--strength", "0"], ["strength"]),
@@ -152,7 +152,7 @@ def test_flags_override_the_plan(cli):
 def test_a_dry_run_prints_its_costs_and_writes_nothing(cli):
     outcome = cli("acquire", "--rig", "simulated-cw", "--size", 32, "--out", "run", "--dry-run")
     assert all(word in outcome.out for word in ("Duration", "mJ", "MB"))
-    assert not list(Path().iterdir())
+    assert list(Path().rglob("*")) == [Path("home"), Path("home/csa-scope.log")]
 
 
 def test_calibrate_prints_its_finding(cli):

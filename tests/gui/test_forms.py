@@ -147,14 +147,16 @@ def test_it_fits_a_small_screen_and_every_control_has_a_tooltip(start):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("0.3, 1,2", (0.3, 1, 2)),
+        ("0.3, 1, 2", (0.3, 1, 2)),
+        ("0.3, 1,2", "decimal commas"),
+        ("0,3 0,9", "decimal commas"),
         ("0,3; 1,25;", (0.3, 1.25)),
         (" 1  2e1 ", (1, 20)),
-        ("1,5 2,5", "not a number"),
+        ("1,5 2,5", "decimal commas"),
         ("1,500; 2", "ambiguous"),
         ("nan", "not a number"),
         ("1_0", "not a number"),
-        ("1,,2", "needs a number"),
+        ("1,,2", "is missing"),
         ("−1", "above 0"),
     ],
 )

@@ -4,16 +4,19 @@
 """
 
 import itertools
+import os
 import shutil
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
-from csa_scope import DeviceError, Microscope, Scan, open_run
+from csa_scope import BeamMayBeOn, DeviceError, Microscope, Scan, StorageError, open_run
+from csa_scope.hardware.rig import parked_light
 from csa_scope.scan.pixels import FrameBuilder
+from csa_scope.storage import files, run_writer
+from csa_simulators.emulators.faults import Faults
 from csa_simulators.emulators.rig import emulate
-from support import quick_plan, whole_ni_rig
+from support import MICRO_MANAGER, quick_plan, whole_ni_rig
 
 STEPS = ["open and close", "power", "dark", "phase", "psf", "linearity", "saturation", "acquire"]
 STEPS += ["series", "live"]
@@ -25,16 +28,29 @@ SERIES = quick_plan(
 )
 
 
-def sweep(step, for_good, stride, monkeypatch):
-    """Returns how many faults were injected."""
-    scanned, add = [], FrameBuilder.add
+MODES = ["once", "lost", "twice", "two lost"]
+"""The second fault comes 1 to 13 calls after the first, so within the clean-up that it causes."""
+CASES = [
+    *itertools.product(STEPS, MODES[:2], ["ni"]),
+    *itertools.product(["open and close", "series", "live"], MODES[2:], ["ni"]),
+    *itertools.product(["open and close", "series", "live"], MODES, ["micro-manager"]),
+]
+
+
+def sweep(step, mode, shutter, stride, monkeypatch):
+    """Returns how many cases were tried, and how many of them warned of the beam."""
+    scanned, add, warnings = [], FrameBuilder.add, 0
 
     def count_frames(*arguments):
         scanned.extend(frames := add(*arguments))
         return frames
 
     monkeypatch.setattr(FrameBuilder, "add", count_frames)
-    rig = whole_ni_rig(daq={"sample_rate_hz": 100e3}, simulation={"bleaching_per_s": 0})
+    rig = whole_ni_rig(
+        daq={"sample_rate_hz": 100e3},
+        simulation={"bleaching_per_s": 0},
+        shutter={} if shutter == "ni" else MICRO_MANAGER,
+    )
     with emulate(rig) as emulated:
         bench, faults = emulated.bench, emulated.faults
         scope = Microscope(emulated.config)
@@ -59,15 +75,23 @@ def sweep(step, for_good, stride, monkeypatch):
         for count in itertools.count():
             scanned.clear()
             shutil.rmtree("run", ignore_errors=True)
-            faults.arm(count * stride + stride // 2, for_good)
-            with suppress(DeviceError):
+            scope._rig.exposure = parked_light(rig)  # each case has a fresh sample
+            gap = 1 + count % 13 if mode.startswith("tw") else 0
+            faults.arm(count * stride + stride // 2, mode.endswith("lost"), gap)
+            said = ""
+            try:
                 perform()
-            where, lost = f"call {count}, {faults.fired}", set(faults.lost)
-            if "ni" in lost:
+            except DeviceError as error:
+                said = str(error)
+            where, lost = f"call {count}, {faults.fired}: {said}", set(faults.lost)
+            warnings += (has_warned := said.startswith(BeamMayBeOn.WARNING))
+            assert has_warned or BeamMayBeOn.WARNING not in said, where
+            assert has_warned or not bench.shutter_open, where
+            if shutter == "ni" and has_warned:
                 emulated.cards.advance(1.01)
+            if shutter == "ni" or mode == "once":
                 assert not bench.shutter_open, where
-            else:
-                assert bench.is_dark, where
+            if "ni" not in lost and mode != "twice":
                 assert bench.held_v == pytest.approx([0, 0, 0], abs=2e-4), where
             if Path("run").exists():
                 run = open_run("run")
@@ -92,18 +116,52 @@ def sweep(step, for_good, stride, monkeypatch):
                 stale.unlink()
         faults.arm(None)
         scope.close()
-    return count
+    return count, warnings
 
 
-@pytest.mark.parametrize(("step", "for_good"), list(zip(STEPS, itertools.cycle([False, True]))))
-def test_a_sample_of_faults(step, for_good, monkeypatch):
-    assert sweep(step, for_good, 67, monkeypatch) > 0
+@pytest.mark.parametrize(("step", "mode", "shutter"), CASES[::3])
+def test_a_sample_of_faults(step, mode, shutter, monkeypatch):
+    assert sweep(step, mode, shutter, 67, monkeypatch)[0] > 0
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("for_good", [False, True], ids=["once", "lost"])
-@pytest.mark.parametrize("step", STEPS)
-def test_a_fault_at_every_call(step, for_good, monkeypatch):
-    count = sweep(step, for_good, 1, monkeypatch)
-    print(f"{step}, {'lost' if for_good else 'once'}: {count} faults, each ended dark")
+@pytest.mark.parametrize(("step", "mode", "shutter"), CASES)
+def test_a_fault_at_every_call(step, mode, shutter, monkeypatch):
+    count, warnings = sweep(step, mode, shutter, 1, monkeypatch)
+    print(f"{step}, {mode}, {shutter} shutter: {count} cases, {warnings} warned of the beam")
     assert count > 20
+
+
+@pytest.mark.parametrize("for_good", [False, True], ids=["once", "for good"])
+@pytest.mark.parametrize("stride", [5, pytest.param(1, marks=pytest.mark.sweep)])
+def test_a_refusal_of_each_rename(ni_scope, emulated, for_good, stride, monkeypatch):
+    faults, replace, callers = Faults(), os.replace, set()
+
+    def refusing(source, target):
+        callers.add("zarr" if ".zarr" in str(target) else "ours")
+        if faults.strikes("disk", str(target)):
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    ni_scope.calibrate("power")
+    monkeypatch.setattr(os, "replace", refusing)
+    for module in (files, run_writer):
+        monkeypatch.setattr(module, "RETRY_PAUSES_S", (0, 0))
+    for count in itertools.count():
+        faults.arm(count * stride, for_good)
+        path, said = Path(f"run{count}"), ""
+        try:
+            ni_scope.acquire(quick_plan(16, timepoints=2), path)
+        except StorageError as error:
+            said = str(error)
+        assert ("Access is denied" in said) == bool(for_good and faults.fired), faults.fired
+        assert emulated.bench.is_dark
+        if (path / "run.json").exists():
+            run = open_run(path)
+            assert (run.status == "complete") == (not said)
+            assert said or run.frames_done == 4
+            assert all(run.frame(i).max() > 0 for i in range(run.frames_done))
+        if not faults.fired:
+            break
+    print(f"renames, {'for good' if for_good else 'once'}: {count} cases")
+    assert callers == {"ours", "zarr"}

@@ -3,7 +3,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from csa_scope import DeviceError, LimitError, Scan
+from csa_scope import Cancelled, DeviceError, LimitError, Scan
 from csa_scope.hardware.rig import Rig
 from csa_scope.scan.motion import Piece
 from support import rig_with
@@ -68,3 +68,58 @@ def test_a_faulty_program_is_stopped_before_it_plays(rig, x_um, aom_v):
         rig.guard.play([piece], 500e3, fail)
     assert rig.shared["bench"].dose_mj < 1e-3
     assert rig.shared["bench"].is_dark
+
+
+def test_a_step_inside_a_block_is_stopped_before_it_plays(rig):
+    x_um = np.where(np.arange(100) < 50, 0.0, 50.0)
+    with pytest.raises(LimitError, match="galvo_v_per_s"):
+        rig.guard.play([Piece(np.array([x_um, 0 * x_um]), np.full(100, 0.1))], 500e3, fail)
+    assert not rig.shared["bench"].galvos_tripped
+
+
+def test_a_step_between_two_blocks_is_stopped_before_it_plays(rig):
+    pieces = [Piece(np.full((2, 100), at_um), np.full(100, 0.1)) for at_um in (0.0, 50.0)]
+    with pytest.raises(LimitError, match="galvo_v_per_s"):
+        rig.guard.play(pieces, 500e3, lambda *_: None)
+    assert not rig.shared["bench"].galvos_tripped
+
+
+def test_the_shutter_closes_before_any_other_call_that_might_hang(rig, monkeypatch):
+    bench, seen = rig.shared["bench"], []
+    for device, name in ((rig.daq, "halt"), (rig.aom, "blank"), (rig.galvos, "park")):
+        monkeypatch.setattr(device, name, lambda: seen.append(bench.shutter_open))
+    with pytest.raises(DeviceError, match="unplugged"):
+        scan(rig, fail)
+    assert seen == [False] * 3
+
+
+def test_a_step_that_fails_once_is_repeated_and_reported(rig, monkeypatch):
+    shutter = rig.guard._shutter
+
+    def fail_once(is_open):
+        monkeypatch.undo()
+        fail()
+
+    shutter.set_open(True)
+    monkeypatch.setattr(shutter, "set_open", fail_once)
+    with pytest.raises(DeviceError, match=r"^While.*close the shutter \(unplugged\).*beam is dark"):
+        rig.guard.ensure_dark()
+    assert rig.shared["bench"].is_dark
+    assert rig.guard.doubt is None
+
+
+def test_a_stopped_rig_opens_no_shutter(rig, monkeypatch):
+    rig.stop.set()
+    with monkeypatch.context() as patch:
+        patch.setattr(rig.guard._shutter, "set_open", fail)
+        with pytest.raises(Cancelled):
+            scan(rig, fail)
+
+
+def test_a_steady_drive_opens_the_shutter_only_when_asked(rig):
+    bench = rig.shared["bench"]
+    with rig.guard.steady(0.3):
+        assert (bench.shutter_open, bench.held_v[2]) == (False, 0.3)
+    with rig.guard.steady(0.3, open_shutter=True):
+        assert bench.shutter_open
+    assert (bench.shutter_open, bench.held_v[2]) == (False, 0)

@@ -1,5 +1,8 @@
 import os
 import time
+from contextlib import closing
+from importlib import import_module
+from pathlib import Path
 
 import pytest
 
@@ -51,3 +54,11 @@ def test_closing_ends_the_job_in_hand(worker):
     worker.close()
     assert isinstance(running.exception(), Cancelled)
     assert waiting.cancelled() or isinstance(waiting.exception(), Cancelled)
+
+
+def test_the_workers_standard_input_is_not_its_pipe():
+    """On Windows, a thread that waits on the standard input can hang the import of a library."""
+    Path("job.py").write_text("import os\ndef read(send):\n    return os.read(0, 1)\n")
+    with pytest.MonkeyPatch.context() as patch, closing(Worker()) as worker:
+        patch.syspath_prepend(Path.cwd())
+        assert worker.submit(import_module("job").read).result(60) == b""

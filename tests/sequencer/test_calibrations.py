@@ -4,8 +4,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from csa_scope import CalibrationError, DeviceError, Microscope, Notice, Plan, reconstruct, run_demo
-from support import bench_of, quick_plan, rig_with
+from csa_scope import (
+    CalibrationError,
+    DeviceError,
+    LimitError,
+    Microscope,
+    Notice,
+    Plan,
+    reconstruct,
+    run_demo,
+)
+from csa_scope.sequencer.validity import why_stale
+from support import STEADY, bench_of, ni_rig, quick_plan, rig_with
 
 NO_REFERENCES = {"beads_at_um": None, "dye_sheet_at_um": None}
 
@@ -118,3 +128,43 @@ def test_a_failed_calibration_brings_the_stage_back(scope):
         scope.calibrate("psf")
     assert scope._rig.stage.position_um() == (5, 7)
     assert stored("psf") == []
+
+
+def test_frames_are_corrected_for_a_compressing_detector():
+    def top_over_bottom(name, **simulation):
+        still = STEADY | {"sample": "sheet", "bleaching_per_s": 0}
+        with Microscope(
+            rig_with(simulation=still | simulation), calibrations=f"of-{name}"
+        ) as scope:
+            scope.calibrate("linearity")
+            low, high = scope.acquire(quick_plan(powers_mw=[5, 35]), name).stack().mean(axis=(1, 2))
+        return high / low
+
+    assert top_over_bottom("a", pmt_compression_v=2) == pytest.approx(
+        top_over_bottom("b"), rel=0.03
+    )
+
+
+def test_a_measured_power_above_the_limit_stops_the_run(scope):
+    scope.calibrate("power")
+    bench_of(scope)._modulator._laser_mw *= 1.1  # too little for the table to be doubted
+    limit_mw = scope.config.limits.power_mw
+    with pytest.raises(LimitError, match=r"The meter shows .* above the limit"):
+        scope.acquire(quick_plan(powers_mw=[0.95 * limit_mw]), "run")
+    assert bench_of(scope).dose_mj == 0
+    assert scope.acquire(quick_plan(powers_mw=[0.87 * limit_mw]), "lower").status == "complete"
+
+
+@pytest.mark.parametrize(
+    ("table", "change", "key"),
+    [
+        ("aom", {"driver": "my-lab"}, "aom.driver"),
+        ("aom", {"options": {"channel": 2}}, "aom.options"),
+        ("daq", {"options": ni_rig().daq.options | {"aom": "Dev1/ao3"}}, "daq.options"),
+    ],
+)
+def test_a_power_table_ends_with_the_aom_that_it_measured(ni_scope, table, change, key):
+    record, rig = ni_scope.calibrate("power"), ni_scope.config
+    assert why_stale(rig, "power", record) is None
+    changed = rig.replace(**{table: getattr(rig, table).replace(**change)})
+    assert key in why_stale(changed, "power", record)

@@ -1,0 +1,16 @@
+"""Every JSON key, choice, default and field that a release offered is still there."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from released import offered
+
+
+@pytest.mark.parametrize("part", ["flags", "fields", "json_keys"])
+def test_all_that_was_offered_still_is(part):
+    releases = Path(__file__).parent.glob("offered-*.json")
+    released = {entry for path in releases for entry in json.loads(path.read_bytes())[part]}
+    assert len(released) > 100
+    assert sorted(released - set(getattr(offered, part)())) == []
