@@ -16,7 +16,7 @@ from scipy import ndimage, optimize
 
 import csa_scope
 from csa_scope.analysis import Psf, SaturationLaw
-from csa_scope.sequencer.plan import PAPER_ALPHAS
+from csa_scope.sequencer.planning.plan import PAPER_ALPHAS
 
 SEEDS = (1, 2, 3)
 

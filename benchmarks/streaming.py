@@ -21,7 +21,7 @@ import psutil
 import csa_scope
 from csa_scope.jobs import in_run
 from csa_scope.jobs.worker import Worker
-from csa_scope.sequencer.measure import make_raster
+from csa_scope.sequencer.planning.rasters import make_raster
 from csa_simulators.bench import Bench
 from csa_simulators.emulators.rig import emulate
 

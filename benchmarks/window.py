@@ -23,7 +23,7 @@ from qtpy.QtGui import QKeyEvent
 from qtpy.QtWidgets import QApplication
 
 import csa_scope
-from csa_scope.gui import theme
+from csa_scope.gui.widgets import theme
 from csa_scope.gui.window import Window
 from csa_simulators.emulators.rig import emulate
 

@@ -28,12 +28,6 @@ from .reconstruction.methods.choice import Method as Method
 from .reconstruction.methods.deconvolve import deconvolve as deconvolve
 from .reproduction.page import reproduce as reproduce
 from .scan.raster import Scan as Scan
-from .sequencer.advice import Budget as Budget
-from .sequencer.advice import advise as advise
-from .sequencer.bundle import bundle as bundle
-from .sequencer.doctor import doctor as doctor
-from .sequencer.dry_run import dry_run as dry_run
-from .sequencer.estimate import estimate as estimate
 from .sequencer.events import Calibrated as Calibrated
 from .sequencer.events import FrameSaved as FrameSaved
 from .sequencer.events import Notice as Notice
@@ -43,16 +37,22 @@ from .sequencer.events import Progress as Progress
 from .sequencer.events import ResultSaved as ResultSaved
 from .sequencer.events import StackSaved as StackSaved
 from .sequencer.microscope import Microscope as Microscope
-from .sequencer.plan import Plan as Plan
-from .sequencer.plan import load_plan as load_plan
-from .sequencer.self_test import self_test as self_test
-from .sequencer.self_test import self_test_wiring as self_test_wiring
+from .sequencer.planning.plan import Plan as Plan
+from .sequencer.planning.plan import load_plan as load_plan
+from .sequencer.preflight.advice import Budget as Budget
+from .sequencer.preflight.advice import advise as advise
+from .sequencer.preflight.bundle import bundle as bundle
+from .sequencer.preflight.doctor import doctor as doctor
+from .sequencer.preflight.dry_run import dry_run as dry_run
+from .sequencer.preflight.estimate import estimate as estimate
+from .sequencer.preflight.self_test import self_test as self_test
+from .sequencer.preflight.self_test import self_test_wiring as self_test_wiring
 from .storage.describe import describe as describe
-from .storage.export import export as export
+from .storage.external.tables.level_lists import read_levels as read_levels
 from .storage.home import home_folder as home_folder
 from .storage.log import keeping_log as keeping_log
-from .storage.run import open_run as open_run
-from .storage.run_info import StackIndex as StackIndex
-from .storage.tables.level_lists import read_levels as read_levels
+from .storage.positions import StackIndex as StackIndex
+from .storage.run.export import export as export
+from .storage.run.reader import open_run as open_run
 
 __version__: str

@@ -16,9 +16,9 @@ from csa_scope.jobs.single import reconstruct
 from csa_scope.reconstruction.quality.metrics import relative_error
 from csa_scope.sequencer.events import Listener
 from csa_scope.sequencer.microscope import Microscope
-from csa_scope.sequencer.plan import Plan, load_plan
+from csa_scope.sequencer.planning.plan import Plan, load_plan
 from csa_scope.storage.ome_tiff import Series, write_ome_tiff
-from csa_scope.storage.run import Run
+from csa_scope.storage.run.reader import Run
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import tifffile
 from scipy import ndimage, signal, special
 
 import csa_scope
-from csa_scope.storage.levels import LevelImages
+from csa_scope.storage.external.levels import LevelImages
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication
 
-from csa_scope.gui import theme
+from csa_scope.gui.widgets import theme
 from csa_scope.gui.window import Window
 
 if TYPE_CHECKING:

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QProgressBar, QWidget
 
-from csa_scope.gui import words
-from csa_scope.gui.fields import Text, button, column, row
-from csa_scope.gui.rig_link import RigLink
-from csa_scope.gui.theme import set_tone
+from csa_scope.gui.backend.rig_link import RigLink
+from csa_scope.gui.widgets import words
+from csa_scope.gui.widgets.fields import Text, button, column, row
+from csa_scope.gui.widgets.theme import set_tone
 
 if TYPE_CHECKING:
     from csa_scope.hardware.monitor import DetectorLevel

@@ -1,6 +1,6 @@
 """One line that leads a new user from a cold rig to a CSA image."""
 
-from csa_scope.gui.rig_link import RigLink
+from csa_scope.gui.backend.rig_link import RigLink
 
 _BUSY = {
     "connect": "Opening the rig, with the beam dark…",

@@ -5,9 +5,9 @@ import time
 from qtpy.QtWidgets import QProgressBar, QWidget
 
 import csa_scope
-from csa_scope.gui import words
-from csa_scope.gui.fields import Text, button, row
-from csa_scope.gui.rig_link import RigLink, Task
+from csa_scope.gui.backend.rig_link import RigLink, Task
+from csa_scope.gui.widgets import words
+from csa_scope.gui.widgets.fields import Text, button, row
 
 _WAITING = {"connect": "Connecting", "move": "Moving", "park": "Parked"}
 

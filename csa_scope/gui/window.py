@@ -18,21 +18,21 @@ from qtpy.QtWidgets import (
 )
 
 import csa_scope
-from csa_scope.gui import dialogs, theme
-from csa_scope.gui.acquire_page import AcquirePage
-from csa_scope.gui.background import Collector, Questions
+from csa_scope.gui.acquire.page import AcquirePage
+from csa_scope.gui.backend.background import Collector, Questions
+from csa_scope.gui.backend.job_queue import JobQueue
+from csa_scope.gui.backend.rig_link import RigLink
 from csa_scope.gui.beam_bar import BeamBar
-from csa_scope.gui.calibrate_page import CalibratePage
-from csa_scope.gui.fields import Text, button, column, row
+from csa_scope.gui.calibrate.page import CalibratePage
 from csa_scope.gui.guide import next_step
-from csa_scope.gui.job_queue import JobQueue
-from csa_scope.gui.live_page import LivePage
+from csa_scope.gui.live.page import LivePage
 from csa_scope.gui.memory import Memory
-from csa_scope.gui.messages import Messages
 from csa_scope.gui.progress_bar import TaskProgress
-from csa_scope.gui.results_page import ResultsPage
-from csa_scope.gui.rig_link import RigLink
-from csa_scope.gui.scan_view import Region
+from csa_scope.gui.results.page import ResultsPage
+from csa_scope.gui.widgets import dialogs, theme
+from csa_scope.gui.widgets.fields import Text, button, column, row
+from csa_scope.gui.widgets.messages import Messages
+from csa_scope.gui.widgets.scan_view import Region
 
 if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig

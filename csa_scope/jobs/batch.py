@@ -18,8 +18,8 @@ from csa_scope.reconstruction.inputs.sources import Source, open_source, selecte
 from csa_scope.reconstruction.inputs.stack import Stack
 from csa_scope.reconstruction.methods.choice import Method, Name
 from csa_scope.storage.files import require_free, write_text
-from csa_scope.storage.run import is_run
-from csa_scope.storage.run_info import Position, StackIndex
+from csa_scope.storage.positions import Position, StackIndex
+from csa_scope.storage.run.reader import is_run
 
 
 @dataclass(frozen=True)

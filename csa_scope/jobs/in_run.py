@@ -15,8 +15,9 @@ from csa_scope.reconstruction.result import Result, solve_stack
 from csa_scope.report.page import write_report
 from csa_scope.scan.pixels import Frame
 from csa_scope.storage.files import write_text
-from csa_scope.storage.run import Run
-from csa_scope.storage.run_info import FrameEntry, RunInfo, StackIndex
+from csa_scope.storage.positions import StackIndex
+from csa_scope.storage.run.info import FrameEntry, RunInfo
+from csa_scope.storage.run.reader import Run
 
 
 def keep_result(run: Run, result: Result, *, report: bool = False) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.inputs.sources import Source
 from csa_scope.storage.ome_tiff import Series, write_ome_tiff
-from csa_scope.storage.run_info import Position, StackIndex
+from csa_scope.storage.positions import Position, StackIndex
 
 
 def save_one(

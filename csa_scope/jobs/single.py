@@ -18,7 +18,7 @@ from csa_scope.reconstruction.methods.choice import Method, Name
 from csa_scope.reconstruction.result import Result, solve_stack
 from csa_scope.report.page import write_report
 from csa_scope.storage.files import require_free
-from csa_scope.storage.run_info import StackIndex
+from csa_scope.storage.positions import StackIndex
 
 _WORTH_PROCESSES_PX = 1 << 20
 """Less than this is solved before other processes have started."""

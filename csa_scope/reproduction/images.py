@@ -20,8 +20,8 @@ from csa_scope.reconstruction.methods.dsax import dsax_weights
 from csa_scope.reconstruction.quality import metrics
 from csa_scope.reproduction import scenes, theory
 from csa_scope.reproduction.section import Comparison, Section, add_legends, gallery, listed, plots
-from csa_scope.sequencer.plan import load_plan
-from csa_scope.storage.images import read_image
+from csa_scope.sequencer.planning.plan import load_plan
+from csa_scope.storage.external.images import read_image
 
 _PIXEL_NM = 20.0
 _ALPHAS = np.linspace(0.01, 4, 15)

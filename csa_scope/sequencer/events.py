@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from csa_scope.arrays import Array
-from csa_scope.storage.run_info import StackIndex
+from csa_scope.storage.positions import StackIndex
 
 _log = logging.getLogger(__name__)
 

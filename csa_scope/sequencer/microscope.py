@@ -19,21 +19,24 @@ from csa_scope.hardware.registry import load_rig
 from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.raster import Scan
-from csa_scope.sequencer import live, runner, validity
-from csa_scope.sequencer.calibrator import Calibrator
+from csa_scope.sequencer.calibrating.calibrator import Calibrator
 from csa_scope.sequencer.events import Dispatcher, Listener
-from csa_scope.sequencer.live import Trace
-from csa_scope.sequencer.plan import Plan, load_plan
-from csa_scope.sequencer.resuming import schedule_for_rest
-from csa_scope.sequencer.schedule import Schedule, check_plan, make_schedule, reconstructs
-from csa_scope.sequencer.sequence import MAX_TIMEPOINTS
+from csa_scope.sequencer.planning import validity
+from csa_scope.sequencer.planning.plan import Plan, load_plan
+from csa_scope.sequencer.planning.schedule import Schedule, check_plan, make_schedule, reconstructs
+from csa_scope.sequencer.planning.sequence import MAX_TIMEPOINTS
+from csa_scope.sequencer.planning.validity import CalibrationStatus
+from csa_scope.sequencer.recording import acquire as runner
+from csa_scope.sequencer.recording.resuming import schedule_for_rest
+from csa_scope.sequencer.scanning import live
+from csa_scope.sequencer.scanning.live import Trace
+from csa_scope.sequencer.scanning.live_csa import scan_live_csa
+from csa_scope.sequencer.scanning.stage import go_to, locate
 from csa_scope.sequencer.signals import signals_stop
-from csa_scope.sequencer.stage import go_to, locate
-from csa_scope.sequencer.validity import CalibrationStatus
-from csa_scope.storage.calibrations import CalibrationStore
 from csa_scope.storage.files import require_empty
-from csa_scope.storage.run import Run, open_run
-from csa_scope.storage.run_info import Position
+from csa_scope.storage.positions import Position
+from csa_scope.storage.run.calibrations import CalibrationStore
+from csa_scope.storage.run.reader import Run, open_run
 
 LIVE_S = 300.0
 """A live scan that somebody forgot must not go on bleaching the sample."""
@@ -183,9 +186,7 @@ class Microscope:
             if not reconstructs(self.config, plan, raster):
                 raise LimitError("The field is too small to reconstruct.", about="field")
             stacks = min(math.ceil(seconds / raster.frame_s), MAX_TIMEPOINTS // plan.levels)
-            live.scan_live_csa(
-                self._rig, self._schedule(plan.replace(timepoints=stacks), emit), emit
-            )
+            scan_live_csa(self._rig, self._schedule(plan.replace(timepoints=stacks), emit), emit)
 
     def park(
         self, x_um: float, y_um: float, seconds: float, power_mw: float | None = None

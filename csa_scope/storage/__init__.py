@@ -1,1 +1,1 @@
-"""Runs, calibrations and images on disk."""
+"""Everything on disk: csa-scope's own files in `run`, and other programs' in `external`."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.storage.images import open_image
-from csa_scope.storage.run import Run, is_run, open_run
-from csa_scope.storage.tables.table import TABLE_SUFFIXES, read_table
+from csa_scope.storage.external.images import open_image
+from csa_scope.storage.external.tables.table import TABLE_SUFFIXES, read_table
+from csa_scope.storage.run.reader import Run, is_run, open_run
 
 
 def describe(path: str | Path) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import tifffile
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.storage.files import replacing
-from csa_scope.storage.run_info import Position
+from csa_scope.storage.positions import Position
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.storage.images import read_image
+from csa_scope.storage.external.images import read_image
 from csa_simulators.focus import FocalSpot
 
 SIDE = 1536

@@ -12,6 +12,7 @@ from nidaqmx.stream_writers import AnalogMultiChannelWriter
 import csa_scope
 from csa_scope import CalibrationError, DeviceError, InputError, Microscope
 from csa_scope.reconstruction.quality.metrics import relative_error
+from csa_scope.storage.external.images import read_image
 from csa_simulators.emulators.rig import emulate
 from support import STEADY, ni_rig, quick_plan, rig_with, whole_ni_rig
 
@@ -29,7 +30,7 @@ def test_the_demo_through_the_real_drivers_matches_the_simulated_rig():
     difference = run.stack() - simulated.run.stack()
     noise = np.diff(difference, axis=1).std(axis=(1, 2)) / np.sqrt(2)
     assert (difference.std(axis=(1, 2)) < 1.15 * noise).all()
-    truth = csa_scope.storage.images.read_image(simulated.run.path / "truth.ome.tif").pixels
+    truth = read_image(simulated.run.path / "truth.ome.tif").pixels
     assert relative_error(run.result(), truth) == pytest.approx(simulated.error, abs=0.02)
 
 

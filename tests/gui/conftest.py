@@ -6,7 +6,7 @@ import pytest
 from qtpy.QtCore import QEvent
 
 import csa_scope
-from csa_scope.gui import theme
+from csa_scope.gui.widgets import theme
 from csa_scope.gui.window import Window
 from gui_support import User, hurried
 

@@ -13,7 +13,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
 import csa_scope
-from csa_scope.gui import rig_link
+from csa_scope.gui.backend import rig_link
 from csa_simulators.emulators.rig import emulate
 from gui_support import hurried
 from support import ni_rig, posix_only, wait_for

@@ -13,7 +13,8 @@ import pytest
 from csa_scope import BeamMayBeOn, DeviceError, Microscope, Scan, StorageError, open_run
 from csa_scope.hardware.rig import parked_light
 from csa_scope.scan.pixels import FrameBuilder
-from csa_scope.storage import files, run_writer
+from csa_scope.storage import files
+from csa_scope.storage.run import writer as run_writer
 from csa_simulators.emulators.faults import Faults
 from csa_simulators.emulators.rig import emulate
 from support import MICRO_MANAGER, quick_plan, whole_ni_rig

@@ -9,7 +9,7 @@ import pytest
 
 from csa_scope import Cancelled, DeviceError, Microscope, Notice, StorageError, open_run
 from csa_scope.calibration.phase import line_offset_px
-from csa_scope.storage.run_writer import RunWriter
+from csa_scope.storage.run.writer import RunWriter
 from csa_simulators.emulators.rig import emulate
 from support import after_blocks, ni_rig, quick_plan, record_outputs, wait_for
 
@@ -145,7 +145,7 @@ def test_a_slow_writer_and_display_do_not_stall_the_scan(emulated, monkeypatch):
 def test_a_stalled_writer_ends_the_run_dark(ni_scope, emulated, monkeypatch):
     released = threading.Event()
     monkeypatch.setattr(RunWriter, "append", lambda *_: released.wait(60))
-    monkeypatch.setattr("csa_scope.sequencer.saver.STALL_S", 0.1)
+    monkeypatch.setattr("csa_scope.sequencer.recording.saver.STALL_S", 0.1)
     with pytest.raises(StorageError, match="stalled"):
         ni_scope.acquire(quick_plan(timepoints=50), "run")
     released.set()

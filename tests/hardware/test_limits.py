@@ -9,7 +9,8 @@ from csa_scope import CalibrationError, DeviceError, InputError, LimitError, Sca
 from csa_scope.calibration.power import PowerTable
 from csa_scope.hardware.rig import Rig
 from csa_scope.scan.motion import Piece
-from csa_scope.sequencer import measure
+from csa_scope.sequencer.planning import rasters
+from csa_scope.sequencer.scanning import measure
 from support import bench_of, quick_plan, record_outputs, rig_with
 
 TABLE = PowerTable(volts=(0, 0.2, 0.5, 1), powers_mw=(0.5, 4, 25, 100))
@@ -152,16 +153,16 @@ def test_a_zero_is_taken_in_the_dark_and_a_dark_level_with_the_shutter_closed(sc
 
 def test_a_slow_scan_is_a_parked_beam(rig):
     def spot_s(**scan):
-        return measure.time_on_spot(rig, measure.make_raster(rig, Scan(**scan), None))
+        return rasters.time_on_spot(rig, rasters.make_raster(rig, Scan(**scan), None))
 
     assert spot_s(size_px=4, pixel_nm=20, dwell_us=100) == (pytest.approx(1.6e-3), True)
     assert spot_s(size_px=64, pixel_nm=1000, dwell_us=100) == (pytest.approx(1e-4), False)
     assert [spot_s(size_px=(1, n), pixel_nm=1000)[1] for n in (2, 3)] == [True, False]
-    measure.require_brief(rig, 0.1)
-    assert "parked_s" in refusal(measure.require_brief, rig, 0.1001)
+    rasters.require_brief(rig, 0.1)
+    assert "parked_s" in refusal(rasters.require_brief, rig, 0.1001)
     wide = Scan(size_px=64, pixel_nm=60, dwell_us=1000)  # 63 ms on each spot
-    measure.make_raster(rig, wide, None, 4)
-    assert "parked_s" in refusal(measure.make_raster, rig, wide, None, 1, 2)
+    rasters.make_raster(rig, wide, None, 4)
+    assert "parked_s" in refusal(rasters.make_raster, rig, wide, None, 1, 2)
 
 
 def test_the_stage_and_the_focus():

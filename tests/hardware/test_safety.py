@@ -12,7 +12,8 @@ import csa_scope
 from csa_scope import Cancelled, DeviceError, LimitError, Microscope, Scan, open_run
 from csa_scope.hardware.rig import parked_light
 from csa_scope.scan.pixels import FrameBuilder
-from csa_scope.sequencer import measure
+from csa_scope.sequencer.planning import rasters
+from csa_scope.sequencer.scanning import measure
 from csa_simulators.emulators.rig import emulate
 from support import MICRO_MANAGER, after_blocks, ni_rig, posix_only, quick_plan, record_outputs
 
@@ -34,7 +35,7 @@ def test_every_output_sample_is_within_the_limits_through_joins_abort_and_park(
 ):
     rig, bench = ni_scope._rig, emulated.bench
     try:
-        raster = measure.make_raster(rig, scan, None)
+        raster = rasters.make_raster(rig, scan, None)
     except LimitError:
         assume(False)
     played, is_parking = [], []

@@ -17,8 +17,8 @@ from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.measurements import fit_saturation
 from csa_scope.reconstruction.inputs.psf_files import read_psf, read_psfs
 from csa_scope.reconstruction.inputs.stack import Recording, Saturation, Stack, self_calibrated
-from csa_scope.storage.levels import LevelImages
-from csa_scope.storage.run_info import Position, StackIndex
+from csa_scope.storage.external.levels import LevelImages
+from csa_scope.storage.positions import Position, StackIndex
 
 _ORDINARY = " For ordinary frames, each on its own, give --photons in place of a model and levels."
 

@@ -15,10 +15,10 @@ from csa_scope.errors import CalibrationError, InputError
 from csa_scope.optics.psf import Psf
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.reconstruction.inputs.checks import as_stack, find_clipped
+from csa_scope.storage.external.images import Image, read_image
+from csa_scope.storage.external.tables.table import read_table
 from csa_scope.storage.files import require_free
-from csa_scope.storage.images import Image, read_image
 from csa_scope.storage.ome_tiff import Series, write_ome_tiff
-from csa_scope.storage.tables.table import read_table
 
 Shape = Literal["point", "line", "sheet", "volume"]
 _ERRORS = r"dev|err|std|sigma|±|\bsd\b"

@@ -10,7 +10,7 @@ from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.inputs.checks import as_stack
-from csa_scope.storage.images import read_image
+from csa_scope.storage.external.images import read_image
 
 
 def read_psfs(path: Path, frames: Array, pixel_nm: float | None) -> Array:

@@ -19,10 +19,11 @@ from csa_scope.reconstruction.inputs.stack import (
     law_of,
     self_calibrated,
 )
-from csa_scope.storage.images import require_loadable
+from csa_scope.storage.external.images import require_loadable
 from csa_scope.storage.ome_tiff import read_parameters
-from csa_scope.storage.run import Run
-from csa_scope.storage.run_info import Position, RunInfo, StackIndex
+from csa_scope.storage.positions import Position, StackIndex
+from csa_scope.storage.run.info import RunInfo
+from csa_scope.storage.run.reader import Run
 
 _FOR_RUNS = ("p_sat_mw", "psf", "channel", "refractive_index")
 

@@ -10,8 +10,8 @@ from csa_scope.reconstruction.inputs.image_stacks import ImageSource
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.run_stacks import RunSource
 from csa_scope.reconstruction.inputs.stack import Stack
-from csa_scope.storage.run import Run, is_run, open_run
-from csa_scope.storage.run_info import Position, StackIndex
+from csa_scope.storage.positions import Position, StackIndex
+from csa_scope.storage.run.reader import Run, is_run, open_run
 
 Input = Run | str | Path | Sequence[str | Path]
 

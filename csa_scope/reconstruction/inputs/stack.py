@@ -12,7 +12,7 @@ from csa_scope.hardware.rig_file import Optics
 from csa_scope.optics.psf import Psf
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import harmonic_psfs
-from csa_scope.storage.run_info import StackIndex
+from csa_scope.storage.positions import StackIndex
 
 LEAST_ALPHA = 0.1
 """Below this, saturation changes the PSF by less than it can be known."""

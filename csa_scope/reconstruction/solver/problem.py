@@ -8,9 +8,9 @@ from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Blur, Sampling
 from csa_scope.reconstruction.estimation.measurement import Measurement, Window
 from csa_scope.reconstruction.estimation.survey import SHIFT_ALLOWANCE_PX, Survey
+from csa_scope.reconstruction.solver.compression import mixing_matrix
 from csa_scope.reconstruction.solver.curvature import curvature_spectra
-from csa_scope.reconstruction.solver.mixing import mixing_matrix
-from csa_scope.reconstruction.solver.smoothness import Smoothness
+from csa_scope.reconstruction.solver.regularisation import Smoothness
 
 
 @dataclass(frozen=True)

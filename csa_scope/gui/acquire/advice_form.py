@@ -1,0 +1,65 @@
+"""Asking `advise` for a plan."""
+
+from typing import TYPE_CHECKING
+
+from qtpy.QtCore import Signal
+
+import csa_scope
+from csa_scope.gui.backend import tasks
+from csa_scope.gui.backend.job_queue import Job, JobQueue
+from csa_scope.gui.backend.rig_link import RigLink
+from csa_scope.gui.widgets import words
+from csa_scope.gui.widgets.fields import Form, Note, NumberField, button, mark
+
+if TYPE_CHECKING:
+    from csa_scope.sequencer.preflight.advice import Advice
+
+
+class AdviceForm(Form):
+    advised = Signal(object)
+
+    def __init__(self, rig: RigLink, queue: JobQueue) -> None:
+        super().__init__()
+        self._rig, self._queue = rig, queue
+        self.add_wide(Note("Proposes levels, size, pixel and dwell. Any field may stay empty."))
+        self.fields: dict[str, NumberField] = {}
+        for key, label, blank, unit, tip in (
+            ("dose_mj", "Dose", "as the default plan", "mJ", "Light for one stack"),
+            ("time_s", "Time", "no limit", "s", "Time for one stack"),
+            ("field_um", "Field", "as the default plan", "µm", "Width of the field"),
+            ("brightness_mhz", "Brightness", "50", "MHz", "Photons on the bright parts at α = 3"),
+            ("max_alpha", "Highest level", "the rig's limit", "α", "The most the sample bears"),
+        ):
+            self.fields[key] = NumberField(f"advice_{key}", blank=blank)
+            self.add(label, f"{tip}, in {unit}.", self.fields[key], unit)
+        self.ask = button("Propose a plan", "It replaces those four settings.", self._ask)
+        self.answer = Note()
+        self.add_wide(self.ask)
+        self.add_wide(self.answer)
+
+    def _ask(self) -> None:
+        mark(self, None)
+        try:
+            values = {key: field.optional() for key, field in self.fields.items()}
+            budget = csa_scope.Budget.parse(values, "The budget")
+        except csa_scope.InputError as error:
+            mark(self, error)
+            return
+        self.ask.setEnabled(False)
+        self.answer.say("Rehearsing plans…")
+        arguments = (self._rig.config, budget, self._rig.folder)
+        self._queue.add(Job("Advising", tasks.advise, arguments, self._done, self._failed), True)
+
+    def _done(self, advice: "Advice") -> None:
+        self.ask.setEnabled(True)
+        self.answer.say(
+            f"The Stack tab now has α = {words.numbers(advice.plan.alphas or ())}. On thin fibres "
+            f"it should resolve {advice.resolution_nm:.0f} nm, and the paper's ramp "
+            f"{advice.ramp_resolution_nm:.0f} nm. {words.plain(' '.join(advice.warnings))}",
+            "",
+        )
+        self.advised.emit(advice.plan)
+
+    def _failed(self, error: BaseException) -> None:
+        self.ask.setEnabled(True)
+        self.answer.say(words.explain(error).replace(", or give “P_sat”", ""), "bad")

@@ -1,0 +1,226 @@
+"""A plan as fields. Every key of a plan file has one, so loading and saving loses nothing."""
+
+from typing import TYPE_CHECKING
+
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QPlainTextEdit, QTabWidget
+
+import csa_scope
+from csa_scope.gui.acquire.series_form import ChannelsField, SeriesForm
+from csa_scope.gui.live.scan_controls import least_dwell_us
+from csa_scope.gui.widgets import words
+from csa_scope.gui.widgets.fields import Choice, Form, NumberField, check_box, mark, scrolling
+from csa_scope.gui.widgets.scan_view import Region
+
+if TYPE_CHECKING:
+    from csa_scope.hardware.rig_file import RigConfig
+    from csa_scope.sequencer.preflight.estimate import Estimate
+
+
+class PlanForm(QTabWidget):
+    changed = Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._live: Region | None = None
+        self._conversions: dict[str, tuple[float, ...]] = {}
+        self.series = SeriesForm()
+        forms = {
+            "Stack": self._stack_form(),
+            "Series": self.series,
+            "Options": self._options_form(),
+        }
+        for title, form in forms.items():
+            self.addTab(scrolling(form), title)
+        for field in self.findChildren(QLineEdit):
+            field.textChanged.connect(self.changed)
+        for choice in self.findChildren(QComboBox):
+            choice.currentIndexChanged.connect(self.changed)
+        for box in self.findChildren(QCheckBox):
+            box.toggled.connect(self.changed)
+        self.series.positions.textChanged.connect(self.changed)
+        self.follow.toggled.connect(self._follow)
+        self.level_unit.activated.connect(self._convert_levels)
+        self.scale_unit.activated.connect(self._convert_scale)
+        for field in (self.levels, self.p_sat, self.scale, self.width_px):
+            field.textChanged.connect(self._conversions.clear)
+
+    def _stack_form(self) -> Form:
+        form = Form()
+        self.levels = NumberField("levels", blank="the paper's four α")
+        self.level_unit = Choice("level_unit", {"α": "alphas", "mW": "powers_mw"})
+        self.width_px = NumberField("width", least=1, most=8192)
+        self.height_px = NumberField("height", least=1, most=8192)
+        self.scale = NumberField("scale", blank="suits the PSF")
+        self.scale_unit = Choice("scale_unit", {"nm": "pixel_nm", "zoom": "zoom"})
+        self.dwell = NumberField("dwell", most=1e6)
+        self.x_um, self.y_um = NumberField("x", least=None), NumberField("y", least=None)
+        self.rotation = NumberField("rotation", least=None)
+        self.follow = check_box(
+            "follow", "Centre and rotation as in the live view", "Untick it to type them.", True
+        )
+        self.repeats = NumberField("repeats", least=1, most=100_000)
+        self.interval = NumberField("interval", blank="at once", least=None, most=1e6)
+        self.interval.setAccessibleName("The interval")
+        tip = "With commas between them: peak saturation α, or power at the sample in mW."
+        self._levels_note = form.add("Levels", tip, self.levels, self.level_unit)
+        form.add(
+            "Size", "Width and height in pixels.", self.width_px, "×", self.height_px, "pixels"
+        )
+        tip = "The pixel size in nm, or the rig's full field over this scan's width."
+        self._scale_note = form.add("Pixel", tip, self.scale, self.scale_unit)
+        self._dwell_note = form.add(
+            "Dwell", "On each pixel at each level, in µs.", self.dwell, "µs"
+        )
+        tip = (
+            "How many time points, and the seconds from the start of one to the start of the next."
+        )
+        form.add("Repeats", tip, self.repeats, "every", self.interval, "s")
+        form.add_wide(self.follow)
+        tip = "Of the scan in x and y, in µm."
+        self._centre_note = form.add("Centre", tip, self.x_um, self.y_um, "µm")
+        form.add("Rotation", "Of the scan, in degrees from x towards y.", self.rotation, "°")
+        return form
+
+    def _options_form(self) -> Form:
+        form = Form()
+        self.mode = Choice("mode", {"A stack of levels (CSA)": "stack", "Modulated (SAX)": "sax"})
+        self.order = Choice("order", {"Line by line": "lines", "Frame by frame": "frames"})
+        self.psf = Choice("psf", {"Measured on beads": "measured", "Modelled": "modelled"})
+        self.p_sat = NumberField("p_sat", blank="as calibrated", unit="mW")
+        self.two_way = check_box(
+            "two_way", "Scan in both directions", "Faster. It needs the line phase calibration."
+        )
+        self.reconstruct = check_box("reconstruct", "Reconstruct", "Or record raw frames only.")
+        self.note = QPlainTextEdit()
+        self.note.setObjectName("note")
+        self.note.setMaximumHeight(70)
+        form.add("Mode", "SAX swings the power up to one level in each pixel.", self.mode)
+        tip = "Line by line, drift and bleaching are common to all levels."
+        form.add("Order", tip, self.order)
+        form.add(
+            "PSF", "The modelled one is the optics' Airy pattern, and needs no beads.", self.psf
+        )
+        form.add("P_sat", "A known saturation power in mW.", self.p_sat, "mW")
+        self.channels = ChannelsField()
+        tip = (
+            "The detectors to reconstruct, with commas between them. After a name, = gives its\n"
+            "dye's P_sat in mW; without it, that is found from each stack. All are recorded."
+        )
+        form.add("Channels", tip, self.channels)
+        form.add_wide(self.two_way)
+        form.add_wide(self.reconstruct)
+        form.add("Note", "Text to store with the run.", self.note)
+        return form
+
+    def plan(self) -> csa_scope.Plan:
+        scan = {
+            "size_px": (self.height_px.whole(), self.width_px.whole()),
+            self.scale_unit.value(): self.scale.optional(),
+            "dwell_us": self.dwell.value(),
+            "offset_um": (self.x_um.value(), self.y_um.value()),
+            "rotation_deg": self.rotation.value(),
+            "two_way": self.two_way.isChecked(),
+        }
+        by_default = not self.levels.text().strip() and self.level_unit.value() == "alphas"
+        values: dict[str, object] = {
+            self.level_unit.value(): None if by_default else self.levels.levels(self.level_unit),
+            "scan": scan,
+            "timepoints": self.repeats.whole(),
+            "interval_s": self.interval.optional() or 0,
+            "p_sat_mw": self.p_sat.optional(),
+            "reconstruct": self.reconstruct.isChecked(),
+            "note": self.note.toPlainText(),
+        }
+        values |= {key: getattr(self, key).value() for key in ("mode", "order", "psf")}
+        values |= {"channels": self.channels.values(), **self.series.values()}
+        return csa_scope.Plan.parse(values, "The plan")
+
+    def put(self, plan: csa_scope.Plan, follow: bool) -> None:
+        """With `follow`, the live view decides the centre and the rotation."""
+        scan = plan.scan
+        self.follow.setChecked(follow)
+        self.level_unit.put("powers_mw" if plan.powers_mw else "alphas")
+        self.levels.put_all(plan.powers_mw or plan.alphas or ())
+        self.scale_unit.put("zoom" if scan.zoom else "pixel_nm")
+        for field, value in (
+            (self.height_px, scan.size_px[0]),
+            (self.width_px, scan.size_px[1]),
+            (self.scale, scan.zoom or scan.pixel_nm),
+            (self.dwell, scan.dwell_us),
+            (self.x_um, scan.offset_um[0]),
+            (self.y_um, scan.offset_um[1]),
+            (self.rotation, scan.rotation_deg),
+            (self.repeats, plan.timepoints),
+            (self.interval, plan.interval_s or None),
+            (self.p_sat, plan.p_sat_mw),
+        ):
+            field.put(value)
+        for key in ("mode", "order", "psf"):
+            getattr(self, key).put(getattr(plan, key))
+        self.two_way.setChecked(scan.two_way)
+        self.reconstruct.setChecked(plan.reconstruct)
+        self.note.setPlainText(plan.note)
+        self.series.put(plan)
+        self.channels.put(plan)
+        self._follow()
+
+    def aim(self, live: Region) -> None:
+        self._live = live
+        self._follow()
+
+    def explain(
+        self, config: "RigConfig", p_sat_mw: float | None, outcome: "Estimate | BaseException"
+    ) -> None:
+        """Say under the fields what their values mean, or which limit they pass."""
+        error = outcome if isinstance(outcome, BaseException) else None
+        mark(self, None)
+        top_mw = config.limits.power_mw
+        limit = f"The rig allows {top_mw:g} mW"
+        if p_sat_mw:
+            limit += f", which is α = {words.number((top_mw / p_sat_mw) ** config.optics.photons)}"
+        notes = {"power": self._levels_note, "dwell": self._dwell_note}
+        notes |= {"focus": self.series.z_note, "stage": self.series.stage_note}
+        for note in (self._scale_note, self._centre_note, *notes.values()):
+            note.say("")
+        self._levels_note.say(f"{limit}.")
+        if not isinstance(outcome, BaseException):
+            self._describe(config, outcome, limit)
+        elif isinstance(error, csa_scope.LimitError):
+            notes.get(error.about or "", self._centre_note).say(words.explain(error), "bad")
+        mark(self, error)
+
+    def _describe(self, config: "RigConfig", cost: "Estimate", limit: str) -> None:
+        if not (cost.powers_mw and cost.alphas):
+            other = "P_sat is not measured yet"
+        elif self.level_unit.value() == "alphas":
+            other = f"{words.numbers(cost.powers_mw)} mW"
+        else:
+            other = f"α = {words.numbers(cost.alphas)}"
+        self._levels_note.say(f"{other}. {limit}.")
+        self._conversions.clear()
+        self._conversions |= {"alphas": cost.alphas or (), "powers_mw": cost.powers_mw or ()}
+        self._conversions["pixel_nm"] = (cost.pixel_nm,)
+        self._conversions["zoom"] = (config.galvos.field_um / cost.field_um[0],)
+        sides = " × ".join(words.number(side) for side in cost.field_um)
+        self._scale_note.say(f"{sides} µm, in pixels of {words.number(cost.pixel_nm)} nm.")
+        self._dwell_note.say(f"At least {words.number(least_dwell_us(config, cost.pixel_nm))} µs.")
+
+    def _convert_levels(self) -> None:
+        self._convert(self.levels, self.level_unit.value())
+
+    def _convert_scale(self) -> None:
+        self._convert(self.scale, self.scale_unit.value())
+
+    def _convert(self, field: NumberField, unit: str) -> None:
+        """A new unit keeps the plan as it was, if the values in that unit are known."""
+        if values := self._conversions.get(unit):
+            field.put_all(tuple(float(f"{value:.4g}") for value in values))
+
+    def _follow(self) -> None:
+        fields, following = (self.x_um, self.y_um, self.rotation), self.follow.isChecked()
+        for field in fields:
+            field.setEnabled(not following)
+        if following and (live := self._live):
+            for field, value in zip(fields, (*live.centre, live.rotation_deg), strict=True):
+                field.put(value)

@@ -1,0 +1,182 @@
+"""What the window has the worker process do. Nothing here may import Qt."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import csa_scope
+from csa_scope import analysis
+from csa_scope.arrays import Array
+
+if TYPE_CHECKING:
+    from csa_scope.hardware.rig_file import RigConfig
+    from csa_scope.reconstruction.result import Result
+    from csa_scope.sequencer.preflight.advice import Advice
+
+PANELS = ("raw", "deconv", "dsax", "csa")
+
+
+@dataclass(frozen=True)
+class Request:
+    paths: tuple[Path, ...]
+    imaging: csa_scope.Imaging | None = None
+    """None for a run."""
+    index: csa_scope.StackIndex | None = None
+    """None for the first."""
+    volume: bool | None = None
+    strength: float = 1.0
+    as_given: bool = False
+    plane: int | None = None
+    """Of a volume, the one to show."""
+
+    def solve(self, **options: Any) -> "Result":
+        imaging = self.imaging or csa_scope.Imaging()
+        if index := self.index:
+            imaging = imaging if self.imaging else imaging.replace(channel=index.channel)
+            options |= {key: getattr(index, key) for key in ("timepoint", "position", "plane")}
+        method = csa_scope.Method(strength=self.strength, as_given=self.as_given)
+        return csa_scope.reconstruct(
+            self.paths, imaging, volume=self.volume, method=method, **options
+        )
+
+
+@dataclass(frozen=True)
+class Converging:
+    iteration: int
+    image: Array
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    image: Array | None
+    spectrum: tuple[Array, Array] | None = None
+    why_empty: str = ""
+
+
+@dataclass(frozen=True)
+class Findings:
+    name: str
+    """What the result may be called."""
+    summary: dict[str, Any]
+    checked: bool = False
+    """Whether the summary has the evidence yet."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    panels: dict[str, Panel]
+    pixel_nm: float | None
+    line: tuple[tuple[float, float], tuple[float, float]]
+    """A first choice for the profile."""
+    findings: Findings
+    planes: tuple[int, int] | None
+    """Of a volume: the plane shown, and how many there are."""
+    psfs: tuple[Array, Array] | None = None
+    """The given and the fitted PSF, if the stack rejected the first."""
+
+
+def warm_up(send: object) -> None:
+    """Loads the libraries before the first real job."""
+    import zarr  # noqa: F401
+
+    csa_scope.reconstruct  # noqa: B018
+
+
+_latest_volume: dict[Request, "Result"] = {}
+"""Kept in the worker, so that looking through its planes needs no new solve."""
+
+
+def compare(request: Request, keep: bool, send: Callable[[object], None]) -> None:
+    """Sends previews, the images, and then their evidence. With `keep`, the run gets them too."""
+
+    def preview(iteration: int, image: Array) -> None:
+        send(Converging(iteration, image if image.ndim == 2 else image[len(image) // 2]))
+
+    whole = replace(request, plane=None)
+    result = _latest_volume.get(whole) if request.plane is not None else None
+    _latest_volume.clear()
+    result = result or request.solve(evidence=False, preview=preview)
+    run = csa_scope.open_run(request.paths[0]) if keep else None
+    if run:
+        csa_scope.keep_result(run, result)
+    planes = None
+    if result.stack.is_volume:
+        shown = result.best_plane if request.plane is None else request.plane
+        planes = shown, len(result.image)
+    flat = result.plane(planes[0] if planes else None)
+    reach_px = 4 * (result.solution.resolution_px or 6)
+    line = analysis.line_across_structure(flat.image, max(reach_px, 16))
+    findings = Findings(_name(result), result.summary())
+    send(Comparison(_panels(flat), result.stack.pixel_nm, line, findings, planes, _psfs(result)))
+    result = result if result.evidence else result.with_evidence()
+    send(Findings(_name(result), result.summary(), True))
+    if planes:
+        _latest_volume[whole] = result
+    if run:
+        csa_scope.keep_result(run, result, report=True)
+
+
+def list_stacks(request: Request, send: object) -> list[csa_scope.StackIndex]:
+    return csa_scope.list_stacks(request.paths, request.imaging, volume=request.volume)
+
+
+def write(request: Request, what: str, path: Path, send: object) -> Path:
+    """The result, its report, or a run's raw frames."""
+    if what == "raw":
+        csa_scope.export(request.paths[0], path, overwrite=True)
+    elif what == "report":
+        request.solve(report=path, overwrite=True)
+    else:
+        request.solve(out=path, evidence=False, overwrite=True)
+    return path
+
+
+def describe(path: Path, send: object) -> dict[str, Any]:
+    return csa_scope.describe(path)
+
+
+def advise(
+    config: "RigConfig", budget: csa_scope.Budget, folder: Path | None, send: object
+) -> "Advice":
+    return csa_scope.advise(config, budget, calibrations=folder)
+
+
+def _name(result: "Result") -> str:
+    return result.name + ", as a volume" * result.stack.is_volume
+
+
+def _psfs(result: "Result") -> tuple[Array, Array] | None:
+    if not (psfs := result.given_and_fitted_psf):
+        return None
+    given, fitted = psfs
+    radius = min(int(np.sqrt(4 * fitted.sum())) + 2, (min(given.shape) - 1) // 2)
+    return analysis.central_part(given, radius), analysis.central_part(fitted, radius)
+
+
+def _panels(result: "Result") -> dict[str, Panel]:
+    (index, raw), saturation = result.raw_frame(), result.corrected.saturation
+    level, order = f"frame {index + 1}", 3
+    if saturation and not result.stack.is_sax:
+        level = f"α = {saturation.alphas[index]:.2g}"
+        order = min(max(len(set(saturation.alphas.tolist())), 2), 3)
+    single = csa_scope.Method(name="deconv", frame=index + 1, strength=result.method.strength)
+    panels = {
+        "raw": _panel(f"Raw, {level}", raw),
+        "deconv": _panel("That frame deconvolved", result.image_by(single)),
+        "csa": _panel(_name(result), result.image),
+    }
+    name, title = ("sax", "SAX") if result.stack.is_sax else ("dsax", "dSAX")
+    try:
+        method = csa_scope.Method.parse({"name": name, "order": order}, title)
+        panels["dsax"] = _panel(f"{title}, order {order}", result.image_by(method))
+    except csa_scope.InputError:
+        panels["dsax"] = Panel(title, None, why_empty="dSAX needs at least two saturation levels.")
+    return panels
+
+
+def _panel(title: str, image: Array) -> Panel:
+    return Panel(title, image, analysis.radial_spectrum(image) if image.mean() else None)

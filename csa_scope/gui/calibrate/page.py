@@ -1,0 +1,238 @@
+"""The Calibrate tab."""
+
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtGui import QMouseEvent, QShowEvent
+from qtpy.QtWidgets import QFrame, QSplitter, QWidget
+
+import csa_scope
+from csa_scope.arrays import Array
+from csa_scope.gui.backend.rig_link import RigLink, Task
+from csa_scope.gui.calibrate.options import CalibrationOptions
+from csa_scope.gui.calibrate.plots import CalibrationPlots, headline
+from csa_scope.gui.widgets import dialogs, theme, words
+from csa_scope.gui.widgets.fields import Text, button, column, row, scrolling
+from csa_scope.gui.widgets.messages import Messages
+
+if TYPE_CHECKING:
+    from csa_scope.calibration.records import Kind
+    from csa_scope.hardware.monitor import Picture
+    from csa_scope.hardware.rig_file import RigConfig
+    from csa_scope.sequencer.planning.validity import CalibrationStatus
+
+_PURPOSES = {
+    "power": "Which AOM drive gives which power at the sample. The meter reads a sweep of it.",
+    "dark": "What the detectors read without light. It is taken again before every run.",
+    "phase": "How far the mirrors lag, so that lines scanned in both directions coincide.",
+    "psf": "The shape of the focus, from beads at low power.",
+    "linearity": "Whether the detector compresses, which would pass for saturation of the dye.",
+    "saturation": "The power at which the dye saturates, P_sat. It turns α into mW.",
+}
+_KINDS = cast("list[Kind]", list(words.CALIBRATIONS))
+
+
+class Card(QFrame):
+    picked = Signal()
+
+    def __init__(self, kind: "Kind", measure: "partial[None]") -> None:
+        super().__init__()
+        self._kind = kind
+        self.state, self.value = Text(), Text(tone="dim")
+        self.measure = button("Measure", _PURPOSES[kind], measure)
+        texts = QWidget()
+        column(texts, row(Text(words.CALIBRATIONS[kind], "title"), None, self.state), self.value)
+        self.value.setMinimumWidth(1)
+        self.setLayout(layout := row(texts, self.measure))
+        layout.setStretch(0, 1)
+        layout.setContentsMargins(8, 6, 8, 6)
+        self.setCursor(Qt.CursorShape.PointingHandCursor)
+
+    def mousePressEvent(self, event: QMouseEvent) -> None:
+        self.picked.emit()
+
+    def show_status(self, status: "CalibrationStatus | None", config: "RigConfig") -> None:
+        if status is None or status.record is None:
+            self.state.say("Not measured" if status else "", "warn")
+            self.value.clear()
+            return
+        age_s = (datetime.now(UTC) - status.record.taken_at).total_seconds()
+        left_s, self_renewing = status.valid_for.total_seconds() - age_s, self._kind == "dark"
+        if "from" in status.record.conditions:
+            self.state.say("From the rig file", "good")
+        elif status.problem:
+            self.state.say(
+                f"Out of date, {words.span(age_s)} old", "dim" if self_renewing else "warn"
+            )
+        else:
+            self.state.say(f"Valid, {words.span(age_s)} old", "good")
+        self.state.setToolTip(
+            f"Out of date: {status.problem}."
+            if status.problem
+            else f"For another {words.span(left_s)}."
+        )
+        self.value.setText(headline(self._kind, status.record.value, config))
+
+
+class CalibratePage(QSplitter):
+    def __init__(self, rig: RigLink, messages: Messages) -> None:
+        super().__init__()
+        self._rig, self._messages = rig, messages
+        self.kind: Kind = "power"
+        self._seen: dict[str, Array] = {}
+        self._scans: dict[str, Picture] = {}
+        self._measuring = ""
+        self._levels_mw: tuple[float, ...] = ()
+        self.all = button(
+            "Calibrate all that is missing",
+            "Every calibration that is missing or out of date, and needs no person.",
+            self._measure_missing,
+            "main",
+        )
+        self.cards = {kind: Card(kind, partial(self._measure, kind)) for kind in _KINDS}
+        self.plots, self.options = CalibrationPlots(), CalibrationOptions(self._ask_file)
+        self.title, self.purpose, self.remarks = Text(), Text(wrap=True), Text(wrap=True)
+        left, right = QWidget(), QWidget()
+        column(left, self.all, *self.cards.values()).addStretch(1)
+        parts = (self.title, self.purpose, self.remarks, self.options, self.plots)
+        column(right, *parts, grow=self.plots).setContentsMargins(6, 0, 0, 0)
+        self.addWidget(cards := scrolling(left))
+        cards.setMinimumWidth(58 * self.fontMetrics().averageCharWidth())
+        self.addWidget(right)
+        self.setStretchFactor(1, 1)
+        self.setChildrenCollapsible(False)
+        self.setSizes([440, 900])
+        for kind, card in self.cards.items():
+            card.picked.connect(partial(self.select, kind))
+        rig.calibrations_changed.connect(self._refresh)
+        rig.connected.connect(self._forget)
+        rig.changed.connect(self._enable)
+        rig.happened.connect(self._follow)
+        self.select("power")
+
+    @property
+    def missing(self) -> "list[Kind]":
+        """What the rig can take alone. Without a dye sheet, the linearity would bleach a sample."""
+        has_sheet = bool(self._rig.config.calibration.dye_sheet_at_um)
+        return [
+            kind
+            for kind, status in self._rig.calibrations.items()
+            if status.problem and not status.chore and kind != "dark"
+            if has_sheet or kind != "linearity"
+        ]
+
+    def select(self, kind: "Kind") -> None:
+        self.kind = kind
+        for name, card in self.cards.items():
+            theme.set_tone(card, "card-picked" if name == kind else "card")
+        self._refresh()
+
+    def mark_levels(self, levels_mw: tuple[float, ...]) -> None:
+        self._levels_mw = levels_mw
+        if self.kind == "saturation":
+            self._draw()
+
+    def show_picture(self, picture: "Picture") -> None:
+        if self._measuring in ("phase", "psf"):
+            self._scans[self._measuring] = picture
+            if self._measuring == self.kind:
+                self.plots.scan.show_image(picture.light[0], picture.pixel_nm)
+
+    def _forget(self) -> None:
+        self._seen.clear()
+        self._scans.clear()
+
+    def _refresh(self) -> None:
+        rig, status = self._rig, self._rig.calibrations.get(self.kind)
+        for kind, card in self.cards.items():
+            card.show_status(rig.calibrations.get(kind), rig.config)
+        self.title.say(words.CALIBRATIONS[self.kind], "title")
+        self.purpose.say(_PURPOSES[self.kind], "dim")
+        remarks = list(status.record.warnings) if status and status.record else []
+        if status and status.problem and status.record and self.kind != "dark":
+            remarks.append(f"Out of date: {status.problem}.")
+        if status and status.chore:
+            remarks.append(f"This needs you: {status.chore}.")
+        self.remarks.say(words.plain(" ".join(remarks)), "warn")
+        self.remarks.setVisible(bool(remarks))
+        self.options.show_for(self.kind, rig.config)
+        self._draw()
+        self._enable()
+
+    def showEvent(self, event: QShowEvent) -> None:
+        super().showEvent(event)
+        self._draw()
+
+    def _draw(self) -> None:
+        if not self.isVisible():  # every run changes the dark level, and a plot takes 30 ms
+            return
+        status, seen = self._rig.calibrations.get(self.kind), self._seen.get(self.kind)
+        value = status.record.value if status and status.record else None
+        self.plots.draw(self.kind, self._rig.config, value, seen, self._levels_mw)
+        self.plots.scan.title.setText(
+            "Beads" if self.kind == "psf" else "Scanned in both directions"
+        )
+        if picture := self._scans.get(self.kind):
+            whole = seen is not None and seen.shape == picture.light.shape[1:]
+            self.plots.scan.show_image(
+                seen if whole and seen is not None else picture.light[0], picture.pixel_nm
+            )
+        elif seen is not None and self.kind in ("phase", "psf"):
+            self.plots.scan.show_image(seen, None)
+        else:
+            self.plots.scan.clear("The scan appears here while it is measured.")
+
+    def _enable(self) -> None:
+        free = self._rig.is_free
+        for widget in (self.options, *(card.measure for card in self.cards.values())):
+            widget.setEnabled(free)
+        self.all.setEnabled(free and bool(self.missing))
+        if not self._rig.running:
+            self._measuring = ""
+
+    def _follow(self, event: object) -> None:
+        if isinstance(event, csa_scope.Progress):
+            kind = event.task.removeprefix("Calibrating ")
+            if kind in _KINDS and kind != self._measuring:
+                self._seen.pop(kind, None)
+                if kind != "dark":
+                    self.select(cast("Kind", kind))
+            self._measuring = kind
+        elif isinstance(event, csa_scope.Preview) and event.kind in _KINDS:
+            self._seen[event.kind] = event.image
+            if event.kind == self.kind:
+                self._draw()
+
+    def _task(self, kind: "Kind") -> Task:
+        options = self.options.for_measuring(kind)
+        return Task("calibrate", lambda scope: scope.calibrate(kind, **options))
+
+    def _measure(self, kind: "Kind") -> None:
+        self._messages.dismiss()
+        self.select(kind)
+        self._rig.start(self._task(kind))
+
+    def _measure_missing(self) -> None:
+        self._messages.dismiss()
+        self._rig.start(*map(self._task, self.missing))
+
+    def _ask_file(self) -> None:
+        kinds = "Tables (*.csv *.tsv *.dat *.txt *.xlsx);;All files (*)"
+        title = f"{words.CALIBRATIONS[self.kind]} from a file"
+        adopt = partial(self._adopt, self.kind)
+        dialogs.ask_file(self, title, kinds if self.kind == "power" else dialogs.IMAGES, adopt)
+
+    def _adopt(self, kind: "Kind", path: Path) -> None:
+        try:
+            options: dict[str, Any] = self.options.for_file(kind, self._rig.config)
+        except csa_scope.InputError as error:
+            self._messages.fail(error)
+            return
+        self._seen.pop(kind, None)
+        self._scans.pop(kind, None)
+        self._messages.dismiss()
+        read = csa_scope.read_power_table if kind == "power" else csa_scope.psf_from_beads
+        self._rig.start(Task("calibrate", lambda scope: scope.adopt(read(path, **options))))

@@ -1,0 +1,1 @@
+"""The Live tab, for finding the sample. Start at `page`."""

@@ -1,0 +1,239 @@
+"""The Live tab: finding the sample."""
+
+import time
+from collections import deque
+from typing import TYPE_CHECKING
+
+from qtpy.QtCore import Qt, QTimer, Signal
+from qtpy.QtWidgets import QButtonGroup, QGroupBox, QPushButton, QSplitter, QWidget
+
+import csa_scope
+from csa_scope.gui.backend.rig_link import RigLink, Task
+from csa_scope.gui.live.contrast import Contrast
+from csa_scope.gui.live.scan_controls import LiveControls
+from csa_scope.gui.live.stage_controls import StageControls
+from csa_scope.gui.widgets import theme, words
+from csa_scope.gui.widgets.fields import (
+    Form,
+    NumberField,
+    Text,
+    button,
+    column,
+    mark,
+    row,
+    scrolling,
+)
+from csa_scope.gui.widgets.messages import Messages
+from csa_scope.gui.widgets.plots import make_plot
+from csa_scope.gui.widgets.scan_view import Region, ScanView
+
+if TYPE_CHECKING:
+    from csa_scope.hardware.monitor import Picture
+    from csa_scope.sequencer.scanning.live import Trace
+
+_TOOLS = {
+    "pan": ("Pan", "Drag to move the scan, and turn the wheel to zoom it."),
+    "region": ("Region", "Drag a rectangle to scan just that."),
+    "park": ("Park", "Click to light that one spot briefly, at the live power."),
+    "inspect": ("Inspect", "Drag and turn the wheel to look closer. The scan stays as it is."),
+}
+NO_IMAGE = "No image yet.\nPress Focus to scan the sample at low power."
+
+
+class LivePage(QSplitter):
+    aimed = Signal(object)
+    """The live scan's new `Region`."""
+
+    def __init__(self, rig: RigLink, messages: Messages) -> None:
+        super().__init__()
+        self._rig, self._messages = rig, messages
+        self._picture: Picture | None = None
+        self._frame_times: deque[tuple[int, float]] = deque(maxlen=6)
+        self.view, self.controls, self.contrast = ScanView(), LiveControls(rig), Contrast()
+        self.stage = StageControls(rig, self.between_frames)
+        self.cursor_text, self.rate_text, self._tool_tip = (
+            Text(),
+            Text(tone="dim"),
+            Text(tone="dim"),
+        )
+        self.exposure = NumberField("exposure")
+        self.trace = make_plot("Time (ms)", "Signal")
+        self.trace.setFixedHeight(130)
+        park = Form()
+        self._park_note = park.add(
+            "Exposure", "How long a click lights its spot, in ms.", self.exposure, "ms"
+        )
+        park.add_wide(self.trace)
+        self._park_box = _box("Parked spot", park)
+        self.tools: dict[str, QPushButton] = {}
+        group = QButtonGroup(self)
+        for tool, (label, tip) in _TOOLS.items():
+            self.tools[tool] = made = button(label, tip, lambda tool=tool: self._use(tool))  # type: ignore[misc]
+            made.setCheckable(True)
+            group.addButton(made)
+        left, middle, right = QWidget(), QWidget(), QWidget()
+        column(left, _box("Scan", self.controls), _box("Stage", self.stage)).addStretch(1)
+        self._tool_tip.setMinimumWidth(1)
+        top = row(*self.tools.values(), self._tool_tip, None)
+        column(middle, top, self.view, row(self.cursor_text, None, self.rate_text), grow=self.view)
+        column(right, _box("Display", self.contrast), self._park_box).addStretch(1)
+        for index, part in enumerate((scrolling(left), middle, scrolling(right))):
+            self.addWidget(part)
+            self.setStretchFactor(index, index == 1)
+            part.setMinimumWidth(36 * self.fontMetrics().averageCharWidth())
+        self.setChildrenCollapsible(False)
+        self.setSizes([300, 770, 270])
+        self._restart = QTimer(self)  # one restart for a whole turn of the wheel
+        self._restart.setSingleShot(True)
+        self._restart.setTimerType(Qt.TimerType.PreciseTimer)
+        self._restart.timeout.connect(self._apply)
+        self.controls.changed.connect(lambda: self._restart.start(80))
+        self.contrast.average.editingFinished.connect(self.controls.changed)
+        self.contrast.changed.connect(self._draw)
+        self.view.region_chosen.connect(self.controls.frame)
+        self.view.shifted.connect(self.controls.move_to)
+        self.view.zoomed.connect(self.controls.zoom_by)
+        self.view.spot_chosen.connect(self._park)
+        self.view.pointed.connect(self._read_out)
+        rig.changed.connect(self._idle)
+        self.tools["pan"].click()
+
+    def reset(self) -> None:
+        """The first settings for a rig."""
+        config = self._rig.config
+        self._picture = None
+        self.view.forget(NO_IMAGE)
+        self.contrast.channel.offer({d.name: n for n, d in enumerate(config.detectors)})
+        self.exposure.put(1e3 * min(config.limits.parked_s / 2, 0.02))
+        self._park_note.say(f"The rig allows at most {1e3 * config.limits.parked_s:g} ms.")
+        self.controls.reset()
+
+    def focus(self, *first: Task) -> None:
+        """Start the live scan with the settings shown, after these tasks."""
+        try:
+            scan, power_mw = self.controls.scan(), self.controls.power_mw()
+            average = self.contrast.average.whole()
+        except csa_scope.InputError as error:
+            self._rig.stop()  # it must not go on with other settings than those on show
+            self._refused(error)
+            self._messages.fail(error)
+            return
+        self._refused(None)
+        self.view.mark_spot(None)
+        self.view.empty.setText(
+            "A cold rig first measures its power table, with the shutter closed.\n"
+            "The image follows."
+            if self._rig.config.has_pick_off
+            else ""
+        )
+        self._frame_times.clear()
+        self._rig.start(
+            *first,
+            Task(
+                "live",
+                lambda scope: scope.live(scan, power_mw, average=average),
+                lambda _: self._messages.warn("The live view has stopped to spare the sample."),
+                self._refused,
+            ),
+        )
+
+    def show_picture(self, picture: "Picture") -> None:
+        self._picture = picture
+        self._draw()
+        times = self._frame_times
+        if self._rig.job != "live":
+            times.clear()
+        elif not times or times[-1][0] != picture.frames:
+            times.append((picture.frames, time.monotonic()))
+        frames = times[-1][0] - times[0][0] if times else 0
+        rate = f", {frames / (times[-1][1] - times[0][1]):.2g} a second" if frames > 0 else ""
+        self.rate_text.setText(f"Frame {picture.frames + 1}{rate}" if times else "")
+
+    def _idle(self) -> None:
+        if self._rig.job != "live":
+            self.rate_text.clear()
+            self.view.empty.setText(NO_IMAGE)
+
+    def _draw(self) -> None:
+        contrast = self.contrast
+        self.view.set_colours(contrast.colours.value())
+        if picture := self._picture:
+            channel = contrast.channel.value()
+            levels = contrast.levels_for(picture.light[channel], self._unit)
+            self.view.show_picture(picture, channel, levels, contrast.mark_clipped.isChecked())
+
+    @property
+    def _unit(self) -> str:
+        return (
+            "photons"
+            if self._rig.config.detectors[self.contrast.channel.value()].is_counter
+            else "V"
+        )
+
+    def _apply(self) -> None:
+        region: Region | None = None
+        self._refused(None)
+        try:
+            region = self.controls.region()
+        except csa_scope.InputError as error:
+            self._refused(error)
+        self.view.outline("Next live scan", region, theme.GOOD)
+        if region:
+            self.aimed.emit(region)
+        if self._rig.job == "live":
+            self.focus()
+
+    def _refused(self, error: BaseException | None) -> None:
+        self.controls.explain(error)
+        mark(self.contrast, error)
+
+    def between_frames(self, task: Task) -> None:
+        if self._rig.job == "live":
+            self.focus(task)
+        else:
+            self._rig.start(task)
+
+    def _use(self, tool: str) -> None:
+        self.view.use(tool)
+        self._tool_tip.setText(_TOOLS[tool][1])
+        self._park_box.setVisible(tool == "park")
+
+    def _read_out(self, x: float, y: float) -> None:
+        if (value := self.view.value_at(x, y)) is None or not self.view.shown:
+            self.cursor_text.clear()
+            return
+        x_um, y_um = self.view.shown.to_field(x, y)
+        self.cursor_text.setText(
+            f"x {x_um:.2f} µm   y {y_um:.2f} µm   {round(value, 4):g} {self._unit}"
+        )
+
+    def _park(self, x_um: float, y_um: float) -> None:
+        if not self._rig.is_free:
+            return
+        try:
+            seconds, power_mw = self.exposure.value() / 1e3, self.controls.power_mw()
+        except csa_scope.InputError as error:
+            self._messages.fail(error)
+            return
+
+        def parked(trace: "Trace") -> None:
+            channel = self.contrast.channel.value()
+            light, unit = trace.light[channel], self._rig.config.detectors[channel].sample_unit
+            self.trace.plot(1e3 * trace.time_s, light, pen=theme.WARN, clear=True)
+            self.trace.setLabel("left", f"Signal ({unit})")
+            self._messages.note(
+                f"Parked at x {x_um:.2f}, y {y_um:.2f} µm for {1e3 * seconds:g} ms at "
+                f"{words.number(power_mw)} mW: {light.mean():.3g} {unit}."
+            )
+
+        self._messages.dismiss()
+        self.view.mark_spot((x_um, y_um))
+        self._rig.start(
+            Task("park", lambda scope: scope.park(x_um, y_um, seconds, power_mw), parked)
+        )
+
+
+def _box(title: str, content: QWidget) -> QGroupBox:
+    box = QGroupBox(title)
+    column(box, content)
+    return box

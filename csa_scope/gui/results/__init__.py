@@ -1,0 +1,1 @@
+"""The Results tab. Start at `page`."""

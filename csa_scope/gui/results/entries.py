@@ -1,0 +1,164 @@
+"""The runs and image stacks that the Results tab lists, and the worker jobs that solve them."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import QObject, Signal
+
+import csa_scope
+from csa_scope.gui.backend import tasks
+from csa_scope.gui.backend.job_queue import Job, JobQueue
+from csa_scope.gui.backend.tasks import Comparison, Findings, Request
+from csa_scope.gui.widgets import words
+from csa_scope.gui.widgets.messages import Messages
+
+
+@dataclass(eq=False)
+class Entry:
+    name: str
+    request: Request
+    """What is to be shown of it."""
+    is_run: bool
+    indices: list[csa_scope.StackIndex] = field(default_factory=list)
+    follows: bool = False
+    """While it is recorded, each new stack is shown."""
+    facts: dict[str, Any] | None = None
+    comparison: Comparison | None = None
+    problem: str = ""
+    cancelled: bool = False
+    wish: Job | None = None
+
+    @property
+    def needs_settings(self) -> bool:
+        return not self.is_run and self.request.imaging is None
+
+
+class Entries(QObject):
+    added = Signal(object)
+    changed = Signal(object)
+    converging = Signal(object, object)
+
+    def __init__(self, parent: QObject, queue: JobQueue, messages: Messages) -> None:
+        super().__init__(parent)
+        self._queue, self._messages = queue, messages
+        self.all: list[Entry] = []
+
+    def find(self, paths: tuple[Path, ...]) -> Entry | None:
+        return next((entry for entry in self.all if entry.request.paths == paths), None)
+
+    def open_run(self, path: Path) -> Entry:
+        csa_scope.open_run(path)  # so that a damaged one is not listed
+        entry = self.find((path,)) or self._add(Entry(path.name, Request((path,)), True))
+        self.begin(entry)
+        return entry
+
+    def begin(self, entry: Entry, **changes: Any) -> None:
+        """Find its stacks, and show the first."""
+
+        def listed(indices: list[csa_scope.StackIndex]) -> None:
+            entry.indices = indices
+            self.solve(entry, index=next(iter(indices), None), plane=None)
+
+        entry.request, entry.comparison = replace(entry.request, **changes), None
+        entry.problem, entry.cancelled = "", False
+        self._submit(entry, "Reading", tasks.list_stacks, entry.request, done=listed, first=True)
+
+    def open_images(self, paths: tuple[Path, ...]) -> Entry:
+        more = f" and {len(paths) - 1} more" if paths[1:] else ""
+        entry = self.find(paths) or self._add(Entry(paths[0].name + more, Request(paths), False))
+
+        def described(facts: dict[str, Any]) -> None:
+            entry.facts = facts
+            self.changed.emit(entry)
+
+        self._submit(entry, "Reading", tasks.describe, paths[0], done=described, first=True)
+        return entry
+
+    def recorded(self, path: Path, index: csa_scope.StackIndex) -> Entry:
+        """A stack has just been saved: solve it, and keep the result in its run."""
+        request = Request((path,), index=index)
+        entry = self.find((path,)) or self._add(Entry(path.name, request, True, follows=True))
+        if not entry.indices or index > entry.indices[-1]:
+            entry.indices.append(index)
+        self._compare(entry, "Solving", request, keep=True)
+        return entry
+
+    def solve(self, entry: Entry, **changes: Any) -> None:
+        """Solve it for display, ahead of other jobs. That writes nothing."""
+        entry.request = replace(entry.request, **changes)
+        entry.follows = entry.follows and not changes
+        entry.problem, entry.cancelled = "", False
+        self._queue.withdraw(entry.wish)
+        entry.wish = self._compare(entry, "Solving", entry.request, keep=False)
+
+    def write(self, entry: Entry, what: str, path: Path) -> None:
+        self._submit(
+            entry,
+            "Writing",
+            tasks.write,
+            entry.request,
+            what,
+            path,
+            done=lambda _: self._messages.note(f"Wrote {path}."),
+            failed=self._not_written,
+        )
+
+    def state(self, entry: Entry) -> str:
+        if jobs := self._queue.of(entry):
+            is_running = jobs[0] is self._queue.running
+            waiting = f", {len(jobs) - 1} waiting" if jobs[1:] else ""
+            return f"{jobs[0].label}…{waiting}" if is_running else f"Waiting ({len(jobs)})"
+        if entry.problem or entry.cancelled:
+            return "Failed" if entry.problem else "Cancelled"
+        return "Needs settings" if entry.needs_settings else "Done"
+
+    def _add(self, entry: Entry) -> Entry:
+        self.all.append(entry)
+        self.added.emit(entry)
+        return entry
+
+    def _compare(self, entry: Entry, label: str, request: Request, keep: bool) -> Job:
+        def heard(value: object) -> None:
+            if not (request == entry.request or (entry.follows and keep)):
+                return
+            if isinstance(value, Comparison):
+                entry.request, entry.comparison, entry.problem = request, value, ""
+                self.changed.emit(entry)
+            elif isinstance(value, Findings):
+                if request == entry.request and entry.comparison:
+                    entry.comparison = replace(entry.comparison, findings=value)
+                    self.changed.emit(entry)
+            elif request == entry.request:
+                self.converging.emit(entry, value)
+
+        return self._submit(entry, label, tasks.compare, request, keep, heard=heard, first=not keep)
+
+    def _submit(
+        self,
+        entry: Entry,
+        label: str,
+        function: Any,
+        *arguments: Any,
+        first: bool = False,
+        **calls: Any,
+    ) -> Job:
+        calls.setdefault("done", lambda _: None)
+        calls.setdefault("failed", partial(self._failed, entry))
+        job = Job(label, function, arguments, owner=entry, **calls)
+        self._queue.add(job, first)
+        self.changed.emit(entry)
+        return job
+
+    def _failed(self, entry: Entry, error: BaseException) -> None:
+        entry.cancelled = isinstance(error, csa_scope.Cancelled)
+        entry.comparison = None  # it is of other settings than those on show
+        if not entry.cancelled:
+            entry.problem = words.explain(error)
+            self._messages.fail(error)
+        self.changed.emit(entry)
+
+    def _not_written(self, error: BaseException) -> None:
+        if not isinstance(error, csa_scope.Cancelled):
+            self._messages.fail(error)

@@ -1,0 +1,1 @@
+"""Fields, plots and image views that several tabs use. Start at `fields`."""

@@ -1,0 +1,65 @@
+"""Errors and warnings in the window, and the log that keeps them."""
+
+import logging
+from datetime import datetime
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFrame, QPlainTextEdit
+
+import csa_scope
+from csa_scope.gui.widgets import words
+from csa_scope.gui.widgets.fields import Text, button, row
+from csa_scope.gui.widgets.theme import set_tone
+
+_LONGEST = 420
+"""A longer message would push the images off a small screen. The log has all of it."""
+_log = logging.getLogger(__name__)
+
+
+class Messages(QFrame):
+    """The strip that shows the latest error or warning until it is dismissed."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log = QPlainTextEdit()
+        self.log.setReadOnly(True)
+        self.log.setMaximumBlockCount(5000)
+        self.log.setMinimumHeight(36)
+        self.text = Text(wrap=True)
+        self.text.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        layout = row(self.text, button("Dismiss", "Hide this. The log keeps it.", self.dismiss))
+        layout.setStretch(0, 1)
+        layout.setContentsMargins(8, 3, 4, 3)
+        self.setLayout(layout)
+        self._warns_of_beam = False
+        """No other error takes that warning's place."""
+        self.hide()
+
+    def note(self, text: str) -> None:
+        self.log.appendPlainText(f"{datetime.now():%H:%M:%S}  {text}")
+
+    def warn(self, text: str) -> None:
+        self.note(f"Warning: {words.plain(text)}")
+        if self.isHidden() or self.property("tone") != "strip-bad":
+            self._show(words.plain(text), "strip-warn")
+
+    def fail(self, error: BaseException) -> None:
+        self.note(f"Error: {words.explain(error)}")
+        is_expected = isinstance(error, csa_scope.CsaError | OSError)
+        _log.error("%s", error, exc_info=None if is_expected else error)
+        if isinstance(error, csa_scope.BeamMayBeOn) or not self._warns_of_beam:
+            self._warns_of_beam = isinstance(error, csa_scope.BeamMayBeOn)
+            self._show(words.explain(error), "strip-bad")
+
+    def dismiss(self) -> None:
+        self._warns_of_beam = False
+        self.text.clear()
+        self.hide()
+
+    def _show(self, text: str, tone: str) -> None:
+        text = " ".join(text.split())
+        if len(text) > _LONGEST:  # the end may say what state the beam is in
+            text = f"{text[: _LONGEST // 2]} … {text[-_LONGEST // 2 :]} (all in the log)"
+        self.text.setText(text)
+        set_tone(self, tone)
+        self.show()

@@ -1,0 +1,180 @@
+"""The calibrations that park the beam and ramp the AOM: saturation, and detector linearity."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.calibration.geometry import Focus, Geometry
+from csa_scope.calibration.linearity import Linearity, measure_linearity
+from csa_scope.calibration.saturation import SaturationCurve, SaturationFit, fit_curve
+from csa_scope.calibration.spikes import mend_steps, spoilt_steps
+from csa_scope.errors import CalibrationError
+from csa_scope.optics.psf import Psf
+from csa_scope.reconstruction.inputs.stack import law_of
+from csa_scope.reconstruction.methods.deconvolve import deconvolve
+from csa_scope.scan.motion import Piece
+from csa_scope.scan.ramps import Ramps
+from csa_scope.sequencer.calibrating import parking
+from csa_scope.sequencer.calibrating.routines import Routines
+from csa_scope.sequencer.planning import rasters
+from csa_scope.sequencer.scanning import measure
+
+RAMP_CYCLES = 10
+_STEPS = 32
+_STEP_US = {1: 48.0, 2: 16.0}
+"""By photon order. A one-photon curve bends gently, so it needs more light."""
+_NOISE_SAMPLES = 64
+"""Per step, for the linearity."""
+
+
+class RampRoutines(Routines):
+    def saturation(self, geometry: Geometry | None) -> SaturationFit:
+        """With no `geometry`: on the rig's dye sheet, or else on the structure in view."""
+        config, law = self._config, law_of(self._config.optics)
+        powers_mw, steps_v = self._steps()
+        if config.has_pick_off:  # the table may be days old, so the meter sets the scale
+            measure.zero_meter(self._rig)
+            powers_mw *= (
+                measure.checked_power_mw(self._rig, steps_v[-1], powers_mw[-1]) / powers_mw[-1]
+            )
+        place_um = None if geometry else config.calibration.dye_sheet_at_um
+        geometry = geometry or ("sheet" if place_um else "structure")
+        with self._stage_at(place_um):
+            survey = None if geometry in ("sheet", "volume") else _Survey(self, geometry)
+            spots_um = survey.spots_um if survey else self._grid_um(0)
+            ramps, light = self._ramp(steps_v, spots_um, _STEP_US[law.photons])
+        if linearity := self._known.linearity:
+            light = linearity.value.undo(light)
+        up, down = mend_steps(*np.swapaxes([ramps.step_means(cycle) for cycle in light], 0, 1))
+        self._check_bleaching(float(down.sum() / up.sum()))
+        cycles = up + down
+        cycles *= cycles.mean() / 2 / cycles.mean(axis=1, keepdims=True)  # spots differ in dye
+        curve = SaturationCurve.from_cycles(powers_mw, cycles)
+        focus = (
+            survey.focus() if survey and geometry == "structure" else Focus.of(geometry, self.shape)
+        )
+        fit = fit_curve(curve, law, focus, geometry, background=False)
+        if survey and geometry == "structure":  # the survey was itself a little saturated
+            focus = survey.focus(fit)
+        if config.calibration.law == "measured":
+            law = law.parse({"model": "measured", "measured_photons": law.photons}, "law")
+        if law.photons == 1:  # far rings light dye that no PSF or survey accounts for
+            focus = replace(focus, unbounded=True)
+        fit = fit_curve(curve, law, focus, geometry, background=False)
+        self.warnings += fit.warnings
+        beads = self._known.psf
+        if beads and (alpha := law.alphas(beads.value.power_mw or 0, fit.p_sat_mw)) > 0.1:
+            self.warnings.append(
+                f"The beads were imaged at α = {alpha:.2g} for this dye, which may have widened "
+                "the PSF. Lower calibration.low_power_mw and measure it again."
+            )
+        return fit
+
+    def linearity(self) -> Linearity:
+        """Noise against signal along slow ramps, on the dye sheet or else on the sample in view."""
+        place_um = self._config.calibration.dye_sheet_at_um
+        step_us = 1e6 * _NOISE_SAMPLES / self._config.daq.sample_rate_hz
+        with self._stage_at(place_um):
+            spots_um = self._grid_um(3) if place_um else _Survey(self, "structure").spots_um
+            ramps, light = self._ramp(self._steps()[1], spots_um, step_us)
+        steps = light.reshape(-1, ramps.skipped + ramps.averaged)[:, ramps.skipped :]
+        squares = (steps[:, 2:] - steps[:, :-2]) ** 2  # differences, so bleaching adds nothing
+        kept = ~spoilt_steps(squares.mean(axis=1).reshape(len(light), -1)).ravel()
+        levels = np.repeat(steps[kept].mean(axis=1), squares.shape[1])
+        found = measure_linearity([(levels, squares[kept].ravel())])
+        if found is None or found.error > 0.05:
+            raise CalibrationError(
+                "The detector's linearity cannot be told: its shot noise does not stand out. Use "
+                "a brighter spot."
+            )
+        if found.compresses:
+            self.warnings.append(
+                f"The detector compresses: it reads {found.compression:.0%} low at {found.top:.2g} "
+                f"{self._config.detectors[0].sample_unit}. That looks like saturation, so curves "
+                "and frames are corrected for it, but a lower gain is better."
+            )
+        return found
+
+    @property
+    def shape(self) -> Psf:
+        return self._known.psf.value.psf if self._known.psf else self._ideal
+
+    def _steps(self) -> tuple[Array, Array]:
+        top_mw = min(self._config.ramp_top_mw, self._table.powers_mw[-1])
+        return self._rig.aom.ramp(top_mw, _STEPS, self._table)
+
+    def _grid_um(self, row: int) -> list[tuple[float, float]]:
+        """Fresh dye for every cycle."""
+        pitch_um = 6 * self._ideal.fwhm_nm / 1e3
+        return [
+            ((n % 4 - 1.5) * pitch_um, (n // 4 - 2 + row) * pitch_um) for n in range(RAMP_CYCLES)
+        ]
+
+    def _check_bleaching(self, down_over_up: float) -> None:
+        if abs(change := down_over_up - 1) > 0.03:
+            way = "darker" if change < 0 else "brighter"
+            text = (
+                f"The ramps coming down were {abs(change):.0%} {way} "
+                "than going up: the dye bleaches or blinks. Lower calibration.ramp_top_mw."
+            )
+            if abs(change) > 0.2:
+                raise CalibrationError(text)
+            self.warnings.append(text + " P_sat may be too high.")
+
+    def _ramp(
+        self, steps_v: Array, spots_um: list[tuple[float, float]], step_us: float
+    ) -> tuple[Ramps, Array]:
+        """The ramps, and the light at each of their samples, cycles × samples."""
+        rig, config = self._rig, self._config
+        rate_hz = rig.daq.nearest_rate_hz(config.daq.sample_rate_hz)
+        ramps = Ramps(
+            steps_v,
+            spots_um,
+            rate_hz,
+            skipped=math.ceil(rig.response_us * rate_hz / 1e6),
+            averaged=math.ceil(step_us * rate_hz / 1e6),
+            run_up=math.ceil(8 * config.galvos.lag_us * rate_hz / 1e6),
+            limits=rig.galvos.limits,
+        )
+        rasters.require_brief(rig, ramps.cycle_s * max(map(spots_um.count, spots_um)))
+        recorded: list[Array] = []
+
+        def take(piece: Piece, samples: Array) -> None:
+            if piece.frame is not None:
+                recorded.append(samples[0])
+
+        rig.guard.play(ramps.program(config.aom.off_v, config.galvos.park_um), rate_hz, take)
+        if rig.detectors[0].clipped(np.array(recorded)).mean() > 1e-3:
+            raise CalibrationError(
+                "The detector clipped during the ramp, which would pass for saturation. Lower "
+                "the PMT gain or calibration.ramp_top_mw."
+            )
+        return ramps, self._light(np.array(recorded))
+
+
+class _Survey:
+    """A deconvolved image of the middle of the field, and the spots chosen in it."""
+
+    def __init__(self, routines: RampRoutines, geometry: Geometry) -> None:
+        self._power_mw = float(routines._steps()[0][_STEPS // 4])
+        raster, self._image, _ = routines._survey(
+            160, None, 0, 0.9, power_mw=self._power_mw, per_fwhm=8
+        )
+        psf, pixel_nm = routines.shape, raster.pixel_um * 1e3
+        self._psf = psf.sample(pixel_nm, 64)
+        self._structure = self._deconvolved(self._psf)
+        self._spots_px = parking.choose_spots(self._structure, psf, pixel_nm, geometry, RAMP_CYCLES)
+        self._spots_px = np.resize(self._spots_px, (RAMP_CYCLES, 2))
+        places_um = (self._spots_px - (len(self._image) - 1) / 2) * raster.pixel_um
+        self.spots_um = [(float(x), float(y)) for y, x in places_um]
+
+    def focus(self, fit: SaturationFit | None = None) -> Focus:
+        if fit:
+            alphas = fit.law.alphas([self._power_mw], fit.p_sat_mw)
+            self._structure = self._deconvolved(fit.law.epsfs(self._psf, alphas)[0])
+        return parking.focus_on(self._structure, self._psf, self._spots_px)
+
+    def _deconvolved(self, psf: Array) -> Array:
+        return deconvolve(self._image[None], psf[None], dark_level=0).image

@@ -1,0 +1,141 @@
+"""Rehearsing a plan for any rig on simulated devices."""
+
+import math
+import tempfile
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from csa_scope.hardware.registry import load_rig
+from csa_scope.hardware.rig import Rig
+from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.sequencer.calibrating.calibrator import Calibrator
+from csa_scope.sequencer.events import Dispatcher, Listener
+from csa_scope.sequencer.planning import validity
+from csa_scope.sequencer.planning.plan import Plan, load_plan
+from csa_scope.sequencer.planning.route import (
+    Route,
+    assumed_start,
+    require_drives,
+    require_reachable,
+)
+from csa_scope.sequencer.planning.schedule import (
+    check_plan,
+    dose_mj,
+    interval_warnings,
+    make_schedule,
+)
+from csa_scope.sequencer.scanning.measure import DARK_S
+from csa_scope.sequencer.scanning.stacks import POWER_CHECK_INTERVAL_S, StackScanner
+from csa_scope.storage.positions import Position
+from csa_scope.storage.run.calibrations import CalibrationStore
+
+
+@dataclass(frozen=True)
+class DryRun:
+    """What a plan would cost, without the calibrations that come before it."""
+
+    duration_s: float
+    dose_mj: float
+    dose_j_per_cm2: float
+    """The dose spread over the scanned fields."""
+    data_bytes: int
+    frames: int
+    powers_mw: tuple[float, ...]
+    pixel_nm: float
+    calibrations_needed: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def dry_run(
+    plan: Plan | str | Path,
+    rig: str | Path | RigConfig,
+    *,
+    calibrations: str | Path | None = None,
+    on_event: Listener | None = None,
+) -> DryRun:
+    """Run a plan's first stack on a simulated copy of the rig, and scale it to the whole plan.
+
+    No real device is opened and nothing is stored.
+    """
+    plan = plan if isinstance(plan, Plan) else load_plan(plan)
+    config = load_rig(rig)
+    stored = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
+    require_drives(config, plan)
+    missing = validity.missing_for(config, plan, stored)
+    warnings = validity.chores(config, missing)
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        closing(Rig(simulated_copy(config))) as bench,
+        closing(Dispatcher(on_event, bench.stop)) as emit,
+    ):
+        check_plan(bench, plan, stored, here := assumed_start(config))
+        calibrator = Calibrator(bench, CalibrationStore(config, scratch), emit)
+        calibrator.take("power")
+        calibrator.take("dark")
+        if "saturation" in missing and not plan.powers_mw:
+            stored = stored.replace(saturation=calibrator.take("saturation"))
+            if not config.is_simulated:
+                warnings.append(
+                    "P_sat has not been measured, so the powers and dose are the simulated dye's."
+                )
+        on_bench = stored.replace(power=calibrator.valid.power, dark=calibrator.valid.dark)
+        schedule = make_schedule(bench, plan, on_bench, here)
+        check_plan(bench, plan, stored, here)  # with the powers known, against the real table
+        route = schedule.route
+        require_reachable(config, route)
+        before_s = bench.daq.now_s()
+        scanner = StackScanner(
+            bench, replace(schedule, route=replace(route, positions=(Position(),))), emit
+        )
+        scanner.scan(0, lambda frame, entry: None)
+        check_s, stack_s = scanner.start_s - before_s, bench.daq.now_s() - scanner.start_s
+    warnings += interval_warnings(route, stack_s)
+    raster = schedule.raster
+    area_cm2 = raster.shape[0] * raster.shape[1] * (raster.pixel_um / 1e4) ** 2
+    total_mj = dose_mj(plan, raster, route, schedule.powers_mw)
+    return DryRun(
+        duration_s=plan_duration_s(route, check_s, stack_s),
+        dose_mj=total_mj,
+        dose_j_per_cm2=total_mj / len(route.positions) / 1e3 / area_cm2,
+        data_bytes=schedule.data_bytes,
+        frames=route.stacks * plan.frames_per_stack,
+        powers_mw=tuple(schedule.powers_mw.tolist()),
+        pixel_nm=raster.pixel_um * 1e3,
+        calibrations_needed=tuple(missing),
+        warnings=(*schedule.warnings, *warnings),
+    )
+
+
+def plan_duration_s(route: Route, check_s: float, stack_s: float) -> float:
+    clock_s = checked_s = 0.0
+    stack_s += route.moving_s / route.stacks_per_timepoint
+    for due_s in route.times_s:
+        clock_s = max(clock_s, due_s)
+        for _ in range(route.stacks_per_timepoint):
+            if clock_s - checked_s > POWER_CHECK_INTERVAL_S:
+                clock_s = checked_s = clock_s + DARK_S + check_s
+            clock_s += stack_s
+    return check_s + clock_s
+
+
+def simulated_copy(config: RigConfig) -> RigConfig:
+    """The same optics, scales and limits, with every driver replaced."""
+    values = config.model_dump()
+    for kind in ("daq", "meter", "shutter", "stage", "focus"):
+        values[kind] = (values[kind] or {}) | {"driver": "simulated", "options": {}}
+    if config.meter is None:  # the bench's own table is then measured as if by hand
+        values["meter"]["placement"], values["power_table"] = "sample", None
+    for section in (values["aom"], values["galvos"]):
+        section |= {"driver": "analog", "options": {}}
+    for section, detector in zip(values["detectors"], config.detectors, strict=True):
+        section |= {"driver": "counter" if detector.is_counter else "analog", "options": {}}
+    values["limits"]["stage_um"] = None  # its stand-in dye sheet lies far away
+    values["calibration"]["dye_sheet_at_um"] = config.calibration.dye_sheet_at_um or (-1e6, 0)
+    values["simulation"]["realtime"] = False
+    if not config.is_simulated:  # a made-up sample must not trip the real detectors' limits
+        quiet_hz = min(9e7, 3e5 * (config.limits.pmt_mhz or math.inf))
+        quiet = {"brightness_hz": quiet_hz, "reference_hz": quiet_hz, "pmt_offset_v": 0}
+        quiet["pmt_v_per_mhz"] = (config.limits.pmt_v or 1) / 400
+        values["simulation"] = quiet | values["simulation"]
+    return RigConfig.parse(values, f"Rig {config.name}")

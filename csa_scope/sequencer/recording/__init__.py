@@ -1,0 +1,1 @@
+"""Records a plan into a run, and has it reconstructed. Start at `acquire`."""

@@ -1,0 +1,65 @@
+"""Going on with a run that ended early, as it began."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from csa_scope.errors import InputError
+from csa_scope.hardware.rig import Rig
+from csa_scope.sequencer.calibrating.calibrator import Calibrator
+from csa_scope.sequencer.planning import validity
+from csa_scope.sequencer.planning.plan import Plan
+from csa_scope.sequencer.planning.route import Route, require_drives, require_reachable
+from csa_scope.sequencer.planning.schedule import (
+    Schedule,
+    check_plan,
+    data_bytes,
+    make_schedule,
+    reconstructs,
+    require_brief_stays,
+)
+from csa_scope.storage.positions import Position
+from csa_scope.storage.run.reader import Run
+
+_MUST_MATCH = {"name": True, "optics": True, "detectors": True, "galvos": {"um_per_v", "field_um"}}
+
+
+def schedule_for_rest(rig: Rig, run: Run, calibrator: Calibrator) -> Schedule:
+    """The run's own powers and positions, with today's power table, dark level and limits."""
+    config, info = rig.config, run.info
+    if run.status in ("running", "complete"):
+        raise InputError(f"{run.path} is {run.status}, so there is nothing to resume.")
+    then, now = (each.model_dump(include=_MUST_MATCH) for each in (info.rig, config))  # type: ignore[arg-type]
+    changed = [key for key in now if now[key] != then[key]]
+    if changed := changed + ["daq"] * (info.rig.is_simulated != config.is_simulated):
+        raise InputError(
+            f"{run.path} was recorded on the rig '{info.rig.name}', and this one differs in its "
+            f"{', '.join(changed)}. Resume it with that rig's file."
+        )
+    plan = Plan.parse(info.plan, f"The plan of {run.path}")
+    require_drives(config, plan)
+    route = Route(plan.times_s, info.positions, info.planes_um, info.power_factors)
+    require_reachable(config, route)
+    # Its route is settled, and so are the P_sat and the PSF that its results use.
+    planes = {"z_plan": {"absolute": [(info.positions[0].z_um or 0) + z for z in info.planes_um]}}
+    settled = plan.replace(
+        alphas=None,
+        powers_mw=info.requested_mw[: plan.levels],
+        sequence=planes if plan.moves_focus else {},
+        reconstruct=False,
+        timepoints=1,
+    )
+    raster, _ = check_plan(rig, settled, calibrator.valid, Position())
+    require_brief_stays(rig, plan, raster, route)
+    if not np.allclose((raster.pixel_um * 1e3, raster.dwell_us), (info.pixel_nm, info.dwell_us)):
+        raise InputError(f"This rig's clock no longer gives the dwell of {run.path}.")
+    known = calibrator.ensure(validity.needed_by(config, settled))
+    schedule = make_schedule(rig, settled, known, Position())
+    return replace(
+        schedule,
+        plan=plan,
+        route=route,
+        p_sat_mw=info.p_sat_mw,
+        reconstruct=reconstructs(config, plan, raster),
+        data_bytes=data_bytes(config, plan, raster, route),
+    )

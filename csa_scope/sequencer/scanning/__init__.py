@@ -1,0 +1,1 @@
+"""Scans frames and reads the meter. Start at `measure`, then `stacks`."""

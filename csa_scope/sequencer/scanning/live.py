@@ -1,0 +1,90 @@
+"""Looking at the sample without recording: a live scan, and a parked spot."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.calibration.records import Calibrations
+from csa_scope.errors import InputError
+from csa_scope.hardware.rig import Rig
+from csa_scope.scan.motion import BLOCK_S, Piece, Pose, glide_to_rest
+from csa_scope.scan.raster import Raster, Scan
+from csa_scope.sequencer.events import Listener, Preview, Progress
+from csa_scope.sequencer.planning import rasters
+from csa_scope.sequencer.scanning import measure
+
+_TRACE_POINTS = 200
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The detectors' signal while the beam stood on one spot."""
+
+    time_s: Array
+    light: Array
+    """Detectors × time, above the dark level: volts, or millions of counts per second."""
+
+
+def live_raster(rig: Rig, scan: Scan, known: Calibrations, seconds: float) -> tuple[Raster, int]:
+    """The raster, checked for as many frames as fill that time, and their number."""
+    lag_us = known.phase.value.lag_us if known.phase else None
+    frames = math.ceil(seconds / rasters.make_raster(rig, scan, lag_us).frame_s)
+    return rasters.make_raster(rig, scan, lag_us, frames), frames
+
+
+def scan_live(
+    rig: Rig, raster: Raster, frames: int, drive_v: float, average: int, emit: Listener
+) -> None:
+    measure.scan_frames(
+        rig,
+        raster,
+        [drive_v],
+        lambda frame, _: emit(Preview("raw", frame.index, frame.values)),
+        lambda done: emit(Progress("Live view", done, frames)),
+        repeats=frames,
+        average=average,
+    )
+
+
+def path_to(rig: Rig, spot_um: tuple[float, float]) -> tuple[Array, float]:
+    """The checked way from the park position to rest on a spot, and its sample rate."""
+    config, limits = rig.config, rig.galvos.limits
+    rate_hz = rig.daq.nearest_rate_hz(config.daq.sample_rate_hz)
+    rig.galvos.check(rig.galvos.to_volts(np.array(spot_um)[:, None]), rate_hz)
+    path = glide_to_rest(Pose.resting(config.galvos.park_um), spot_um, limits, rate_hz)
+    settling = math.ceil(8 * config.galvos.lag_us * rate_hz / 1e6)
+    return np.pad(path, ((0, 0), (0, settling)), mode="edge"), rate_hz
+
+
+def light_spot(
+    rig: Rig, spot_um: tuple[float, float], drive_v: float, seconds: float, known: Calibrations
+) -> Trace:
+    config, (path, rate_hz) = rig.config, path_to(rig, spot_um)
+    points = min(_TRACE_POINTS, math.floor(seconds * rate_hz))
+    if points < 1:
+        raise InputError(f"{seconds:g} s is shorter than one sample.")
+    per_point = math.floor(seconds * rate_hz / points)
+    per_piece = max(1, round(BLOCK_S * rate_hz / per_point))
+
+    def program() -> Iterator[Piece]:
+        yield Piece.dark(path, config.aom.off_v)
+        for first in range(0, points, per_piece):
+            count = per_point * min(per_piece, points - first)
+            yield Piece(np.repeat(path[:, -1:], count, axis=1), np.full(count, drive_v), 0)
+        yield Piece.dark(path[:, ::-1], config.aom.off_v)
+
+    means: list[Array] = []
+
+    def take(piece: Piece, samples: Array) -> None:
+        if piece.frame is not None:
+            means.append(samples.reshape(len(samples), -1, per_point).mean(axis=2))
+
+    with measure.parked_on(rig, spot_um, seconds):
+        rig.guard.play(program(), rate_hz, take)
+    assert known.dark is not None
+    rows = zip(config.detectors, np.hstack(means), known.dark.value.offsets, strict=True)
+    light = np.array([section.light(row, dark) for section, row, dark in rows])
+    return Trace((np.arange(points) + 0.5) * per_point / rate_hz, light)

@@ -1,0 +1,145 @@
+"""The three measurements that every routine is made of: frames, power and darkness."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.errors import CalibrationError, DeviceError, LimitError
+from csa_scope.hardware.exposure import Place
+from csa_scope.hardware.protocols import PowerMeter
+from csa_scope.hardware.rig import Rig
+from csa_scope.hardware.rig_file import MeterSection
+from csa_scope.scan.motion import BLOCK_S, Piece
+from csa_scope.scan.pixels import Frame, FrameBuilder
+from csa_scope.scan.raster import Raster
+from csa_scope.sequencer.planning.rasters import time_on_spot
+
+DARK_S = 0.2
+_log = logging.getLogger(__name__)
+
+
+@contextmanager
+def parked_on(rig: Rig, offset_um: Place, lit_s: float) -> Iterator[None]:
+    """Wait in the dark until that spot may have this much more light, and then count it."""
+    at_um = (rig.stage_um[0] + offset_um[0], rig.stage_um[1] + offset_um[1])
+    if (rest_s := rig.exposure.free_at_s(at_um, lit_s) - rig.daq.now_s()) > 0:
+        _log.info("Resting the spot for %.3g s (limits.parked_s)", rest_s)
+        rig.daq.wait(rest_s, rig.stop)
+    try:
+        yield
+    finally:
+        rig.exposure.add(at_um, lit_s, rig.daq.now_s())
+
+
+def scan_frames(
+    rig: Rig,
+    raster: Raster,
+    drives_v: Sequence[float | Array],
+    receive: Callable[[Frame, float], None],
+    progress: Callable[[float], None],
+    repeats: int = 1,
+    average: int = 1,
+) -> None:
+    """Scan one frame for each steady drive, or one for each harmonic of a modulated drive.
+
+    `receive` gets each frame and the rig's clock at its middle, and `progress` the drives done so
+    far. Both run while the beam is on, so they must not block. The rig's picture is a running
+    mean over `average` frames.
+    """
+    config = rig.config
+    counters = [row for row, detector in enumerate(config.detectors) if detector.is_counter]
+    builder = FrameBuilder(
+        raster,
+        [detector.clipped for detector in rig.detectors],
+        counters,
+        demodulate=np.ndim(drives_v[0]) > 0,
+        watch=rig.monitor.draw,
+    )
+    top = int(np.argmax(np.array(drives_v))) if raster.interleaved > 1 else 0
+    rig.monitor.begin_picture(raster, top, average)
+    clock_s = 0.0
+
+    def take(piece: Piece, samples: Array) -> None:
+        nonlocal clock_s
+        clock_s += samples.shape[1] / raster.rate_hz
+        for frame in builder.add(piece, samples):
+            receive(frame, clock_s - raster.frame_s / 2)
+        if piece.frame is not None:
+            progress(piece.frame * raster.interleaved + piece.lines.stop / raster.shape[0])
+
+    program = raster.program(drives_v, config.aom.off_v, config.galvos.park_um, repeats)
+    spot_s, is_parked = time_on_spot(rig, raster)
+    lit_s = spot_s * repeats * len(drives_v)
+    with parked_on(rig, raster.offset_um, lit_s) if is_parked else nullcontext():
+        clock_s = rig.daq.now_s() + config.shutter.opening_ms / 1e3
+        rig.guard.play(program, raster.rate_hz, take)
+
+
+def zero_meter(rig: Rig) -> None:
+    meter, section = _meter(rig)
+    _settled_mw(rig)
+    rig.guard.wait(section.settle_s)
+    meter.zero()
+
+
+def read_power_mw(rig: Rig, drive_v: float) -> float:
+    """The power that this drive sends to the sample. A pick-off needs no open shutter for it."""
+    with rig.guard.steady(drive_v, open_shutter=not rig.config.has_pick_off):
+        return _settled_mw(rig)
+
+
+def _meter(rig: Rig) -> tuple[PowerMeter, MeterSection]:
+    assert rig.meter is not None
+    assert rig.config.meter is not None
+    return rig.meter, rig.config.meter
+
+
+def _settled_mw(rig: Rig) -> float:
+    (meter, section), floor_mw = _meter(rig), 2e-4 * rig.config.limits.power_mw
+    rig.guard.wait(section.settle_s)
+    previous = meter.read_mw() * section.ratio
+    for _ in range(30):
+        rig.guard.wait(section.settle_s / 3)
+        power = meter.read_mw() * section.ratio
+        if abs(power - previous) <= 0.005 * abs(power) + floor_mw:
+            return power
+        previous = power
+    raise DeviceError(
+        f"The power meter did not settle in {11 * section.settle_s:.3g} s. Check that the laser "
+        "is stable, or raise meter.settle_s."
+    )
+
+
+def checked_power_mw(rig: Rig, drive_v: float, expected_mw: float) -> float:
+    """As `read_power_mw`, but refuse to go on if the power table no longer holds."""
+    power_mw, limit_mw = read_power_mw(rig, drive_v), rig.config.limits.power_mw
+    _log.info("The meter shows %.4g mW for %.4g mW at %.4f V", power_mw, expected_mw, drive_v)
+    if power_mw <= 0 or abs(power_mw - expected_mw) > 0.2 * expected_mw + 1e-3 * limit_mw:
+        raise CalibrationError(
+            f"The meter shows {power_mw:.3g} mW where the power table promises {expected_mw:.3g} "
+            "mW. Check the laser, then run `calibrate power` again."
+        )
+    if power_mw > limit_mw:
+        raise LimitError(
+            f"The meter shows {power_mw:.4g} mW for the {expected_mw:.4g} mW asked, above the "
+            f"limit of {limit_mw:g} mW (limits.power_mw). Ask for a little less."
+        )
+    return power_mw
+
+
+def record_dark(rig: Rig) -> Array:
+    """Detector samples with the shutter closed."""
+    config = rig.config
+    rate_hz = rig.daq.nearest_rate_hz(config.daq.sample_rate_hz)
+    parked = np.repeat(np.array(config.galvos.park_um)[:, None], round(BLOCK_S * rate_hz), axis=1)
+    recorded: list[Array] = []
+    rig.guard.play(
+        [Piece.dark(parked, config.aom.off_v)] * round(DARK_S / BLOCK_S),
+        rate_hz,
+        lambda _, samples: recorded.append(samples),
+        open_shutter=False,
+    )
+    return np.hstack(recorded)

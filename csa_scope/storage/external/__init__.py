@@ -1,0 +1,1 @@
+"""Other programs' images and tables. Start at `images`, or at `tables.table`."""

@@ -1,0 +1,117 @@
+"""Opening users' images, whichever program wrote them."""
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.errors import InputError
+from csa_scope.storage.external.formats.base import (
+    ImageFile,
+    Scale,
+    damage_named,
+    from_array,
+    require_size,
+)
+from csa_scope.storage.external.formats.micro_manager import open_separate_files
+from csa_scope.storage.external.formats.ome_zarr import is_zarr, open_zarr
+from csa_scope.storage.external.formats.prairie import open_prairie
+from csa_scope.storage.external.formats.thorimage import open_thorimage
+from csa_scope.storage.external.formats.tiff import open_tiff
+
+MAX_LOADED_BYTES = 8 << 30
+"""For what must be in memory at once: a stack, or an image of beads."""
+
+
+@dataclass(frozen=True)
+class Image:
+    pixels: Array
+    sizes: dict[str, int]
+    scale: Scale
+    notes: tuple[str, ...]
+
+
+def open_image(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile:
+    """A file with the rest of its set, or a folder. With `alone`, only the file's own planes."""
+    if not path.exists():
+        raise InputError(f"There is no file {path}.")
+    with damage_named(path):
+        if path.name in ("zarr.json", ".zattrs", ".zgroup", ".zarray"):
+            path = path.parent
+        if path.is_dir() and is_zarr(path):
+            return open_zarr(path)
+        if path.suffix.lower() == ".npy":
+            return _open_npy(path)
+        for reader in () if alone else (open_prairie, open_thorimage, open_separate_files):
+            if image := reader(path):
+                return image
+        return _open_folder(path, cleanup) if path.is_dir() else open_tiff(path, cleanup, alone)
+
+
+def read_image(path: Path) -> Image:
+    """The whole of it, with its values as stored."""
+    with ExitStack() as cleanup:
+        image = open_image(path, cleanup)
+        require_loadable(path, image.shape, image.dtype.itemsize)
+        pixels = np.empty((image.planes, *image.shape[-2:]), image.dtype.newbyteorder("="))
+        for number in range(image.planes):
+            pixels[number] = image.plane(number)
+    return Image(pixels.reshape(*image.sizes.values()), image.sizes, image.scale, image.notes)
+
+
+def require_loadable(source: object, shape: Sequence[int], bytes_per_pixel: int) -> None:
+    if (size := math.prod(shape) * bytes_per_pixel) > MAX_LOADED_BYTES:
+        raise InputError(
+            f"{source} would need {size / 2**30:.1f} GiB in memory at once, and the limit is "
+            f"{MAX_LOADED_BYTES >> 30} GiB. Crop it."
+        )
+
+
+def natural_order(paths: Sequence[Path]) -> Sequence[Path]:
+    """A shell puts level10 before level2. Any order that a shell would not give is the user's."""
+    parts = {path: re.split(r"(\d+(?:\.\d+)?)", str(path)) for path in paths}
+    # Shells differ: some sort by character codes, and some pass over punctuation.
+    orders = (sorted(paths, key=str), sorted(paths, key=lambda p: re.sub(r"[\W_]", "", str(p))))
+    if list(paths) not in orders or len({tuple(p[::2]) for p in parts.values()}) > 1:
+        return paths
+    return sorted(paths, key=lambda path: [float(number) for number in parts[path][1::2]])
+
+
+def _open_npy(path: Path) -> ImageFile:
+    with path.open("rb") as file:
+        formats = np.lib.format
+        is_first = formats.read_magic(file) == (1, 0)
+        read_header = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+    require_size(path, shape, dtype)
+    mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+    return from_array(path, mapped, "Q" * (mapped.ndim - 2) + "YX", Scale())
+
+
+def _open_folder(folder: Path, cleanup: ExitStack) -> ImageFile:
+    """The one image or set in it, or else its single planes as a stack."""
+    suffixes = (".tif", ".tiff", ".lsm")
+    files = [f for f in folder.iterdir() if f.suffix.lower() in suffixes and f.name[0] != "."]
+    if not (files := list(natural_order(sorted(files, key=str)))):
+        raise InputError(f"{folder} is not a run, since it has no run.json, and holds no images.")
+    first = open_tiff(files[0], cleanup)
+    if {file.resolve() for file in files} <= {files[0].resolve(), *first.files}:
+        return first
+    for file in files:
+        with ExitStack() as briefly:
+            image = open_tiff(file, briefly)
+        if image.planes > 1 or (image.shape, image.scale) != (first.shape, first.scale):
+            raise InputError(f"{folder} holds several different images. Name the files instead.")
+
+    def read(number: int) -> Array:
+        with ExitStack() as briefly:
+            return open_tiff(files[number], briefly).plane(0)
+
+    whole = frozenset(file.resolve() for file in files)
+    shape = (len(files), *first.shape[-2:])
+    return ImageFile(folder, "QYX", shape, first.dtype, read, first.scale, whole, first.notes)

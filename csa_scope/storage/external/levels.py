@@ -1,0 +1,158 @@
+"""Users' images as stacks: which axis holds the levels, and what the other axes are."""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.errors import InputError
+from csa_scope.storage.external.formats.base import ImageFile
+from csa_scope.storage.external.images import natural_order, open_image, require_loadable
+
+FILES = "files"
+"""The name of the axis along which several files follow each other."""
+
+
+class LevelImages:
+    """One image with the levels on an axis, or one image for each level.
+
+    `levels` is how many are expected, if that is known. With `average`, repeated frames (T) are
+    averaged. With `single`, each frame stands alone.
+    The other arguments are the flags of the same names.
+    """
+
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        cleanup: ExitStack,
+        levels: int | None = None,
+        level_axis: str | None = None,
+        channel: int | None = None,
+        average: bool = False,
+        single: bool = False,
+    ) -> None:
+        self._images = _opened(natural_order(paths), cleanup, levels)
+        first = self._images[0]
+        self.path, self.scale = first.path, first.scale
+        self.files = {f for image in self._images for f in (image.path.resolve(), *image.files)}
+        self.notes = tuple(dict.fromkeys(note for image in self._images for note in image.notes))
+        *others, self.height, self.width = first.sizes.items()
+        self._sizes = {FILES: len(self._images), **dict(others)}
+        free = {axis: size for axis, size in self._sizes.items() if size > 1}
+        level_axis = level_axis and (FILES if level_axis.lower() == FILES else level_axis.upper())
+        if level_axis and level_axis not in free:
+            raise InputError(f"{self._about()}, so --level-axis cannot be {level_axis}.")
+        if FILES in free and level_axis not in (None, FILES):
+            raise InputError("Several files are one level each. For many stacks, use `batch`.")
+        colour = next((axis for axis in "CS" if axis in free and axis != level_axis), None)
+        self._fixed: dict[str, int] = {}
+        if channel is not None:
+            if channel > (count := free.pop(colour or "", 1)):
+                raise InputError(f"{self.path} has no channel {channel}; it has {count}, from 1.")
+            self._fixed = {colour: channel - 1} if colour else {}
+        self._averaged = 1
+        if average:
+            if "T" not in free or level_axis == "T":
+                raise InputError(f"{self._about()}, so there are no repeats (T) for --average.")
+            self._averaged = free.pop("T")
+        if single and FILES in free:
+            raise InputError("Several files are one level each. For many frames, use `batch`.")
+        self._level_axis = (
+            FILES if single else level_axis or self._only_choice(free, levels, colour)
+        )
+        self.levels = free.pop(self._level_axis, 1)
+        if colour in free:
+            raise InputError(
+                f"{self.path} has {free[colour]} channels. Choose one with --channel, from 1."
+            )
+        self._roles = self._assign_roles(free)
+        self.counts = {role: free.get(axis, 1) for role, axis in self._roles.items()}
+        """How many positions (P), time points (T) and planes (Z) there are."""
+
+    def read(self, position: int, timepoint: int, planes: Sequence[int]) -> Array:
+        """Levels × planes × y × x, as stored unless they are averaged."""
+        shape = (self.levels, len(planes), self.height[1], self.width[1])
+        require_loadable(f"A stack of {self.path}", shape, 4)
+        stored = np.result_type(*(image.dtype for image in self._images))
+        pixels = np.empty(shape, stored if self._averaged == 1 else np.float32)
+        for level, z in np.ndindex(shape[:2]):
+            at = {
+                self._roles[r]: n
+                for r, n in zip("PTZ", (position, timepoint, planes[z]), strict=True)
+            }
+            at |= {self._level_axis: level, **self._fixed}
+            if self._averaged == 1:
+                pixels[level, z] = self._plane(at)
+            else:
+                repeats = (self._plane(at | {"T": t}).astype(float) for t in range(self._averaged))
+                pixels[level, z] = sum(repeats) / self._averaged
+        return pixels
+
+    def _plane(self, at: dict[str, int]) -> Array:
+        file, *index = (at.get(axis, 0) for axis in self._sizes)
+        within = list(self._sizes.values())[1:]
+        return self._images[file].plane(int(np.ravel_multi_index(index, within)) if index else 0)
+
+    def _about(self) -> str:
+        sizes = " × ".join(f"{axis} {size}" for axis, size in self._images[0].sizes.items())
+        several = f"Each of the {len(self._images)} files" if self._images[1:] else self.path
+        return f"{several} has the sizes {sizes}"
+
+    def _only_choice(self, free: dict[str, int], levels: int | None, colour: str | None) -> str:
+        rivals = [
+            axis for axis, size in free.items() if axis not in (FILES, colour) and size == levels
+        ]
+        if FILES in free and rivals:
+            raise InputError(
+                f"{self._about()}, so it is unclear which axis holds the levels. If each file is "
+                "one level, give --level-axis files. If each is a stack, use `batch`."
+            )
+        if FILES in free or len(free) < 2:
+            return next(iter(free), FILES)
+        also = ", and the channel with --channel" if colour in free else ""
+        raise InputError(
+            f"{self._about()}, so it is unclear which axis holds the levels. Name it with "
+            f"--level-axis ({' or '.join(free)}){also}."
+        )
+
+    def _assign_roles(self, free: dict[str, int]) -> dict[str, str]:
+        """An axis of unknown kind counts as z, or as time or position if the image has a z."""
+        roles = {role: role if role in free else "" for role in "ZTP"}
+        for axis in reversed([axis for axis in free if axis not in roles]):
+            if not (open_roles := [role for role, taken in roles.items() if not taken]):
+                raise InputError(f"{self._about()}, which is too many axes. Save a part of it.")
+            roles[open_roles[0]] = axis
+        return roles
+
+
+def _opened(paths: Sequence[Path], cleanup: ExitStack, levels: int | None) -> list[ImageFile]:
+    """Files of one set stand for the set, unless there is just one of them for each level."""
+    given = {path.resolve() for path in paths}
+    if len(given) < len(paths):
+        raise InputError("The same file is given twice.")
+    try:
+        images = [open_image(paths[0], cleanup)]
+    except InputError:  # the rest of its set is not needed if each file is one whole level
+        alone = [open_image(path, cleanup, True) for path in paths] if len(paths) == levels else []
+        if len(alone) < 2 or any(image.planes > 1 for image in alone):
+            raise
+        images = alone
+    else:
+        in_one_set = len(given & images[0].files) > 1
+        if in_one_set and len(paths) != levels and given >= images[0].files:
+            return images
+        scale = images[0].scale
+        images = [] if in_one_set else images
+        images += [open_image(path, cleanup, in_one_set) for path in paths[len(images) :]]
+        if in_one_set:
+            images = [replace(image, scale=scale) for image in images]
+    first = images[0]
+    for image in images:
+        sizes_nm = (image.scale.x_nm or 0, first.scale.x_nm or 0)
+        if image.sizes != first.sizes or not math.isclose(*sizes_nm, rel_tol=1e-4):
+            raise InputError(f"{image.path} and {first.path} differ in size or in pixel size.")
+    return images

@@ -1,0 +1,36 @@
+"""A list of levels from a table."""
+
+from pathlib import Path
+
+import numpy as np
+
+from csa_scope.errors import InputError
+from csa_scope.storage.external.tables.table import read_table
+
+
+def read_levels(
+    table: str | Path, *, alphas: bool = False, column: str | None = None, unit: str | None = None
+) -> tuple[float, ...]:
+    """Powers in mW, or else α, in the order of the rows or of a column that numbers the frames.
+
+    `column` is a name or a number from 1, and with `unit` is needed only where the header leaves a
+    doubt.
+    """
+    data = read_table(Path(table), least_columns=1)
+    counters = data.find(
+        r"^(frame|image|index|number|no\.?|n|#|step)(\s*(no\.?|number|#))?$", data.numeric
+    )
+    others = [c for c in data.numeric if c not in counters]
+    named = data.find("alpha|α", others) if alphas else data.power_columns()
+    chosen = data.choose(column, named or others, "--level-column")
+    if alphas and (unit or (chosen in data.power_columns() and chosen not in named)):
+        raise InputError(f"{table}: '{data.names[chosen]}' is a power, and α has no unit.")
+    values = data.values(chosen) if alphas else data.powers_mw(chosen, unit, "--level-unit")
+    if counters and chosen not in counters:
+        numbers = data.values(counters[0])
+        if np.unique(numbers).size < numbers.size:
+            raise InputError(f"{table}: a number comes twice in '{data.names[counters[0]]}'.")
+        values = values[np.argsort(numbers)]
+    if values.min() <= 0:
+        raise InputError(f"{table} has a level of {values.min():g}. Each must be above 0.")
+    return tuple(float(f"{value:.12g}") for value in values)

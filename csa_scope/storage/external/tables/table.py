@@ -1,0 +1,163 @@
+"""Tables of numbers as people save them: CSV, TSV, .dat or xlsx."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from csa_scope import quantities
+from csa_scope.arrays import Array
+from csa_scope.errors import InputError
+from csa_scope.storage.external.tables.cells import Row, read_cells
+from csa_scope.storage.external.tables.layout import find_table
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt", ".xlsx")
+_UNITS = ", ".join(quantities.MW_PER_UNIT)
+_OTHER_UNIT = re.compile(r"\S{0,6}W(atts?)?(/\S+)?|\S?w|%|dBm?|mu|micro|milli|[uµμmn]")
+
+
+@dataclass(frozen=True)
+class Table:
+    source: str
+    names: tuple[str, ...]
+    rows: list[Row]
+    numeric: list[int]
+    """The columns in which most cells are numbers."""
+
+    def find(self, pattern: str, among: Sequence[int] | None = None) -> list[int]:
+        columns = range(len(self.names)) if among is None else among
+        return [c for c in columns if re.search(pattern, self.names[c], re.IGNORECASE)]
+
+    def choose(self, given: str | None, candidates: Sequence[int], flag: str) -> int:
+        """The column that the user named or numbered, or else the only candidate."""
+        if given is not None:
+            names = [name.casefold() for name in self.names]
+            if names.count(given.strip().casefold()) == 1:
+                return names.index(given.strip().casefold())
+            if given.isdecimal() and 1 <= int(given) <= len(names):
+                return int(given) - 1
+        elif len(candidates) == 1:
+            return candidates[0]
+        shown = candidates if given is None and candidates else range(len(self.names))
+        choices = ", ".join(f"{column + 1} ('{self.names[column]}')" for column in shown[:20])
+        raise InputError(f"{self.source}: say which column is meant with {flag}: {choices}.")
+
+    def values(self, column: int) -> Array:
+        numbers, units = self._quantities(column)
+        if any(units):
+            raise self._error(next(n for n, u in enumerate(units) if u), column, "is a power")
+        return np.array(numbers)
+
+    def as_written(self, column: int) -> Array:
+        """The numbers, whatever their units."""
+        return np.array(self._quantities(column)[0])
+
+    def power_columns(self) -> list[int]:
+        first = self.rows[0][1]
+        with_unit = [
+            column
+            for column in self.numeric
+            if quantities.header_unit(self.names[column])
+            or (quantities.split_quantity(_cell(first, column)) or ("", None))[1]
+            or quantities.unit_of(_cell(first, column + 1))
+        ]
+        named = self.find(r"power|^p\b|^p_", self.numeric)
+        errors = self.find(r"dev|err|std|sigma|±", self.numeric)
+        return sorted({*with_unit, *named} - set(errors))
+
+    def powers_mw(self, column: int, unit: str | None, flag: str = "--power-unit") -> Array:
+        """Each in the unit beside it, or else in the header's, or else in `unit`."""
+        name = self.names[column]
+        stated, given = quantities.header_unit(name), unit and quantities.unit_of(unit)
+        if unit is not None and (not given or stated not in (None, given)):
+            raise InputError(f"{flag} must be one of {_UNITS}, and agree with the header '{name}'.")
+        numbers, units = self._quantities(column, is_power=True)
+        if column + 1 not in self.numeric:
+            units = [own or self._unit_beside(row, column) for row, own in enumerate(units)]
+        if stated and (other := set(units) - {None, stated}):
+            row = min(map(units.index, other))
+            raise self._error(row, column, f"is in {units[row]}, and the header says {stated}")
+        if not (default := stated or given) and None in units:
+            raise InputError(
+                f"{self.source}: the column '{name}' names no plain unit. Give {flag}: {_UNITS}."
+            )
+        factors = [quantities.MW_PER_UNIT[own or default or ""] for own in units]
+        return np.asarray(np.multiply(numbers, factors))
+
+    def _unit_beside(self, row: int, column: int) -> str | None:
+        if not (text := _cell(self.rows[row][1], column + 1)):
+            return None
+        if not (unit := quantities.unit_of(text)) and _OTHER_UNIT.fullmatch(text):
+            raise self._error(row, column, f"is in '{text}', which is none of {_UNITS}")
+        return unit
+
+    def _quantities(
+        self, column: int, is_power: bool = False
+    ) -> tuple[list[float], list[str | None]]:
+        texts = [_cell(cells, column) for _, cells in self.rows]
+        is_plain = self._decimal_mark[0] == "." and all(map(quantities.PLAIN.fullmatch, texts))
+        if is_plain and np.isfinite(plain := np.array(texts, float)).all():  # far faster
+            return plain.tolist(), [None] * len(texts)
+        numbers, units, (decimal, is_sure) = [], [], self._decimal_mark
+        grouping = "," if decimal == "." else "."
+        for row, text in enumerate(texts):
+            digits, unit = quantities.split_quantity(text) or ("", None)
+            if (value := quantities.to_float(digits, decimal) if digits else None) is None:
+                raise self._error(row, column, "is not a number")
+            if is_power and not is_sure and digits.count(grouping) == 1:
+                raise self._error(row, column, "could have a decimal mark or a thousands separator")
+            numbers.append(value)
+            units.append(unit)
+        return numbers, units
+
+    @cached_property
+    def _decimal_mark(self) -> tuple[str, bool]:
+        """The mark, and whether some number shows that the other one groups thousands."""
+
+        def marked(mark: str) -> list[str]:
+            cells = (cell for _, row in self.rows for cell in row if mark in cell)
+            return [parts[0] for parts in map(quantities.split_quantity, cells) if parts]
+
+        if not (commas := marked(",")):
+            return ".", False
+        has_both = any("." in digits for digits in commas)
+        if not all(quantities.is_grouped(digits, ",") for digits in commas):
+            return ",", has_both
+        if has_both or any(digits.count(",") > 1 for digits in commas):
+            return ".", True
+        if not marked("."):
+            raise InputError(
+                f"{self.source}: '{commas[0]}' could have a decimal comma or a thousands "
+                "separator. Save the numbers without separators, with a decimal point."
+            )
+        return ".", False
+
+    def _error(self, row: int, column: int, problem: str) -> InputError:
+        line, cells = self.rows[row]
+        return InputError(
+            f"{self.source}, line {line}: '{_cell(cells, column)[:80]}' in column "
+            f"'{self.names[column]}' {problem}. Correct it, or delete the row."
+        )
+
+
+def read_table(path: Path, least_columns: int = 2) -> Table:
+    """Title rows, blank rows, comments and a summary footer are passed over."""
+    cells, separator = read_cells(path, least_columns)
+    header, rows, numeric = find_table(str(path), cells, least_columns)
+    width = max(len(row) for _, row in rows)
+    if separator == "," and len(header) > 1 and width > len(header):
+        for line, row in rows:
+            if len(row) > len(header) and row[-1].isdecimal():
+                raise InputError(
+                    f"{path}, line {line} has more numbers than the header has names. If it has "
+                    "decimal commas, save it with semicolons or with decimal points."
+                )
+    names = tuple(_cell(header, column)[:200] or f"column {column + 1}" for column in range(width))
+    return Table(str(path), names, rows, numeric)
+
+
+def _cell(cells: list[str], column: int) -> str:
+    return cells[column] if column < len(cells) else ""

@@ -1,0 +1,82 @@
+"""A run's raw frames as OME-TIFF, for Fiji."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from csa_scope.arrays import Array
+from csa_scope.errors import InputError
+from csa_scope.storage.files import require_free
+from csa_scope.storage.ome_tiff import Series, write_ome_tiff
+from csa_scope.storage.run.reader import Run, open_run
+
+
+def export(
+    run: Run | str | Path,
+    out: str | Path,
+    *,
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> None:
+    """Write a run's raw frames as one OME-TIFF, with a channel for each level and detector.
+
+    Each position is an image in that file. An unfinished z-stack and an unfinished stack follow as
+    images of their own.
+    """
+    source = run if isinstance(run, Run) else open_run(run)
+    require_free(Path(out), overwrite, [source.path])
+    if not source.frames_done:
+        raise InputError(f"{source.path} has no frames to export.")
+    info, written = source.info, 0
+    depth, positions = len(info.planes_um), len(info.positions)
+    per_visit, visits = depth * info.levels, source.stacks_done // depth
+
+    def count() -> None:
+        nonlocal written
+        written += 1
+        if progress:
+            progress(written, source.frames_done)
+
+    images = []
+    for position, place in enumerate(info.positions[:visits]):
+        starts = range(position * per_visit, visits * per_visit, positions * per_visit)
+        frames = [start + n for start in starts for n in range(per_visit)]
+        name = place.name or ("raw" if positions == 1 else f"position {position}")
+        images.append(_series(source, name, frames, depth, count))
+    if planes := range(visits * per_visit, source.stacks_done * info.levels):
+        images.append(
+            _series(source, "unfinished z-stack", planes, len(planes) // info.levels, count)
+        )
+    if rest := range(source.stacks_done * info.levels, source.frames_done):
+        images.append(_series(source, "unfinished stack", rest, 1, count))
+    write_ome_tiff(Path(out), *images)
+
+
+def write_frames(run: Run, frames: range, out: Path) -> None:
+    """The frames of one unfinished stack."""
+    write_ome_tiff(out, _series(run, "unfinished stack", frames, 1, lambda: None))
+
+
+def _series(
+    run: Run, name: str, frames: Sequence[int], depth: int, count: Callable[[], None]
+) -> Series:
+    info, detectors = run.info, run.info.rig.detectors
+    levels = [f"harmonic {q}" for q in info.harmonics or ()]
+    levels = (levels or [f"{mw:.4g} mW" for mw in info.powers_mw])[: len(frames)]
+    names = [f"{level} {detector.name}" for level in levels for detector in detectors]
+    kept = {"requested_mw", "measured_mw", "p_sat_mw", "dwell_us", "planes_um", "power_factors"}
+    parameters: dict[str, Any] = info.model_dump(mode="json", include=kept)
+    parameters |= {"status": run.status, "dark": run.entry(frames[0]).dark}
+    parameters["units"] = ["photons" if d.is_counter else "V" for d in detectors]
+    parameters["polarity"] = [detector.polarity for detector in detectors]
+
+    def planes() -> Iterator[Array]:
+        for frame in frames:
+            count()
+            yield from run.frame(frame)
+
+    sizes = {"T": len(frames) // depth // len(levels), "Z": depth, "C": len(names)}
+    sizes |= dict(zip("YX", info.shape, strict=True))
+    place = info.positions[info.slot(frames[0])[0]]
+    metadata = {"Name": name, "Channel": {"Name": names}}
+    return Series(planes(), sizes, info.pixel_nm, parameters, metadata, info.z_step_nm, place)

@@ -1,0 +1,176 @@
+"""Reading a run, finished or not. docs/files.md describes the layout."""
+
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.errors import InputError
+from csa_scope.storage.external.images import read_image
+from csa_scope.storage.positions import StackIndex
+from csa_scope.storage.run.info import FrameEntry, RunInfo, Status
+from csa_scope.storage.run.versioned import read_versioned
+
+INFO, JOURNAL, CLIPPED, LOCK = "run.json", "frames.jsonl", "clipped.zarr", ".recording"
+
+
+def raw_path(run: Path, info: RunInfo, position: int) -> Path:
+    if len(info.positions) == 1:
+        return run / "raw.ome.zarr"
+    return run / "raw" / f"p{position:03}.ome.zarr"
+
+
+def result_path(run: Path, info: RunInfo, index: StackIndex) -> Path:
+    label = index.label(info.varying)
+    return run / "csa" / f"{label}.ome.tif" if label else run / "csa.ome.tif"
+
+
+class Run:
+    """A run as it stood when it was opened. Open it again to see newer frames."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        if not (self.path / INFO).is_file():
+            raise InputError(f"{self.path} is not a run: it has no {INFO}.")
+        # The lock is asked first: a run that ends in between then reads as ended, not as killed.
+        recording = self._is_recording()
+        self.info = RunInfo.parse(read_versioned(self.path / INFO), str(self.path / INFO))
+        try:
+            # What follows the last newline is a line still being written, or nothing.
+            self._journal = (self.path / JOURNAL).read_bytes().split(b"\n")[:-1]
+        except OSError as error:
+            raise InputError(f"{self.path / JOURNAL} is missing or damaged: {error}") from None
+        if self.frames_done > self.frames_planned:
+            raise InputError(f"{self.path / JOURNAL} is damaged: it has more frames than planned.")
+        self.status: Status = self.info.status
+        if (self.status == "running" and not recording) or (
+            self.status == "complete" and self.frames_done < self.frames_planned
+        ):
+            self.status = "interrupted"
+        self._arrays: dict[Path, Any] = {}
+
+    @property
+    def frames_done(self) -> int:
+        return len(self._journal)
+
+    @property
+    def frames_planned(self) -> int:
+        return self.info.stacks_planned * self.info.levels
+
+    @property
+    def stacks_done(self) -> int:
+        return self.frames_done // self.info.levels
+
+    @cached_property
+    def entries(self) -> tuple[FrameEntry, ...]:
+        return tuple(map(self.entry, range(self.frames_done)))
+
+    def entry(self, frame: int) -> FrameEntry:
+        """A frame's time, power and dark level."""
+        where = f"{self.path / JOURNAL}, line {frame + 1}"
+        try:
+            values = json.loads(self._journal[self._checked(frame)])
+        except json.JSONDecodeError as error:
+            raise InputError(f"{where} is damaged: {error}") from None
+        return FrameEntry.parse(values, where)
+
+    def frame(self, frame: int) -> Array:
+        """Raw volts or counts, detectors × y × x.
+
+        Frames count through the levels, then the planes, the positions and the time points.
+        """
+        position, slot = self.info.slot(self._checked(frame))
+        path = raw_path(self.path, self.info, position)
+        if np.isnan(volts := self._read(path / "0", slot, frame)).any():
+            raise InputError(f"Frame {frame} is missing from {path}. Copy it again.")
+        return volts
+
+    def clipped(self, frame: int) -> Array:
+        position, slot = self.info.slot(self._checked(frame))
+        return self._read(self.path / CLIPPED, (position, *slot), frame)
+
+    def stack(
+        self, timepoint: int = 0, position: int = 0, plane: int = 0, channel: int = 1
+    ) -> Array:
+        """Levels × y × x, as light above the dark level. Channels count from 1."""
+        if not 1 <= channel <= len(self.info.rig.detectors):
+            raise InputError(f"{self.path} has no channel {channel}. They count from 1.")
+        frames = self.frames_of(timepoint, position, plane)
+        volts = np.array([self.frame(frame)[channel - 1] for frame in frames])
+        return self.info.light(volts, channel, self.entry(frames[0]))
+
+    def frames_of(self, timepoint: int = 0, position: int = 0, plane: int = 0) -> range:
+        """The frames of one finished stack."""
+        info = self.info
+        number = (timepoint * len(info.positions) + position) * len(info.planes_um) + plane
+        if not (
+            0 <= number < self.stacks_done and info.place(number) == (timepoint, position, plane)
+        ):
+            raise InputError(
+                f"{self.path} has no complete stack at time point {timepoint}, position {position} "
+                f"and plane {plane}: it holds {self.stacks_done} of {info.timepoints_planned} × "
+                f"{len(info.positions)} × {len(info.planes_um)}, counted from 0."
+            )
+        return range(number * info.levels, (number + 1) * info.levels)
+
+    def result_path(self, index: StackIndex | None = None) -> Path:
+        """Where a result belongs; by default the first."""
+        return result_path(self.path, self.info, index or self._index())
+
+    def evidence_path(self, index: StackIndex | None = None) -> Path:
+        return self.result_path(index).with_suffix("").with_suffix(".json")
+
+    def result(
+        self, timepoint: int = 0, position: int = 0, plane: int = 0, channel: int | None = None
+    ) -> Array:
+        """The stored CSA image, by default of the plan's first channel. A volume has all planes."""
+        self.frames_of(timepoint, position, plane)
+        path = self.result_path(self._index(timepoint, position, plane, channel))
+        if not path.is_file():
+            raise InputError(f"{path} has not been made. `csa-scope batch {self.path}` makes it.")
+        return read_image(path).pixels
+
+    def _index(
+        self, timepoint: int = 0, position: int = 0, plane: int = 0, channel: int | None = None
+    ) -> StackIndex:
+        channel = next(iter(self.info.channels)) if channel is None else channel
+        return StackIndex(timepoint, position, None if self.info.volume else plane, channel)
+
+    def _checked(self, frame: int) -> int:
+        if not 0 <= frame < self.frames_done:
+            raise InputError(f"{self.path} has {self.frames_done} frames, so no frame {frame}.")
+        return frame
+
+    def _read(self, path: Path, slot: tuple[Any, ...], frame: int) -> Array:
+        import zarr
+
+        try:
+            if path not in self._arrays:
+                self._arrays[path] = zarr.open_array(path, mode="r")
+            return np.asarray(self._arrays[path][slot])
+        except (OSError, ValueError, IndexError, RuntimeError) as error:
+            raise InputError(f"Frame {frame} of {path} is damaged: {error}") from None
+
+    def _is_recording(self) -> bool:
+        if not (self.path / LOCK).exists():
+            return False
+        try:
+            with filelock.FileLock(self.path / LOCK, blocking=False):
+                return False
+        except filelock.Timeout:
+            return True
+        except OSError:  # a read-only copy, which nothing can be recording into
+            return False
+
+
+def is_run(path: Path) -> bool:
+    return (path / INFO).is_file() or (path.name == INFO and path.is_file())
+
+
+def open_run(path: str | Path) -> Run:
+    """Open a run's folder. It may still be growing, or have been cut short."""
+    return Run(Path(path).parent if Path(path).name == INFO else path)

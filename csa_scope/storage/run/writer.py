@@ -1,0 +1,168 @@
+"""Writing a run so that every finished frame survives a crash."""
+
+import asyncio
+import os
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import zarr
+from zarr.core.buffer import Buffer
+from zarr.storage import LocalStore
+
+from csa_scope.arrays import Array
+from csa_scope.errors import InputError
+from csa_scope.storage.files import RETRY_PAUSES_S, require_empty, writing
+from csa_scope.storage.run.export import write_frames
+from csa_scope.storage.run.info import FrameEntry, RunInfo, Status
+from csa_scope.storage.run.reader import CLIPPED, INFO, JOURNAL, LOCK, Run, raw_path
+from csa_scope.storage.run.versioned import write_versioned
+
+_RESERVE = ".reserve"
+
+
+class _Store(LocalStore):
+    """Zarr writes each file by renaming it, which is retried as our own renames are."""
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await _retried(partial(super().set, key, value))
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        await _retried(partial(super().set_if_not_exists, key, value))
+
+
+async def _retried(write: Callable[[], Awaitable[None]]) -> None:
+    for pause_s in RETRY_PAUSES_S:
+        with suppress(PermissionError):
+            return await write()
+        await asyncio.sleep(pause_s)
+    return await write()
+
+
+class RunWriter:
+    """Frames first, then their journal line: the journal never claims what is not there.
+
+    With `earlier`, it goes on after that run's last whole stack.
+    """
+
+    def __init__(self, path: Path, info: RunInfo, earlier: Run | None = None) -> None:
+        if earlier is None:
+            require_empty(path)
+        self.path = path
+        self._info = info
+        self.frames = earlier.stacks_done * info.levels if earlier else 0
+        self._raw: dict[int, Any] = {}
+        self._lock = filelock.FileLock(path / LOCK, timeout=5, thread_local=False)
+        with writing(path):
+            if earlier is None:
+                path.mkdir(parents=True, exist_ok=True)
+                (path / JOURNAL).touch(exist_ok=False)  # of two racing programs, only one gets on
+            self._lock.acquire()
+            try:
+                if earlier:
+                    self._set_aside(earlier)
+                self._clipped = self._clipped_array()
+                self._raw_array(0)
+                write_versioned(path / INFO, info)
+                # Freed at the end, so that even on a full disk run.json can say what happened.
+                (path / _RESERVE).write_bytes(os.urandom((path / INFO).stat().st_size + 16384))
+            except BaseException:
+                self._lock.release()
+                raise
+
+    def _set_aside(self, earlier: Run) -> None:
+        """The frames of an unfinished stack are scanned again, so they move to a file."""
+        lines = (self.path / JOURNAL).read_bytes().split(b"\n")[:-1]
+        if len(lines) != earlier.frames_done:
+            raise InputError(f"{self.path} has been continued by another program meanwhile.")
+        if unfinished := range(self.frames, earlier.frames_done):
+            name = f"unfinished-{len(self._info.resumptions)}.ome.tif"
+            write_frames(earlier, unfinished, self.path / name)
+        os.truncate(self.path / JOURNAL, sum(len(line) + 1 for line in lines[: self.frames]))
+
+    def _clipped_array(self) -> Any:
+        info = self._info
+        if (self.path / CLIPPED).exists():
+            return zarr.open_array(_Store(self.path / CLIPPED), mode="r+")
+        return zarr.create_array(
+            _Store(self.path / CLIPPED),
+            shape=(len(info.positions), info.timepoints_planned, *_volume_shape(info)),
+            chunks=(1, 1, 1, 1, *info.shape),
+            dimension_names=list("ptczyx"),
+            dtype="bool",
+        )
+
+    def _raw_array(self, position: int) -> Any:
+        if position not in self._raw:
+            info, path = self._info, raw_path(self.path, self._info, position)
+            if (path / "0" / "zarr.json").exists():
+                self._raw[position] = zarr.open_array(_Store(path / "0"), mode="r+")
+            else:
+                attributes = {"ome": _ome_metadata(info, position)}
+                group = zarr.create_group(_Store(path), attributes=attributes, overwrite=True)
+                self._raw[position] = group.create_array(
+                    "0",
+                    shape=(0, *_volume_shape(info)),
+                    chunks=(1, 1, 1, *info.shape),
+                    dimension_names=list("tczyx"),
+                    dtype="float32",
+                    fill_value=np.nan,
+                    compressors=None,  # noise does not compress, and the size stays predictable
+                )
+        return self._raw[position]
+
+    def append(self, volts: Array, clipped: Array, entry: FrameEntry) -> None:
+        position, slot = self._info.slot(self.frames)
+        with writing(self.path):
+            raw = self._raw_array(position)
+            if slot[0] == raw.shape[0]:
+                raw.resize((slot[0] + 1, *raw.shape[1:]))
+            raw[slot] = volts
+            if entry.clipped_px or self._info.resumptions:  # an earlier try may have left marks
+                self._clipped[position, *slot] = clipped
+            with (self.path / JOURNAL).open("ab") as journal:
+                journal.write(entry.model_dump_json().encode() + b"\n")
+        self.frames += 1
+
+    def finish(self, status: Status, message: str = "", warnings: tuple[str, ...] = ()) -> None:
+        ended = self._info.replace(
+            status=status, message=message, warnings=warnings, ended_at=datetime.now(UTC)
+        )
+        with writing(self.path):
+            try:
+                (self.path / _RESERVE).unlink(missing_ok=True)
+                write_versioned(self.path / INFO, ended)
+            finally:
+                self._lock.release()
+        try:
+            (self.path / LOCK).unlink(missing_ok=True)
+        except PermissionError:  # on Windows, while a reader is probing it; it is harmless
+            return
+
+
+def _volume_shape(info: RunInfo) -> tuple[int, ...]:
+    return info.levels * len(info.rig.detectors), len(info.planes_um), *info.shape
+
+
+def _ome_metadata(info: RunInfo, position: int) -> dict[str, Any]:
+    pixel_um, place = info.pixel_nm / 1e3, info.positions[position]
+    z_axis = {"name": "z", "type": "space"} | ({"unit": "micrometer"} if info.z_step_nm else {})
+    axes = [
+        {"name": "t", "type": "time"},
+        {"name": "c", "type": "channel"},
+        z_axis,
+        *({"name": name, "type": "space", "unit": "micrometer"} for name in "yx"),
+    ]
+    step_um = (info.z_step_nm or 1e3) / 1e3
+    transforms = [{"type": "scale", "scale": [1.0, 1.0, step_um, pixel_um, pixel_um]}]
+    if place.x_um is not None and place.y_um is not None:
+        shift = [0.0, 0.0, 0.0, place.y_um, place.x_um]
+        transforms.append({"type": "translation", "translation": shift})
+    datasets = [{"path": "0", "coordinateTransformations": transforms}]
+    described = {"name": place.name or "raw", "axes": axes, "datasets": datasets}
+    return {"version": "0.5", "multiscales": [described]}
