@@ -12,13 +12,13 @@ from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.hardware.registry import load_rig
 from csa_scope.hardware.rig_file import RigConfig
-from csa_scope.jobs.single import reconstruct
 from csa_scope.reconstruction.quality.metrics import relative_error
 from csa_scope.sequencer.events import Listener
 from csa_scope.sequencer.microscope import Microscope
 from csa_scope.sequencer.planning.plan import Plan, load_plan
+from csa_scope.storage.external.images import read_image
 from csa_scope.storage.ome_tiff import Series, write_ome_tiff
-from csa_scope.storage.run.reader import Run
+from csa_scope.storage.run.reader import CONTROL, Run
 
 
 @dataclass(frozen=True)
@@ -67,9 +67,9 @@ def run_demo(
     sizes = dict(zip("YX", truth.shape, strict=True))
     write_ome_tiff(run.path / "truth.ome.tif", Series([truth], sizes, run.info.pixel_nm, {}))
     raw_error = min(relative_error(frame, truth) for frame in run.stack())
-    result = reconstruct(run, evidence=False)
     summary = json.loads(run.evidence_path().read_bytes())
-    error, control_error = (relative_error(i, truth) for i in (run.result(), result.control()))
+    control = read_image(path).pixels if (path := run.path / CONTROL).exists() else run.result()
+    error, control_error = (relative_error(image, truth) for image in (run.result(), control))
     return Demo(run, error, raw_error, control_error, summary)
 
 

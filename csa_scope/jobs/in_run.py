@@ -1,6 +1,8 @@
 """Results that belong in a run, and the worker's jobs during an acquisition."""
 
 import json
+import pickle
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -14,16 +16,19 @@ from csa_scope.reconstruction.methods.joint import Deconvolution
 from csa_scope.reconstruction.result import Result, solve_stack
 from csa_scope.report.page import write_report
 from csa_scope.scan.pixels import Frame
-from csa_scope.storage.files import write_text
+from csa_scope.storage.files import replacing, write_text
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.info import FrameEntry, RunInfo
-from csa_scope.storage.run.reader import Run
+from csa_scope.storage.run.reader import CONTROL, Run
+
+_MOST_UNASSESSED = 32
+"""The solver waits for the evidence rather than fill the temporary folder."""
 
 
 def keep_result(run: Run, result: Result, *, report: bool = False) -> None:
     """Put a result into its run as `acquire` does. Files that are already there stay as they are.
 
-    That is the image, and with `report` also the evidence and the first stack's report.
+    That is the image, and with `report` also the evidence, and the first stack's report and control.
     """
     index, info = result.stack.index, run.info
     if not (path := run.result_path(index)).exists():
@@ -32,21 +37,31 @@ def keep_result(run: Run, result: Result, *, report: bool = False) -> None:
         )
     if report and path == run.result_path() and not (run.path / "report.html").exists():
         write_report(result, run.path / "report.html")
+        if result.has_control:
+            about = {"method": "deconv", "pixel_nm": info.pixel_nm}
+            save_one(run.path / CONTROL, result.control(), about, None, info.positions[0])
     if report and not run.evidence_path(index).exists():
         write_text(run.evidence_path(index), json.dumps(result.summary(), indent=1) + "\n")
 
 
-def solve_into_run(path: Path, index: StackIndex, send: Callable[[int, Array], None]) -> Path:
-    """The worker's job: one result, written into the run."""
+def solve_into_run(
+    path: Path, index: StackIndex, solution: Path, send: Callable[[int, Array], None]
+) -> Path:
+    """Solve one stack, and write its image into the run. The file `solution` gets all the rest."""
+    while len(list(solution.parent.iterdir())) >= _MOST_UNASSESSED:
+        time.sleep(0.05)
     run = Run(path)
-    keep_result(run, solve_stack(RunSource(run, Imaging(), None).stack(index), progress=send))
+    result = solve_stack(RunSource(run, Imaging(), None).stack(index), progress=send)
+    keep_result(run, result)
+    with replacing(solution) as partial, partial.open("wb") as file:
+        pickle.dump(result, file, pickle.HIGHEST_PROTOCOL)
     return run.result_path(index)
 
 
-def assess_into_run(path: Path, index: StackIndex, send: object) -> tuple[str, ...]:
-    """The job that follows it: the evidence, and for the first stack the report."""
-    run = Run(path)
-    result = solve_stack(RunSource(run, Imaging(), None).stack(index)).with_evidence()
+def assess_into_run(path: Path, solution: Path, send: object) -> tuple[str, ...]:
+    """Write the evidence for that solution into the run, and for the first stack the report."""
+    with solution.open("rb") as file:
+        run, result = Run(path), pickle.load(file).with_evidence()
     keep_result(run, result, report=True)
     return (*result.warnings, *(f"Corrected. {c.text}" for c in result.corrections))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
@@ -117,8 +118,18 @@ class Result:
         require_suitable(self.stack, method)
         return apply(self.corrected, self.joint, method)[0].image
 
+    @property
+    def has_control(self) -> bool:
+        """Whether `control` differs from the result, and is cheap enough to show beside it."""
+        is_joint = len(self.stack.frames) > 1 and self.method.name != "deconv"
+        return is_joint and not self.stack.is_volume
+
     def control(self) -> Array:
-        """The reference frame, which is the top level, deconvolved alone by the same solver."""
+        """Deconvolve the reference frame, which is the top level, alone by the same solver."""
+        return self._control
+
+    @cached_property
+    def _control(self) -> Array:
         alone = Method(
             name="deconv", frame=self.joint.reference + 1, memory_gib=self.method.memory_gib
         )

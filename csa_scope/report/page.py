@@ -24,8 +24,7 @@ def write_report(result: Result, path: Path) -> None:
 
     whole, result = result, result.plane()
     stack, line, evidence = result.corrected, figures.profile_line(result), result.evidence
-    has_control = len(stack.frames) > 1 and result.method.name != "deconv"
-    control = result.control() if has_control and not whole.stack.is_volume else None
+    control = result.control() if whole.has_control else None
     drawn = {
         "comparison": figures.comparison(result, line, control),
         "profile": figures.profiles(result, line, control),

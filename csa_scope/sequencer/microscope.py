@@ -23,10 +23,10 @@ from csa_scope.sequencer.calibrating.calibrator import Calibrator
 from csa_scope.sequencer.events import Dispatcher, Listener
 from csa_scope.sequencer.planning import validity
 from csa_scope.sequencer.planning.plan import Plan, load_plan
-from csa_scope.sequencer.planning.schedule import Schedule, check_plan, make_schedule, reconstructs
+from csa_scope.sequencer.planning.schedule import check_plan, reconstructs
 from csa_scope.sequencer.planning.sequence import MAX_TIMEPOINTS
 from csa_scope.sequencer.planning.validity import CalibrationStatus
-from csa_scope.sequencer.recording import acquire as runner
+from csa_scope.sequencer.recording.acquire import prepare, record
 from csa_scope.sequencer.recording.resuming import schedule_for_rest
 from csa_scope.sequencer.scanning import live
 from csa_scope.sequencer.scanning.live import Trace
@@ -111,7 +111,7 @@ class Microscope:
         if kind == "power" and chore and not (meter_in_place and self.config.meter):
             raise InputError(f"To measure the power, {chore}.")
         with self._operation(f"Calibrate {kind}") as emit:
-            calibrator = Calibrator(self._rig, self._store, emit)
+            calibrator = self._calibrator(emit)
             calibrator.ensure(validity.prerequisites(self.config, kind, bool(geometry)))
             return calibrator.take(kind, geometry)
 
@@ -119,7 +119,7 @@ class Microscope:
         """Store a power table or a PSF that was measured some other way as this rig's."""
         kind: Kind = "power" if isinstance(calibration, PowerTable) else "psf"
         with self._operation(f"Adopt a {kind} calibration") as emit:
-            return Calibrator(self._rig, self._store, emit).keep(kind, calibration)
+            return self._calibrator(emit).keep(kind, calibration)
 
     def acquire(self, plan: Plan | str | Path, out: str | Path, *, reconstruct: bool = True) -> Run:
         """Take the missing calibrations, record the plan into a new folder, and reconstruct it.
@@ -131,7 +131,8 @@ class Microscope:
         plan = plan if isinstance(plan, Plan) else load_plan(plan)
         require_empty(Path(out))
         with self._operation(f"Acquire into {out}: {_brief(plan)}") as emit:
-            runner.record(self._rig, self._schedule(plan, emit), Path(out), emit, reconstruct)
+            schedule = prepare(self._rig, plan, self._calibrator(emit))
+            record(self._rig, schedule, Path(out), emit, reconstruct)
         return Run(out)
 
     def resume(self, run: Run | str | Path, *, reconstruct: bool = True) -> Run:
@@ -141,10 +142,8 @@ class Microscope:
         """
         earlier = open_run(run.path if isinstance(run, Run) else run)
         with self._operation(f"Resume {earlier.path}") as emit:
-            calibrator = Calibrator(self._rig, self._store, emit)
-            schedule = schedule_for_rest(self._rig, earlier, calibrator)
-            self._rig.monitor.p_sat_mw = schedule.p_sat_mw
-            runner.record(self._rig, schedule, earlier.path, emit, reconstruct, earlier)
+            schedule = schedule_for_rest(self._rig, earlier, self._calibrator(emit))
+            record(self._rig, schedule, earlier.path, emit, reconstruct, earlier)
         return Run(earlier.path)
 
     def live(
@@ -166,7 +165,7 @@ class Microscope:
         with self._operation(
             f"Scan live at {power_mw or self.config.low_power_mw} mW: {scan}"
         ) as emit:
-            calibrator = Calibrator(self._rig, self._store, emit)
+            calibrator = self._calibrator(emit)
             raster, frames = live.live_raster(self._rig, scan, calibrator.valid, seconds)
             drive_v = self._drive_v(calibrator, power_mw)
             live.scan_live(self._rig, raster, frames, drive_v, average, emit)
@@ -186,7 +185,8 @@ class Microscope:
             if not reconstructs(self.config, plan, raster):
                 raise LimitError("The field is too small to reconstruct.", about="field")
             stacks = min(math.ceil(seconds / raster.frame_s), MAX_TIMEPOINTS // plan.levels)
-            scan_live_csa(self._rig, self._schedule(plan.replace(timepoints=stacks), emit), emit)
+            schedule = prepare(self._rig, plan.replace(timepoints=stacks), self._calibrator(emit))
+            scan_live_csa(self._rig, schedule, emit)
 
     def park(
         self, x_um: float, y_um: float, seconds: float, power_mw: float | None = None
@@ -202,7 +202,7 @@ class Microscope:
         asked = f"{x_um}, {y_um} µm for {seconds} s at {power_mw or self.config.low_power_mw} mW"
         with self._operation(f"Park on {asked}") as emit:
             live.path_to(self._rig, (x_um, y_um))
-            calibrator = Calibrator(self._rig, self._store, emit)
+            calibrator = self._calibrator(emit)
             drive_v = self._drive_v(calibrator, power_mw)
             return live.light_spot(self._rig, (x_um, y_um), drive_v, seconds, calibrator.valid)
 
@@ -253,13 +253,8 @@ class Microscope:
         finally:
             self._busy.release()
 
-    def _schedule(self, plan: Plan, emit: Listener) -> Schedule:
-        calibrator = Calibrator(self._rig, self._store, emit)
-        here = locate(self._rig, plan.moves_stage, plan.moves_focus)
-        check_plan(self._rig, plan, calibrator.valid, here)
-        known = calibrator.ensure(validity.needed_by(self.config, plan))
-        self._rig.monitor.p_sat_mw = plan.p_sat_mw
-        return make_schedule(self._rig, plan, known, here)
+    def _calibrator(self, emit: Listener) -> Calibrator:
+        return Calibrator(self._rig, self._store, emit)
 
     def _drive_v(self, calibrator: Calibrator, power_mw: float | None) -> float:
         """A look at the sample reuses a valid dark level, so that it starts at once."""

@@ -1,6 +1,7 @@
 """Reconstructing a run's stacks in the worker while the next ones are scanned."""
 
 import re
+import tempfile
 import threading
 from concurrent.futures import Future
 from functools import partial
@@ -10,42 +11,64 @@ from typing import Any
 from csa_scope.errors import Cancelled, WorkerError
 from csa_scope.jobs import in_run
 from csa_scope.jobs.worker import Worker
-from csa_scope.sequencer.events import Listener, Notice, Preview, Progress, ResultSaved
+from csa_scope.sequencer.events import Listener, Notice, Preview, Progress, ResultSaved, StackSaved
 from csa_scope.storage.positions import StackIndex
+from csa_scope.storage.run.info import RunInfo
+from csa_scope.storage.run.reader import Run
 
 
-class Results:
-    def __init__(self, path: Path, emit: Listener) -> None:
-        self._path = path.resolve()
-        self._emit = emit
+class Reconstructor:
+    """Solves each stack in one process, and judges the result in a second.
+
+    So the evidence does not keep the next image waiting. The solution passes between the two as a
+    temporary file. Unless it `solves`, it only announces the stacks.
+    """
+
+    def __init__(self, path: Path, emit: Listener, solves: bool) -> None:
+        self._path, self._emit, self._solves = path.resolve(), emit, solves
         self._total = self._requested = 0
         self._done: set[int] = set()
         self._failures: list[tuple[StackIndex, BaseException]] = []
         self._told: set[str] = set()
-        # The evidence has a process of its own, so that it never keeps the next image waiting.
-        self._worker, self._assessor = Worker(), Worker()
-        self._worker.submit(in_run.warm_up)
+        self._scratch = tempfile.TemporaryDirectory(prefix="csa-scope-", ignore_cleanup_errors=True)
+        self._solver, self._assessor = Worker(), Worker()
+        if solves:
+            self._solver.submit(in_run.warm_up)
 
-    def expect(self, total: int) -> None:
-        self._total = total
+    def expect(self, info: RunInfo, earlier: Run | None) -> dict[int, list[StackIndex]]:
+        """List the results that each stack completes, without those that `earlier` has."""
+        due = {
+            stack: [
+                index
+                for index in info.completed_by(stack, info.volume)
+                if not (earlier and earlier.evidence_path(index).exists())
+            ]
+            for stack in range(info.stacks_planned)
+        }
+        self._total = self._solves * sum(map(len, due.values()))
+        return due
 
-    def request(self, index: StackIndex) -> None:
-        number, self._requested = self._requested, self._requested + 1
-        future = self._worker.submit(
-            in_run.solve_into_run,
-            self._path,
-            index,
-            listen=lambda _, image: self._emit(Preview("csa", number, image)),
-        )
-        future.add_done_callback(partial(self._imaged, number, index))
+    def request(self, indices: list[StackIndex]) -> None:
+        """Queue these saved stacks, and return at once."""
+        for index in indices:
+            self._emit(StackSaved(index))
+            if self._solves:
+                number, self._requested = self._requested, self._requested + 1
+                solution = Path(self._scratch.name) / str(number)
+                show = partial(self._show, number)
+                future = self._solver.submit(
+                    in_run.solve_into_run, self._path, index, solution, listen=show
+                )
+                future.add_done_callback(partial(self._solved, number, index, solution))
 
-    def tell(self, warning: str) -> None:
+    def warn(self, warning: str) -> None:
         """Pass a warning on, unless it repeats an earlier one with other numbers."""
         if (pattern := re.sub(r"\d[\d., ]*", "", warning)) not in self._told:
             self._told.add(pattern)
             self._emit(Notice(warning))
 
     def wait(self, stop: threading.Event) -> None:
+        """Wait for every result and its evidence. Raises `WorkerError` if any failed."""
         while len(self._done) < self._total:
             if stop.wait(0.02):
                 raise Cancelled("Cancelled. All frames are saved; `batch` makes the other results.")
@@ -57,20 +80,25 @@ class Results:
             ) from error
 
     def close(self) -> None:
-        self._worker.close()
+        self._solver.close()
         self._assessor.close()
+        self._scratch.cleanup()
 
-    def _imaged(self, number: int, index: StackIndex, future: Future[Path]) -> None:
+    def _show(self, number: int, iteration: int, image: Any) -> None:
+        self._emit(Preview("csa", number, image))
+
+    def _solved(self, number: int, index: StackIndex, solution: Path, future: Future[Path]) -> None:
         if self._succeeded(number, index, future):
             self._emit(ResultSaved(index, future.result()))
             self._emit(Progress("Reconstructing", number + 1, self._total))
-            assessed = self._assessor.submit(in_run.assess_into_run, self._path, index)
+            assessed = self._assessor.submit(in_run.assess_into_run, self._path, solution)
+            assessed.add_done_callback(lambda _: solution.unlink(missing_ok=True))
             assessed.add_done_callback(partial(self._assessed, number, index))
 
     def _assessed(self, number: int, index: StackIndex, future: Future[tuple[str, ...]]) -> None:
         if self._succeeded(number, index, future):
             for warning in future.result():
-                self.tell(warning)
+                self.warn(warning)
             self._emit(Progress("Checking results", number + 1, self._total))
             self._done.add(number)
 
@@ -79,6 +107,6 @@ class Results:
             return False
         if error:
             self._failures.append((index, error))
-            self.tell(f"The stack {index.label('tpzc')} failed in the worker: {error}")
+            self.warn(f"The stack {index.label('tpzc')} failed in the worker: {error}")
             self._done.add(number)
         return not error

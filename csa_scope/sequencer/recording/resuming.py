@@ -1,9 +1,11 @@
 """Going on with a run that ended early, as it began."""
 
 from dataclasses import replace
+from datetime import UTC, datetime
 
 import numpy as np
 
+from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import InputError
 from csa_scope.hardware.rig import Rig
 from csa_scope.sequencer.calibrating.calibrator import Calibrator
@@ -18,7 +20,9 @@ from csa_scope.sequencer.planning.schedule import (
     reconstructs,
     require_brief_stays,
 )
+from csa_scope.sequencer.scanning.stacks import StackScanner
 from csa_scope.storage.positions import Position
+from csa_scope.storage.run.info import Resumption, RunInfo
 from csa_scope.storage.run.reader import Run
 
 _MUST_MATCH = {"name": True, "optics": True, "detectors": True, "galvos": {"um_per_v", "field_um"}}
@@ -63,3 +67,20 @@ def schedule_for_rest(rig: Rig, run: Run, calibrator: Calibrator) -> Schedule:
         reconstruct=reconstructs(config, plan, raster),
         data_bytes=data_bytes(config, plan, raster, route),
     )
+
+
+def continued(earlier: Run, schedule: Schedule, scanner: StackScanner) -> RunInfo:
+    """Set the scanner's clock to the run's, and note the resumption in its description."""
+    info, now, known = earlier.info, datetime.now(UTC), schedule.calibrations
+    last_s = earlier.entry(earlier.frames_done - 1).time_s if earlier.frames_done else 0.0
+    # A simulated rig's clock runs ahead of the wall's.
+    elapsed_s = max((now - info.started_at).total_seconds(), last_s)
+    scanner.continue_at(min(earlier.stacks_done, info.stacks_planned - 1), elapsed_s)
+    resumption = Resumption(
+        at=now,
+        first_frame=earlier.stacks_done * info.levels,
+        after=f"{earlier.status}: {info.message}" if info.message else earlier.status,
+        calibrations=Calibrations(power=known.power, dark=known.dark, phase=known.phase),
+    )
+    resumptions = (*info.resumptions, resumption)
+    return info.replace(status="running", message="", ended_at=None, resumptions=resumptions)

@@ -37,6 +37,7 @@ class StackScanner:
         self._dark = schedule.calibrations.dark.value.offsets
         self._position: int | None = None
         self._delay_s = 0.0
+        rig.monitor.p_sat_mw = schedule.p_sat_mw
         _log.info("Levels: %s mW", ", ".join(f"{mw:.4g}" for mw in schedule.powers_mw))
         emit(Planned(tuple(schedule.powers_mw.tolist())))
         self._measure_levels()

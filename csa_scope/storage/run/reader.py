@@ -16,6 +16,7 @@ from csa_scope.storage.run.info import FrameEntry, RunInfo, Status
 from csa_scope.storage.run.versioned import read_versioned
 
 INFO, JOURNAL, CLIPPED, LOCK = "run.json", "frames.jsonl", "clipped.zarr", ".recording"
+CONTROL = "control.ome.tif"
 
 
 def raw_path(run: Path, info: RunInfo, position: int) -> Path:

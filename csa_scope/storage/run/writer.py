@@ -54,7 +54,7 @@ class RunWriter:
         if earlier is None:
             require_empty(path)
         self.path = path
-        self._info = info
+        self.info = info
         self.frames = earlier.stacks_done * info.levels if earlier else 0
         self._raw: dict[int, Any] = {}
         self._lock = filelock.FileLock(path / LOCK, timeout=5, thread_local=False)
@@ -81,12 +81,12 @@ class RunWriter:
         if len(lines) != earlier.frames_done:
             raise InputError(f"{self.path} has been continued by another program meanwhile.")
         if unfinished := range(self.frames, earlier.frames_done):
-            name = f"unfinished-{len(self._info.resumptions)}.ome.tif"
+            name = f"unfinished-{len(self.info.resumptions)}.ome.tif"
             write_frames(earlier, unfinished, self.path / name)
         os.truncate(self.path / JOURNAL, sum(len(line) + 1 for line in lines[: self.frames]))
 
     def _clipped_array(self) -> Any:
-        info = self._info
+        info = self.info
         if (self.path / CLIPPED).exists():
             return zarr.open_array(_Store(self.path / CLIPPED), mode="r+")
         return zarr.create_array(
@@ -99,7 +99,7 @@ class RunWriter:
 
     def _raw_array(self, position: int) -> Any:
         if position not in self._raw:
-            info, path = self._info, raw_path(self.path, self._info, position)
+            info, path = self.info, raw_path(self.path, self.info, position)
             if (path / "0" / "zarr.json").exists():
                 self._raw[position] = zarr.open_array(_Store(path / "0"), mode="r+")
             else:
@@ -117,20 +117,20 @@ class RunWriter:
         return self._raw[position]
 
     def append(self, volts: Array, clipped: Array, entry: FrameEntry) -> None:
-        position, slot = self._info.slot(self.frames)
+        position, slot = self.info.slot(self.frames)
         with writing(self.path):
             raw = self._raw_array(position)
             if slot[0] == raw.shape[0]:
                 raw.resize((slot[0] + 1, *raw.shape[1:]))
             raw[slot] = volts
-            if entry.clipped_px or self._info.resumptions:  # an earlier try may have left marks
+            if entry.clipped_px or self.info.resumptions:  # an earlier try may have left marks
                 self._clipped[position, *slot] = clipped
             with (self.path / JOURNAL).open("ab") as journal:
                 journal.write(entry.model_dump_json().encode() + b"\n")
         self.frames += 1
 
     def finish(self, status: Status, message: str = "", warnings: tuple[str, ...] = ()) -> None:
-        ended = self._info.replace(
+        ended = self.info.replace(
             status=status, message=message, warnings=warnings, ended_at=datetime.now(UTC)
         )
         with writing(self.path):
