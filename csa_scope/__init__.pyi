@@ -12,6 +12,7 @@ from .errors import LimitError as LimitError
 from .errors import StorageError as StorageError
 from .errors import WorkerDied as WorkerDied
 from .errors import WorkerError as WorkerError
+from .errors import word_settings as word_settings
 from .hardware.registry import load_rig as load_rig
 from .jobs.batch import batch as batch
 from .jobs.in_run import keep_result as keep_result
@@ -24,8 +25,8 @@ from .reconstruction.inputs.measurements import fit_saturation as fit_saturation
 from .reconstruction.inputs.measurements import psf_from_beads as psf_from_beads
 from .reconstruction.inputs.measurements import read_power_table as read_power_table
 from .reconstruction.inputs.sources import list_stacks as list_stacks
-from .reconstruction.methods.choice import Method as Method
 from .reconstruction.methods.deconvolve import deconvolve as deconvolve
+from .reconstruction.methods.method import Method as Method
 from .reproduction.page import reproduce as reproduce
 from .scan.raster import Scan as Scan
 from .sequencer.events import Calibrated as Calibrated

@@ -23,6 +23,8 @@ from csa_scope.storage.run.reader import CONTROL, Run
 
 @dataclass(frozen=True)
 class Demo:
+    """The demo's run, and its errors against the simulator's truth."""
+
     run: Run
     error: float
     """Relative L2 error of the CSA image."""
@@ -43,9 +45,15 @@ def run_demo(
     sample: str | Path | None = None,
     on_event: Listener | None = None,
 ) -> Demo:
-    """Calibrate from scratch, acquire, reconstruct, and only then ask the bench for the truth.
+    """Calibrate a simulated rig, acquire and reconstruct, and score the result against the truth.
 
-    `seed` and `sample` replace those in the rig file's `[simulation]` table.
+    Args:
+        out: A new folder for the run.
+        rig: A rig file, the name of a bundled rig, or what `load_rig` returns.
+        plan: A `Plan`, a TOML file, or the name of a bundled plan.
+        seed: Decides the sample and the noise, in place of the rig file's.
+        sample: "fibres", "pores", "beads", "sheet", "target", or an image file.
+        on_event: Called from another thread with each event.
     """
     config = load_rig(rig)
     if not config.is_simulated:

@@ -1,8 +1,38 @@
-"""The exception tree. Every message names the cause and, where there is one, the remedy."""
+"""The exception tree. Every message names the cause and, where there is one, the remedy.
+
+A message or a warning names a setting as ‹pixel_nm›, or with a value as ‹method=dsax›. That is its
+keyword in Python. The command line words it as a flag, and the window as a field.
+"""
+
+import re
+from collections.abc import Callable, Iterable
+
+_SETTING = re.compile(r"‹([a-z][a-z\d_]*)(?:=([\w.-]+))?›")
+
+
+def listed(settings: Iterable[str]) -> str:
+    """Name several settings in a message."""
+    return ", ".join(f"‹{name}›" for name in settings)
+
+
+def word_settings(text: str, wording: Callable[[str, str | None], str | None]) -> str:
+    """Put an interface's own words in place of the settings that a message names.
+
+    Args:
+        text: An error's message, or a warning.
+        wording: Gets a setting's name, and its value or None. It returns the words, or None to
+            leave the name as it is.
+    """
+    return _SETTING.sub(lambda found: wording(found[1], found[2]) or found[0], text)
 
 
 class CsaError(Exception):
     """Base of everything csa-scope raises on purpose."""
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        """The names of the settings that the error is about, such as `("pixel_nm",)`."""
+        return tuple(dict.fromkeys(found[1] for found in _SETTING.finditer(str(self))))
 
 
 class InputError(CsaError, ValueError):

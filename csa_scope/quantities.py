@@ -71,9 +71,14 @@ def is_grouped(digits: str, mark: str) -> bool:
 
 
 def read_quantity(text: str, unit: str | None = None) -> float:
-    """One number, with a decimal point or a decimal comma.
+    """Read one number as a person wrote it, with a decimal point or a decimal comma.
 
-    With `unit`, such as "mW", it is a power. It may then have a unit of its own, and is converted.
+    Args:
+        text: Such as "2,5" or "50 uW".
+        unit: For a power: the unit to return, such as "mW". The text may then have its own.
+
+    Raises:
+        InputError: The text is no number, or could be read in two ways.
     """
     digits, own = split_quantity(text) or ("", None)
     shown = f"'{text.strip()[:40]}'"
@@ -87,9 +92,14 @@ def read_quantity(text: str, unit: str | None = None) -> float:
 
 
 def read_quantities(text: str, unit: str | None = None) -> tuple[float, ...]:
-    """A list with commas, spaces or semicolons. Only semicolons allow decimal commas.
+    """Read a list of numbers with commas, spaces or semicolons between them.
 
-    `unit` is as for `read_quantity`. Raises `InputError` for a list that is ambiguous.
+    Args:
+        text: Such as "2.5, 7.5". Decimal commas need semicolons, as in "2,5; 7,5".
+        unit: As for `read_quantity`.
+
+    Raises:
+        InputError: The list could be read in two ways.
     """
     text, shown = text.strip().rstrip(",;"), f"'{text.strip()[:60]}'"
     if may_have_decimal_commas(text):

@@ -16,6 +16,8 @@ _MAX_BEADS = 300
 
 
 class BeadPsf(Frozen):
+    """A PSF that was measured on beads, with its widths along x and y."""
+
     psf: Psf
     beads: int
     rejected: int = 0

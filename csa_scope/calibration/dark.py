@@ -5,7 +5,7 @@ from csa_scope.settings import Frozen
 
 
 class DarkLevel(Frozen):
-    """One value for each detector: volts, or millions of counts per second."""
+    """Each detector's output without light: volts, or millions of counts per second."""
 
     offsets: tuple[float, ...]
     noise: tuple[float, ...]

@@ -17,6 +17,8 @@ _BINS = 12
 
 
 class Linearity(Frozen):
+    """How far a detector reads low at high signals."""
+
     compression: float
     """The share by which the detector reads low at `top`."""
     error: float
@@ -35,7 +37,7 @@ class Linearity(Frozen):
 
 
 def measure_linearity(groups: Sequence[tuple[Array, Array]]) -> Linearity | None:
-    """From groups of (signal, squared noise sample). Each group may have its own read noise."""
+    """Fit the compression to groups of (signal, squared noise). Each has its own read noise."""
     rows = []
     for group, (levels, squares) in enumerate(groups):
         if levels.size >= 20 * _BINS:

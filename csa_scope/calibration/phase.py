@@ -9,6 +9,8 @@ from csa_scope.settings import Frozen, Positive
 
 
 class LinePhase(Frozen):
+    """The mirrors' lag, at which both directions of a bidirectional scan meet."""
+
     lag_us: Positive
 
 

@@ -30,6 +30,8 @@ Value = TypeVar("Value", bound=Frozen)
 
 
 class Record(Frozen, Generic[Value]):
+    """One calibration's value, with its date and its warnings."""
+
     taken_at: AwareDatetime
     conditions: dict[str, Any]
     """The rig file's settings on which the value depends."""
@@ -38,6 +40,8 @@ class Record(Frozen, Generic[Value]):
 
 
 class Calibrations(Frozen):
+    """A rig's calibrations, at most one of each kind."""
+
     power: Record[PowerTable] | None = None
     dark: Record[DarkLevel] | None = None
     phase: Record[LinePhase] | None = None

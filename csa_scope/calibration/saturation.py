@@ -13,6 +13,8 @@ from csa_scope.settings import Frozen, Positive
 
 
 class SaturationCurve(Frozen):
+    """Signal against power, with its scatter."""
+
     powers_mw: tuple[float, ...]
     signal: tuple[float, ...]
     spread: tuple[float, ...] | None = None
@@ -29,7 +31,7 @@ class SaturationCurve(Frozen):
         )
 
     def smooth_errors(self) -> Array:
-        """Error bars from a few cycles are rough, so they are smoothed to shot plus read noise."""
+        """Smooth the rough error bars of a few cycles to shot plus read noise."""
         if not self.spread or not any(self.spread):
             return np.ones(len(self.signal))
         variance = np.array(self.spread) ** 2
@@ -40,6 +42,8 @@ class SaturationCurve(Frozen):
 
 
 class SaturationFit(Frozen):
+    """A saturation law fitted to a curve: P_sat, its standard error and its 95 % interval."""
+
     law: SaturationLaw
     geometry: Geometry
     p_sat_mw: Positive
@@ -217,7 +221,7 @@ def _doubts(data: _Data, fitted: Array, alphas: Array, law: SaturationLaw) -> li
 def fit_frame_means(
     frames: Array, powers_mw: Array, law: SaturationLaw, psf: Array
 ) -> SaturationFit:
-    """Averaging a frame makes any sample look like a sheet, so the means are a sheet's curve."""
+    """Fit P_sat to the frames' means. Averaging makes any sample look like a sheet of dye."""
     means = frames.reshape(len(frames), -1).mean(axis=1, dtype=float)
     spread = np.sqrt(np.abs(means))
     curve = SaturationCurve(

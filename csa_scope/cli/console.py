@@ -22,6 +22,17 @@ PowerUnit = Annotated[str | None, typer.Option(help="W, mW, uW or nW, if the hea
 LevelUnit = Annotated[str | None, typer.Option(help="For a table of powers: W, mW, uW or nW.")]
 
 
+def with_flags(text: str) -> str:
+    """Word the settings that a message names as this command's flags."""
+
+    def flag(name: str, value: str | None) -> str:
+        if (name, value) == ("volume", "False"):
+            return "--planes"
+        return f"--{'lambda' if name == 'lam' else name.replace('_', '-')} {value or ''}".strip()
+
+    return csa_scope.word_settings(text, flag)
+
+
 def power_option(text: str) -> Any:
     """An option in mW, which may have a unit of its own."""
     return typer.Option(help=text, parser=_power, metavar="POWER")
@@ -91,18 +102,19 @@ class Display:
     def warn(self, text: str) -> None:
         if text not in self.warnings:
             self.warnings.append(text)
-            self._console.print(f"Warning: {text}", style="yellow", soft_wrap=True)
+            self._console.print(f"Warning: {with_flags(text)}", style="yellow", soft_wrap=True)
 
 
 def show(values: Mapping[str, Any], as_json: bool, text: Mapping[str, Any] | None = None) -> None:
     """Print `values` as JSON, or else `text`, which defaults to them, as a table."""
     if as_json:
-        sys.stdout.write(json.dumps(values, allow_nan=False, default=str) + "\n")
+        printed = json.dumps(values, allow_nan=False, default=str, ensure_ascii=False)
+        sys.stdout.write(json.dumps(json.loads(with_flags(printed))) + "\n")
         return
     rows = {key: value for key, value in (text or values).items() if value not in ("", [], ())}
     width = max(map(len, rows))
     for key, value in rows.items():
-        sys.stdout.write(f"{key:{width}}  {_plain(value)}\n")
+        sys.stdout.write(f"{key:{width}}  {with_flags(_plain(value))}\n")
 
 
 def _plain(value: Any) -> str:

@@ -10,6 +10,7 @@ import typer
 
 import csa_scope
 from csa_scope.cli import calibration_commands, file_commands, reconstruct_commands, rig_commands
+from csa_scope.cli.console import with_flags
 
 _log = logging.getLogger(__name__)
 app = typer.Typer(
@@ -60,7 +61,7 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="csa-scope")
         except (csa_scope.CsaError, OSError) as error:
-            _fail(str(error))
+            _fail(with_flags(str(error)))
         except MemoryError:
             _fail("Out of memory. Use a smaller image or fewer levels.")
         except Exception:

@@ -21,7 +21,9 @@ from csa_scope.cli.console import (
     levels,
     power_option,
     show,
+    with_flags,
 )
+from csa_scope.reconstruction.methods import Name
 from csa_scope.storage.files import require_free
 
 Whole = int | None
@@ -84,9 +86,7 @@ def _imaging(
 
 
 def _method(
-    method: Annotated[
-        Literal["csa", "deconv", "dsax", "sax", "paper", "pinv"], typer.Option(help="How to solve.")
-    ] = "csa",
+    method: Annotated[Name, typer.Option(help="How to solve.")] = "csa",
     strength: Annotated[Maybe, typer.Option(help="Above 1 is smoother; below, sharper.")] = None,
     frame: Annotated[Whole, typer.Option(help="For deconv: which frame, from 1.")] = None,
     order: Annotated[Whole, typer.Option(help="For dsax and sax; by default 3.")] = None,
@@ -211,5 +211,5 @@ def batch(
     show(asdict(outcome), as_json, counts)
     if outcome.failed:
         reasons = "".join(f"\n  {name}: {why}" for name, why in outcome.failed.items())
-        typer.echo(f"Error: These have no result:{reasons}", err=True)
+        typer.echo(f"Error: These have no result:{with_flags(reasons)}", err=True)
         raise typer.Exit(1)

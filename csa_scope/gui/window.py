@@ -1,9 +1,11 @@
 """The window: it lays out the parts, and connects them."""
 
+import gc
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pyqtgraph.util.garbage_collector import GarbageCollector
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
 from qtpy.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent, QKeyEvent, QKeySequence
 from qtpy.QtWidgets import (
@@ -19,7 +21,7 @@ from qtpy.QtWidgets import (
 
 import csa_scope
 from csa_scope.gui.acquire.page import AcquirePage
-from csa_scope.gui.backend.background import Collector, Questions
+from csa_scope.gui.backend.background import Questions
 from csa_scope.gui.backend.job_queue import JobQueue
 from csa_scope.gui.backend.rig_link import RigLink
 from csa_scope.gui.beam_bar import BeamBar
@@ -58,7 +60,9 @@ class Window(QMainWindow):
             "Acquire": self.acquire,
             "Results": self.results,
         }
-        self._memory, self._collector = Memory(self, pages), Collector(self)
+        self._memory = Memory(self, pages)
+        # A plot item that is collected on the scan's thread can crash the program with the beam on.
+        self._collector = GarbageCollector(0.25)
         self._lay_out(pages)
         self._add_menus()
         self._connect()
@@ -296,7 +300,8 @@ class Window(QMainWindow):
             timer.stop()
         self.queue.close()
         self._questions.close()
-        self._collector.close()
+        self._collector.timer.stop()
+        gc.enable()
         self._remember()
 
     def _remember(self) -> None:

@@ -113,7 +113,7 @@ class BeamGuard:
 
     @contextmanager
     def beam_first(self) -> Iterator[None]:
-        """However the block ends, raise `BeamMayBeOn` while the shutter could not be closed."""
+        """Raise `BeamMayBeOn` in place of any other outcome, while the shutter could not be closed."""
         try:
             yield
         except BaseException as error:

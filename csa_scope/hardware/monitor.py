@@ -18,6 +18,8 @@ _LEVEL_WINDOW_S = 0.01
 
 @dataclass(frozen=True)
 class DetectorLevel:
+    """One detector's signal against its limit."""
+
     name: str
     level: float
     """The highest 10 ms mean of the latest samples. Zero while nothing is recorded."""
@@ -30,6 +32,8 @@ class DetectorLevel:
 
 @dataclass(frozen=True)
 class Beam:
+    """The state of the shutter, the light and the detectors at one moment."""
+
     shutter: ShutterState
     """"unknown" after a command to close it has failed."""
     power_mw: float | None
@@ -59,6 +63,8 @@ class Picture:
 
 
 class Monitor:
+    """Keeps the beam's state and the latest picture, for any thread to read."""
+
     def __init__(self, config: RigConfig) -> None:
         self._config = config
         self.calibrations = Calibrations()

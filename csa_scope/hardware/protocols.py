@@ -97,7 +97,10 @@ class Galvos(Device, Protocol):
 
 
 class Detector(Device, Protocol):
-    """A photon counter's class also has the attribute `counts_photons = True`."""
+    """A detector on one of the DAQ's inputs.
+
+    A photon counter's class also has the attribute `counts_photons = True`.
+    """
 
     @property
     def settling_us(self) -> float:
@@ -111,6 +114,8 @@ class Detector(Device, Protocol):
 
 
 class PowerMeter(Device, Protocol):
+    """A power meter. It reads its own head, and csa-scope applies the pick-off's ratio."""
+
     def zero(self) -> None:
         """Take the present light as zero."""
 
@@ -119,7 +124,9 @@ class PowerMeter(Device, Protocol):
 
 
 class Shutter(Device, Protocol):
-    """Building it closes it, or raises `BeamMayBeOn`.
+    """A shutter in the beam.
+
+    Building it closes it, or raises `BeamMayBeOn`.
 
     One with a watchdog may also offer `is_open()`, read from the hardware, for the self-test.
     """
@@ -136,6 +143,8 @@ class Shutter(Device, Protocol):
 
 
 class Stage(Device, Protocol):
+    """An XY stage, in µm."""
+
     def position_um(self) -> tuple[float, float]: ...
 
     def move_to_um(self, x_um: float, y_um: float) -> None:
@@ -143,6 +152,8 @@ class Stage(Device, Protocol):
 
 
 class Focus(Device, Protocol):
+    """A focus drive or a piezo, in µm."""
+
     def position_um(self) -> float: ...
 
     def move_to_um(self, z_um: float) -> None:

@@ -10,12 +10,13 @@ from csa_scope.errors import InputError
 from csa_scope.hardware.rig_file import DetectorSection, DeviceSection, RigConfig
 from csa_scope.settings import Frozen, find_file, read_toml
 
+BEAM_PATH = ("daq", "shutter", "aom", "galvos", "detector")
+"""The kinds of device without which nothing can be scanned."""
+
 
 def device_sections(rig: RigConfig) -> Iterator[tuple[str, int, DeviceSection]]:
     """Kind, index and section of each device, in the order in which they are opened."""
-    for kind in ("daq", "shutter", "aom", "galvos", "meter", "stage", "focus"):
-        if section := getattr(rig, kind):
-            yield kind, 0, section
+    yield from ((kind, 0, section) for kind, section in rig if isinstance(section, DeviceSection))
     for index, detector in enumerate(rig.detectors):
         yield "detector", index, detector
 
@@ -72,7 +73,11 @@ def read_rig_file(rig: str | Path) -> RigConfig:
 
 
 def load_rig(rig: str | Path | RigConfig) -> RigConfig:
-    """Read and check a rig file, or a bundled rig by name. No device is opened."""
+    """Read and check a rig file. No device is opened.
+
+    Args:
+        rig: A TOML file, or the name of a bundled rig such as "simulated".
+    """
     config = rig if isinstance(rig, RigConfig) else read_rig_file(rig)
     for kind, _, section in device_sections(config):
         # A missing driver is reported when the rig is opened: a dry run does without it.

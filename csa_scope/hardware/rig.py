@@ -21,7 +21,12 @@ from csa_scope.hardware.protocols import (
     PowerMeter,
     Stage,
 )
-from csa_scope.hardware.registry import device_sections, find_driver, require_kind_of_signal
+from csa_scope.hardware.registry import (
+    BEAM_PATH,
+    device_sections,
+    find_driver,
+    require_kind_of_signal,
+)
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.optics.psf import Psf
 
@@ -80,13 +85,15 @@ class Rig:
         with ExitStack() as cleanup:
             opened = opened or OpenDevices(config, cleanup)
             opened.raise_failures()
-            devices, self.shared = opened.devices, opened.shared
+            self.shared, devices = opened.shared, opened.devices
+            self.devices = {kind: d for (kind, _), d in devices.items() if kind not in BEAM_PATH}
+            """Every device beside the beam path, by its kind."""
             self.daq: Daq = devices["daq", 0]
             self.aom: Aom = devices["aom", 0]
             self.galvos: Galvos = devices["galvos", 0]
-            self.meter: PowerMeter | None = devices.get(("meter", 0))
-            self.stage: Stage | None = devices.get(("stage", 0))
-            self.focus: Focus | None = devices.get(("focus", 0))
+            self.meter: PowerMeter | None = self.devices.get("meter")
+            self.stage: Stage | None = self.devices.get("stage")
+            self.focus: Focus | None = self.devices.get("focus")
             self.detectors: list[Detector] = [
                 devices["detector", index] for index in range(len(config.detectors))
             ]

@@ -196,21 +196,25 @@ class CalibrationSection(Frozen):
 
 
 class RigConfig(Frozen):
-    """A validated rig file."""
+    """A validated rig file.
+
+    Each field that holds a `DeviceSection` is a kind of device, and they open in this order. Its
+    drivers are the entry points `csa_scope.<field>`, and an open one is in `Rig.devices`.
+    """
 
     name: Annotated[str, Field(min_length=1, max_length=100)]
     optics: Optics
     limits: Limits
     daq: DaqSection
+    shutter: ShutterSection
     aom: AomSection = AomSection()
     galvos: GalvosSection
-    detectors: Annotated[tuple[DetectorSection, ...], Field(min_length=1, max_length=8)]
-    """All are recorded. The first is calibrated."""
     meter: MeterSection | None = None
     power_table: PowerTableSection | None = None
-    shutter: ShutterSection
     stage: DeviceSection | None = None
     focus: DeviceSection | None = None
+    detectors: Annotated[tuple[DetectorSection, ...], Field(min_length=1, max_length=8)]
+    """All are recorded. The first is calibrated."""
     calibration: CalibrationSection = CalibrationSection()
     simulation: dict[str, Any] = Field(default_factory=dict)
     """What is true on the virtual bench. Only the simulator reads it."""

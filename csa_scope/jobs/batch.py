@@ -16,7 +16,8 @@ from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.run_stacks import RunSource
 from csa_scope.reconstruction.inputs.sources import Source, open_source, selected
 from csa_scope.reconstruction.inputs.stack import Stack
-from csa_scope.reconstruction.methods.choice import Method, Name
+from csa_scope.reconstruction.methods import Name
+from csa_scope.reconstruction.methods.method import Method
 from csa_scope.storage.files import require_free, write_text
 from csa_scope.storage.positions import Position, StackIndex
 from csa_scope.storage.run.reader import is_run
@@ -24,6 +25,8 @@ from csa_scope.storage.run.reader import is_run
 
 @dataclass(frozen=True)
 class Batch:
+    """The outcome of `batch`: the results written and skipped, and what failed."""
+
     done: list[Path] = field(default_factory=list)
     skipped: list[Path] = field(default_factory=list)
     """Results that were already there."""
@@ -53,11 +56,20 @@ def batch(
     scheduler: str | None = None,
     progress: Callable[[float, int], None] | None = None,
 ) -> Batch:
-    """Reconstruct every stack of every input, each with its evidence in a JSON file beside it.
+    """Reconstruct every stack of many inputs, each into a file with its evidence beside it.
 
-    Finished results are skipped, and a bad stack or input is listed and stops nothing else.
-    Without `out`, the inputs are runs, and get the results that their plans ask for and they lack.
-    `progress` gets the inputs done, and their number. The rest is as for `reconstruct`.
+    Finished results are skipped. A bad stack or input is listed, and stops nothing else.
+
+    Args:
+        inputs: Runs, or images that each hold their levels.
+        imaging: How the images were taken. Runs need none.
+        out: A folder. Without it, the inputs are runs, and get the results that they lack.
+        volume: Solve each z-stack as one volume. By default as a run's plan says, or else not.
+        method: A method's name, or a `Method` with options.
+        overwrite: Replace results that exist.
+        workers: Processes; by default one for each core, up to eight.
+        scheduler: Instead, the address of a Dask scheduler.
+        progress: Called with the inputs done, and their number.
     """
     paths = [Path(inputs)] if isinstance(inputs, str | Path) else [Path(path) for path in inputs]
     imaging, method = (
@@ -69,7 +81,7 @@ def batch(
         raise InputError("Give at least one run or image.")
     as_planned = not imaging.given and volume is None and method.options == Method().options
     if out is None and not (as_planned and method.name == "csa" and all(map(is_run, paths))):
-        raise InputError("Give --out, a folder. Only runs with their own settings need none.")
+        raise InputError("Give ‹out›, a folder. Only runs with their own settings need none.")
     if out is not None and Path(out).is_file():
         raise InputError(f"{out} is a file. A batch needs a folder for its results.")
     outcome, stems = Batch(), _stems(paths) if out else {}
@@ -156,7 +168,7 @@ def _prepare(
             fingerprint = _fingerprint(stack, method)
             if path.exists() and not overwrite:
                 other = InputError(
-                    f"{path} was made from other data or settings. Pass --overwrite to replace it."
+                    f"{path} was made from other data or settings. Pass ‹overwrite› to replace it."
                 )
                 stack = None if _stored_fingerprint(path) == fingerprint else other
     place = source.position(index.position)

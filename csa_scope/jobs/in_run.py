@@ -26,9 +26,12 @@ _MOST_UNASSESSED = 32
 
 
 def keep_result(run: Run, result: Result, *, report: bool = False) -> None:
-    """Put a result into its run as `acquire` does. Files that are already there stay as they are.
+    """Put a result into its run, as `acquire` does. Files that exist stay as they are.
 
-    That is the image, and with `report` also the evidence, and the first stack's report and control.
+    Args:
+        run: The run that the stack came from.
+        result: What `reconstruct` returned for it.
+        report: Also write the evidence, and for the first stack the report and the control.
     """
     index, info = result.stack.index, run.info
     if not (path := run.result_path(index)).exists():
@@ -72,7 +75,7 @@ def solve_frames(
     start: Deconvolution | None,
     send: object,
 ) -> Deconvolution:
-    """The job of live CSA: a stack that is not on disk."""
+    """Solve a stack of live CSA, which is not on disk."""
     info = RunInfo.model_validate_json(run_json)
     channel = next(iter(info.channels))
     stack = recorded_stack(
@@ -90,5 +93,5 @@ def solve_frames(
 
 
 def warm_up(send: object) -> None:
-    """A first job for the worker, which loads the libraries while the first stack is scanned."""
+    """Load the libraries in the worker, while the first stack is scanned."""
     import zarr  # noqa: F401

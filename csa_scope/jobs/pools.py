@@ -15,7 +15,7 @@ from csa_scope.arrays import Array
 from csa_scope.errors import CsaError, InputError, WorkerDied, WorkerError
 from csa_scope.jobs.worker import Worker
 from csa_scope.reconstruction.inputs.stack import Stack
-from csa_scope.reconstruction.methods.choice import Method
+from csa_scope.reconstruction.methods.method import Method
 from csa_scope.reconstruction.result import solve_stack
 
 Key = TypeVar("Key")
@@ -42,7 +42,7 @@ class Pool:
     def solve(
         self, work: Iterable[tuple[Key, Stack | CsaError]], method: Method, evidence: bool
     ) -> Iterator[tuple[Key, Solved | CsaError]]:
-        """Each outcome, in the order given. An error passes through, and stops nothing else."""
+        """Yield each outcome in the order given. An error passes through, and stops nothing else."""
         pending: deque[tuple[Key, Waiter | CsaError]] = deque()
         for key, stack in work:
             is_error = isinstance(stack, CsaError)
@@ -70,14 +70,14 @@ def default_workers() -> int:
 
 def check_pool(workers: int | None, scheduler: str | None) -> None:
     if workers is not None and scheduler is not None:
-        raise InputError("Give --workers or --scheduler, not both.")
+        raise InputError("Give ‹workers› or ‹scheduler›, not both.")
     if workers is not None and not 1 <= workers <= 256:
-        raise InputError(f"--workers must be from 1 to 256, not {workers}.")
+        raise InputError(f"‹workers› must be from 1 to 256, not {workers}.")
 
 
 @contextmanager
 def open_pool(workers: int, scheduler: str | None) -> Iterator[Pool]:
-    """With no workers and no scheduler, this process does the work."""
+    """Open a pool of processes, or a Dask cluster. With neither, this process does the work."""
     if scheduler is not None:
         with _cluster(scheduler) as pool:
             yield pool
@@ -128,7 +128,7 @@ def _cluster(address: str) -> Iterator[Pool]:
         import dask
         import distributed
     except ImportError:
-        raise InputError('--scheduler needs Dask. Install it with: pip install ".[dask]"') from None
+        raise InputError('‹scheduler› needs Dask. Install it with: pip install ".[dask]"') from None
     # Stacks travel with their tasks, so no files need be shared, and a lost one is sent again.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "64GB"}):
         try:

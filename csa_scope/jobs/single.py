@@ -14,7 +14,8 @@ from csa_scope.jobs.pools import Pool, check_pool, default_workers, open_pool
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.sources import Input, Source, open_source, selected
 from csa_scope.reconstruction.inputs.stack import Stack
-from csa_scope.reconstruction.methods.choice import Method, Name
+from csa_scope.reconstruction.methods import Name
+from csa_scope.reconstruction.methods.method import Method
 from csa_scope.reconstruction.result import Result, solve_stack
 from csa_scope.report.page import write_report
 from csa_scope.storage.files import require_free

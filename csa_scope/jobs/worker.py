@@ -34,7 +34,13 @@ class Worker:
     def submit(
         self, job: Callable[..., Value], *args: Any, listen: Callable[..., None] | None = None
     ) -> Future[Value]:
-        """Call `job(*args, send)` over there. What it passes to `send` arrives at `listen`."""
+        """Queue a job for the other process.
+
+        Args:
+            job: A function that can be imported there. It is called as `job(*args, send)`.
+            args: Its arguments, which are pickled.
+            listen: Gets what the job passes to `send`.
+        """
         return self._jobs.submit(self._run, job, args, listen)
 
     def interrupt(self) -> None:

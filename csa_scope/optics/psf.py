@@ -21,7 +21,15 @@ def pixel_offsets(radius_px: int) -> tuple[Array, Array]:
 
 
 def airy(v: Array, photons: int, taper: float = 0.0) -> Array:
-    """Focal intensity to the photon order, for a pupil amplitude of 1 − taper·ρ²."""
+    """Compute the Airy pattern h(v) = |2·J₁(v)/v|^(2·photons), with peak 1.
+
+    See Born and Wolf, "Principles of Optics", section 8.5.2.
+
+    Args:
+        v: The optical radius 2π·NA·r/λ, of any shape.
+        photons: How many are absorbed at once.
+        taper: The pupil's amplitude is 1 − taper·ρ², which weakens the rings.
+    """
     v = np.maximum(v, 1e-3)
     amplitude = 2 * special.j1(v) / v
     if taper:
@@ -50,11 +58,19 @@ class Psf(Frozen):
 
     @classmethod
     def ideal(cls, na: float, wavelength_nm: float, photons: int) -> "Psf":
+        """Make the Airy PSF of a perfect objective.
+
+        Args:
+            na: The numerical aperture.
+            wavelength_nm: Of the excitation, in vacuum.
+            photons: How many are absorbed at once.
+        """
         fwhm_nm = _half_maximum_v(photons, 0.0) * wavelength_nm / (math.pi * na)
         return cls(photons=photons, fwhm_long_nm=fwhm_nm, fwhm_short_nm=fwhm_nm)
 
     @property
     def fwhm_nm(self) -> float:
+        """The full width at half maximum, as the geometric mean of both axes."""
         return math.sqrt(self.fwhm_long_nm * self.fwhm_short_nm)
 
     @property
@@ -79,7 +95,16 @@ class Psf(Frozen):
         return np.asarray(np.maximum(h, 0) / (1 + table[middle, middle]))
 
     def sample(self, pixel_nm: float, max_radius_px: int, rotation_deg: float = 0.0) -> Array:
-        """The PSF on the grid of a scan with this pixel size and rotation."""
+        """Sample the PSF on the grid of a scan.
+
+        Args:
+            pixel_nm: The pixel size.
+            max_radius_px: The most pixels to either side of the centre.
+            rotation_deg: The scan's rotation, from x towards y.
+
+        Returns:
+            A square of odd size, with its peak of 1 in the middle.
+        """
         reach_nm = self.fwhm_long_nm * _SUPPORT_V[self.photons] / self.v_per_fwhm
         y, x = pixel_offsets(min(math.ceil(reach_nm / pixel_nm), max_radius_px))
         cos, sin = math.cos(math.radians(rotation_deg)), math.sin(math.radians(rotation_deg))
@@ -87,7 +112,12 @@ class Psf(Frozen):
 
 
 def central_part(psf: Array, radius_px: int) -> Array:
-    """The pixels within this distance of the PSF's centre, along each axis."""
+    """Crop a PSF around its centre.
+
+    Args:
+        psf: y × x or z × y × x, centred on index n // 2.
+        radius_px: The pixels to keep to either side of the centre.
+    """
     return psf[tuple(slice(n // 2 - radius_px, n // 2 + radius_px + 1) for n in psf.shape)]
 
 

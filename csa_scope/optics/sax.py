@@ -10,9 +10,14 @@ _PHASES = 64
 
 
 def sax_coefficient(alpha: ArrayLike, order: int) -> Array:
-    """c_q of the cw law in closed form: the mean of F(α·(1 + cos x)/2)·cos(q·x).
+    """Compute a SAX harmonic of the cw law: c_q, the mean of F(α·(1 + cos x)/2)·cos(q·x).
 
-    With α·h for `alpha`, this is the PSF of that harmonic.
+    With s = √(1 + α) and r = (s − 1)/(s + 1), c_0 = 1 − 1/s and c_q = −(−r)^q/s. SAX is from Fujita
+    and others, Physical Review Letters 99, 228105 (2007).
+
+    Args:
+        alpha: The saturation at the modulation's peak. With α·h, the result is that harmonic's PSF.
+        order: The harmonic q, from 0.
     """
     root = np.sqrt(1 + np.asarray(alpha, float))
     ratio = (root - 1) / (root + 1)
@@ -20,12 +25,27 @@ def sax_coefficient(alpha: ArrayLike, order: int) -> Array:
 
 
 def sax_kappa(alpha: float, order: int) -> float:
-    """κ_q = |c_q|/√c_0. A harmonic's peak SNR is κ_q times the root of the photons at F = 1."""
+    """Compute κ_q = |c_q|/√c_0. Times the root of the photons at F = 1, it is a harmonic's SNR.
+
+    Args:
+        alpha: The saturation at the modulation's peak.
+        order: The harmonic q, from 0.
+    """
     return float(np.abs(sax_coefficient(alpha, order)) / np.sqrt(sax_coefficient(alpha, 0)))
 
 
 def harmonic_psfs(law: SaturationLaw, psf: Array, alpha: float, orders: ArrayLike) -> Array:
-    """The signed PSF of each harmonic, for any law, when the power peaks at this saturation."""
+    """Compute the signed PSF of each SAX harmonic, for any saturation law.
+
+    Args:
+        law: The dye's saturation law.
+        psf: The unsaturated PSF with peak 1, as y × x.
+        alpha: The saturation at the modulation's peak.
+        orders: The M harmonics.
+
+    Returns:
+        M × y × x.
+    """
     if law.model == "cw":
         return np.array([sax_coefficient(alpha * psf, order) for order in np.asarray(orders)])
     x = np.pi * (np.arange(_PHASES) + 0.5) / _PHASES

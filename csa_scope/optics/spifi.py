@@ -13,8 +13,15 @@ def spifi_psfs(
 
     A line focus along x has the field 1 + a·cos φ, whose spatial frequency is swept up to NA/λ
     while the objective's round pupil fades a to zero. The signal follows the field to the power
-    2·photons, and its q-th harmonic samples the object at q times the swept frequency. Across
-    the line, the PSF is that of the focus.
+    2·photons, and its q-th harmonic samples the object at q times the swept frequency. Across the
+    line, the PSF is that of the focus.
+
+    Args:
+        na: The numerical aperture.
+        wavelength_nm: Of the excitation.
+        pixel_nm: The pixel size.
+        radius_px: The pixels to either side of the centre.
+        photons: How many are absorbed at once.
     """
     swept = (np.arange(400) + 0.5) / 400
     phase = np.pi * (np.arange(64) + 0.5) / 64

@@ -24,9 +24,24 @@ def psf_volume(
     refractive_index: float,
     rotation_deg: float = 0.0,
 ) -> Array:
-    """z × y × x for a volume of this shape, with `psf` as its middle plane.
+    """Extend a PSF to three dimensions by the scalar Debye integral.
 
-    The other planes are the scalar Debye integral for the same pupil."""
+    The field is ∫P(ρ)·J₀(v·ρ)·exp(2πi·z·(√(n² − NA²·ρ²) − n)/λ)·ρ dρ. See Born and Wolf,
+    "Principles of Optics", section 8.8.
+
+    Args:
+        psf: The PSF in focus, which becomes the middle plane.
+        pixel_nm: The pixel size.
+        z_step_nm: The distance between planes.
+        shape: Z × Y × X of the volume to be deconvolved, which bounds the PSF's size.
+        na: The numerical aperture.
+        wavelength_nm: Of the excitation, in vacuum.
+        refractive_index: n, of the immersion.
+        rotation_deg: The scan's rotation, from x towards y.
+
+    Returns:
+        z × y × x, with its peak of 1 in the middle.
+    """
     in_focus = psf.sample(pixel_nm, max(shape[1:]), rotation_deg)
     rho = (np.arange(_PUPIL_POINTS) + 0.5) / _PUPIL_POINTS
     waves_per_nm = (

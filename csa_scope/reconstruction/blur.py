@@ -13,7 +13,7 @@ from csa_scope.arrays import Array
 
 @dataclass(frozen=True)
 class Grid:
-    """The frame occupies the low corner; the rest holds the object beyond the frame's edges."""
+    """A periodic FFT grid. The frame lies in its low corner, and the rest is padding."""
 
     frame: tuple[int, ...]
     shape: tuple[int, ...]
@@ -178,7 +178,7 @@ class Sampling:
         return np.concatenate([spectrum[..., rows, columns] for rows in halves], axis=-2)
 
     def add_low(self, spectrum: Array, low: Array) -> Array:
-        """Add to that part in place."""
+        """Add a spectrum on the data grid to the matching part of a whole one, in place."""
         halves, columns = self._corners()
         for rows in halves:
             spectrum[..., rows, columns] += low[..., rows, :]
@@ -187,7 +187,7 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Blur:
-    """One object to several frames, each through its own transfer function."""
+    """The forward operator A: one object to M frames, each through its own OTF."""
 
     sampling: Sampling
     otfs: Array

@@ -15,19 +15,21 @@ from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.inputs import checks
 from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA, Stack
 from csa_scope.reconstruction.methods.choice import (
-    Method,
     analyse,
     apply,
     corrected_stack,
-    plainest_frame,
     require_suitable,
 )
 from csa_scope.reconstruction.methods.joint import Deconvolution
+from csa_scope.reconstruction.methods.method import Method
+from csa_scope.reconstruction.methods.single_frame import plainest_frame
 from csa_scope.reconstruction.quality.evidence import Evidence, brightest_plane, gather_evidence
 
 
 @dataclass(frozen=True)
 class Result:
+    """A reconstruction: its image, its corrections and its evidence."""
+
     stack: Stack
     """As it was recorded and described."""
     corrected: Stack
@@ -41,7 +43,7 @@ class Result:
 
     @property
     def image(self) -> Array:
-        """Float32, on the input's grid, aligned with the highest-power frame."""
+        """The float32 image, on the input's grid and aligned with the highest-power frame."""
         return self.solution.image
 
     @property
@@ -51,7 +53,7 @@ class Result:
 
     @property
     def resolution_nm(self) -> float | None:
-        """By ring correlation; without that evidence, where the signal sinks into the noise."""
+        """The resolution by FRC. Without evidence, where the signal sinks into the noise."""
         period_px = self.evidence.resolution_px if self.evidence else None
         if not self.stack.is_volume:  # whose shells mix the lateral and the axial frequencies
             period_px = period_px or self.solution.resolution_px
@@ -81,7 +83,7 @@ class Result:
 
     @property
     def best_plane(self) -> int:
-        """Of a volume: the brightest near its middle."""
+        """The brightest plane near a volume's middle."""
         return brightest_plane(self.image)
 
     def plane(self, number: int | None = None) -> "Result":
@@ -136,6 +138,7 @@ class Result:
         return apply(self.corrected, self.joint, alone)[0].image
 
     def with_evidence(self) -> "Result":
+        """Judge the image and measure its resolution. Returns a copy with `evidence`."""
         evidence = gather_evidence(self.stack, self.solution, self.method, self.joint)
         return replace(self, evidence=evidence, warnings=(*self.warnings, *evidence.problems))
 
@@ -180,6 +183,9 @@ def solve_stack(
     progress: Callable[[int, Array], None] | None = None,
     start: Deconvolution | None = None,
 ) -> Result:
+    """Estimate a stack's measurement model, and make its image by a method. `start` is a warm
+    start.
+    """
     method = method or Method()
     require_suitable(stack, method)
     joint = analyse(stack, method, progress if method.name == "csa" else None, start)

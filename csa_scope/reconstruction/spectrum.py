@@ -9,18 +9,29 @@ from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Blur, Grid, squared
 
 
+def hann_ramp(count: int) -> Array:
+    """The rising half of a Hann window, sampled at the middles of `count` pixels."""
+    return np.hanning(4 * count + 1)[1 : 2 * count : 2].astype(np.float32)
+
+
+def tukey(side: int, share: float) -> Array:
+    """A window whose two Hann ramps take this share of it. Importing SciPy's takes a second."""
+    ramp = hann_ramp(min(round(share * side / 2), side // 2))
+    return np.concatenate([ramp, np.ones(side - 2 * ramp.size, np.float32), ramp[::-1]])
+
+
 @lru_cache(maxsize=2)
 def _taper(shape: tuple[int, ...]) -> tuple[Array, float]:
     """A window that is flat over the middle half and has unit energy, and its sum."""
     taper = np.ones((), np.float32)
     for side in shape:
-        at = np.arange(side, dtype=np.float32) + 0.5
-        factor = np.sin(np.pi / 2 * np.minimum(4 * np.minimum(at, side - at) / side, 1)) ** 2
+        factor = tukey(side, 0.5)
         taper = np.multiply.outer(taper, factor / np.linalg.norm(factor))
     return taper, float(taper.sum())
 
 
 def windowed_means(frames: Array, grid: Grid) -> Array:
+    """Average each frame under the window of `windowed_spectra`."""
     taper, total = _taper(grid.frame)
     return np.asarray((frames * taper).sum(axis=grid.axes) / total, float)
 

@@ -21,7 +21,7 @@ class Tuning:
     """A sparse image lowers λ by this power of its sparsity."""
 
     single_weight: float = 0.638
-    """A dense image from one virtual frame, whose band ends abruptly, multiplies λ by this."""
+    """A dense image from one compressed channel, whose band ends abruptly, multiplies λ by this."""
     slope_weight: float = 0.0755
     """Of a uniform penalty on the first derivatives, in a dense image, at the edge of the band."""
 

@@ -14,9 +14,9 @@ from csa_scope.optics.psf import Psf
 from csa_scope.optics.spifi import spifi_psfs
 from csa_scope.reconstruction.estimation.noise import noise_level
 from csa_scope.reconstruction.methods import paper
-from csa_scope.reconstruction.methods.choice import Method
 from csa_scope.reconstruction.methods.deconvolve import deconvolve
 from csa_scope.reconstruction.methods.dsax import dsax_weights
+from csa_scope.reconstruction.methods.method import Method
 from csa_scope.reconstruction.quality import metrics
 from csa_scope.reproduction import scenes, theory
 from csa_scope.reproduction.section import Comparison, Section, add_legends, gallery, listed, plots

@@ -30,7 +30,13 @@ def reproduce(
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Comparison]:
-    """Recompute the CSA paper's figures into `out`: index.html, and its numbers as JSON."""
+    """Recompute the CSA paper's figures, and compare their numbers with the paper's.
+
+    Args:
+        out: The folder for index.html and comparisons.json.
+        overwrite: Replace those files if they exist.
+        progress: Called with the sections done, and their number.
+    """
     page, numbers = Path(out) / "index.html", Path(out) / "comparisons.json"
     for path in (page, numbers):
         require_free(path, overwrite)

@@ -9,7 +9,8 @@ from csa_scope.arrays import Array
 from csa_scope.optics.psf import airy, pixel_offsets
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import sax_coefficient, sax_kappa
-from csa_scope.reconstruction.methods.paper import Normalisation, level_weights, pseudoinverse_mtf
+from csa_scope.reconstruction.methods.method import Normalisation
+from csa_scope.reconstruction.methods.paper import level_weights, pseudoinverse_mtf
 from csa_scope.reproduction.section import Comparison, Section, add_legends, listed, plots
 
 CW = SaturationLaw(model="cw")

@@ -10,7 +10,7 @@ LARGEST_SIDE_PX = 1024
 
 
 class Canvas:
-    """One thread draws while others read. They may catch a line half drawn, which is harmless."""
+    """The image of a running scan. One thread draws while others read, perhaps a half-drawn line."""
 
     def __init__(self, raster: Raster, detectors: int) -> None:
         self.raster = raster

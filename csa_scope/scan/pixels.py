@@ -33,6 +33,8 @@ def modulation_phases(samples_per_pixel: int) -> Array:
 
 
 class FrameBuilder:
+    """Bins a scan's samples into pixels, and collects the lines into frames."""
+
     def __init__(
         self,
         raster: Raster,

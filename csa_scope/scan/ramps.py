@@ -11,7 +11,7 @@ from csa_scope.scan.motion import MotionLimits, Piece, Pose, glide_to_rest
 
 @dataclass(frozen=True)
 class Ramps:
-    """A staircase up and down again at each spot. Averaging the two cancels steady bleaching."""
+    """AOM staircases, up and down at each spot. Averaging the two legs cancels steady bleaching."""
 
     steps_v: Array
     spots_um: Sequence[tuple[float, float]]

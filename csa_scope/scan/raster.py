@@ -24,13 +24,17 @@ class Scan(Frozen):
     size_px: tuple[Side, Side] = (256, 256)
     """Height and width. One number gives a square."""
     pixel_nm: Annotated[Positive, Field(ge=0.1)] | None = None
+    """By default an eighth of the PSF's FWHM."""
     zoom: Annotated[Positive, Field(le=1e5)] | None = None
     """Instead of `pixel_nm`: the rig's full field over the width of this scan."""
     dwell_us: Annotated[Positive, Field(le=1e6)] = 20.0
+    """The time on each pixel, at each level."""
     offset_um: Pair = (0.0, 0.0)
     """Centre of the scan in x and y."""
     rotation_deg: Number = 0.0
+    """From x towards y."""
     two_way: bool = False
+    """Scan bidirectionally."""
 
     @field_validator("size_px", mode="before")
     @classmethod
@@ -75,7 +79,7 @@ class Raster:
         return self.shape[0] * self.interleaved
 
     def level_of(self, line: Array) -> Array:
-        """The order reverses from row to row, so that no level always comes first."""
+        """Give each line's level. The order reverses from row to row, so no level always leads."""
         row, turn = np.divmod(line, self.interleaved)
         return np.where(row % 2, self.interleaved - 1 - turn, turn)
 

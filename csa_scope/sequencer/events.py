@@ -15,6 +15,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Progress:
+    """How far a task has come."""
+
     task: str
     done: float
     total: float
@@ -74,6 +76,8 @@ class Calibrated:
 
 @dataclass(frozen=True)
 class ResultSaved:
+    """A stack's reconstruction is on disk."""
+
     index: StackIndex
     path: Path
 

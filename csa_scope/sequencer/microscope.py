@@ -81,7 +81,7 @@ class Microscope:
         return validity.still_valid(self.config, self._store.latest())
 
     def calibration_status(self) -> dict[Kind, CalibrationStatus]:
-        """Each kind's newest calibration, and whether it still holds. Any thread may call it."""
+        """Look up each kind's newest calibration, and whether it holds. Any thread may call it."""
         return validity.statuses(self.config, self._store.latest())
 
     @property
@@ -90,7 +90,11 @@ class Microscope:
         return self._rig.monitor.beam()
 
     def picture(self, after: int = 0) -> Picture | None:
-        """The latest scan, unless its `serial` is still `after`. Any thread may call it."""
+        """Get the latest scan, as far as it has come. Any thread may call it.
+
+        Args:
+            after: The `serial` of the picture before. If nothing is newer, None is returned.
+        """
         return self._rig.monitor.picture(after)
 
     def calibrate(
@@ -98,14 +102,16 @@ class Microscope:
     ) -> Record[Any]:
         """Measure and store one calibration, after any that it builds on.
 
-        `geometry` takes "saturation" on the sample in view, as dye of that shape.
-        `meter_in_place` confirms, for "power", that a hand-held head has replaced the sample.
+        Args:
+            kind: "power", "dark", "phase", "psf", "linearity" or "saturation".
+            geometry: Take "saturation" on the sample in view, as dye of this shape.
+            meter_in_place: Confirms, for "power", that a hand-held meter has replaced the sample.
         """
         if kind not in KINDS:
             raise InputError(f"There is no '{kind}' calibration. Choose from: {', '.join(KINDS)}.")
         if geometry and (kind != "saturation" or geometry not in get_args(Geometry)):
             raise InputError(
-                f"--geometry is for `saturation`, and one of {', '.join(get_args(Geometry))}."
+                f"‹geometry› is for `saturation`, and one of {', '.join(get_args(Geometry))}."
             )
         chore = validity.needs_person(self.config, "power")
         if kind == "power" and chore and not (meter_in_place and self.config.meter):
@@ -116,17 +122,29 @@ class Microscope:
             return calibrator.take(kind, geometry)
 
     def adopt(self, calibration: PowerTable | BeadPsf) -> Record[Any]:
-        """Store a power table or a PSF that was measured some other way as this rig's."""
+        """Store a calibration that was measured some other way as this rig's.
+
+        Args:
+            calibration: From `read_power_table` or `psf_from_beads`.
+        """
         kind: Kind = "power" if isinstance(calibration, PowerTable) else "psf"
         with self._operation(f"Adopt a {kind} calibration") as emit:
             return self._calibrator(emit).keep(kind, calibration)
 
     def acquire(self, plan: Plan | str | Path, out: str | Path, *, reconstruct: bool = True) -> Run:
-        """Take the missing calibrations, record the plan into a new folder, and reconstruct it.
+        """Take the missing calibrations, record a plan, and reconstruct its stacks.
 
-        However it ends, the beam is dark and every finished frame is saved. Raises `Cancelled`
-        if it is stopped. With `reconstruct=False` the run has every calibration that its
-        reconstruction needs, and the rig is free as soon as the last frame is saved.
+        However it ends, the beam is dark and every finished frame is saved.
+
+        Args:
+            plan: A `Plan`, a TOML file, or the name of a bundled plan.
+            out: A new folder for the run.
+            reconstruct: If false, the rig is free once the last frame is saved. The run still gets
+                every calibration that its reconstruction needs.
+
+        Raises:
+            LimitError: The plan passes a limit of the rig. Nothing has moved.
+            Cancelled: It was stopped.
         """
         plan = plan if isinstance(plan, Plan) else load_plan(plan)
         require_empty(Path(out))
@@ -139,6 +157,10 @@ class Microscope:
         """Go on with a run that ended early, from its first unfinished stack.
 
         It keeps its powers, positions, P_sat and PSF. Missing results are made as well.
+
+        Args:
+            run: The run, or its folder.
+            reconstruct: As for `acquire`.
         """
         earlier = open_run(run.path if isinstance(run, Run) else run)
         with self._operation(f"Resume {earlier.path}") as emit:
@@ -154,10 +176,13 @@ class Microscope:
         seconds: float = LIVE_S,
         average: int = 1,
     ) -> None:
-        """Scan frame after frame, by default at the rig's low power, and store nothing.
+        """Scan frame after frame for `picture`, and store nothing.
 
-        It ends with the frame in which `seconds` have passed. `picture` shows a running mean over
-        `average` frames.
+        Args:
+            scan: The region.
+            power_mw: At the sample; by default the rig's low power.
+            seconds: It ends with the frame in which these have passed.
+            average: The picture is a running mean over this many frames.
         """
         _require_time(seconds)
         if average < 1:
@@ -171,10 +196,13 @@ class Microscope:
             live.scan_live(self._rig, raster, frames, drive_v, average, emit)
 
     def live_csa(self, plan: Plan | str | Path, *, seconds: float = LIVE_S) -> None:
-        """Scan the plan's stack again and again where the stage is, interleaved. Store nothing.
+        """Scan a plan's stack again and again where the stage is, and store nothing.
 
-        Each reconstruction starts from the one before, and arrives as a "csa" `Preview` of the
-        plan's first channel. It ends with the stack in which `seconds` of scanning have passed.
+        Each reconstruction of the plan's first channel arrives as a "csa" `Preview`.
+
+        Args:
+            plan: A `Plan`, a TOML file, or the name of a bundled plan.
+            seconds: It ends with the stack in which these have passed.
         """
         plan = plan if isinstance(plan, Plan) else load_plan(plan)
         one_stack = {"timepoints": 1, "interval_s": 0, "sequence": {}, "depth": None}
@@ -191,7 +219,14 @@ class Microscope:
     def park(
         self, x_um: float, y_um: float, seconds: float, power_mw: float | None = None
     ) -> Trace:
-        """Light one spot of the field for at most `limits.parked_s`, and return its signal."""
+        """Light one spot of the field, and return its signal over time.
+
+        Args:
+            x_um: From the middle of the field.
+            y_um: Likewise.
+            seconds: At most the rig's `limits.parked_s`.
+            power_mw: At the sample; by default the rig's low power.
+        """
         _require_time(seconds)
         _finite(x_um, y_um)
         if seconds > (limit := self.config.limits.parked_s):
@@ -207,12 +242,13 @@ class Microscope:
             return live.light_spot(self._rig, (x_um, y_um), drive_v, seconds, calibrator.valid)
 
     def position_um(self) -> tuple[float | None, float | None, float | None]:
-        """The stage's x and y, and the focus. None for what the rig does not have."""
+        """Read the stage's x and y, and the focus. None for what the rig does not have."""
         with self._operation("Read the position"):
             here = locate(self._rig, True, True)
         return here.x_um, here.y_um, here.z_um
 
     def move_stage(self, x_um: float, y_um: float) -> None:
+        """Move the stage to an absolute position in µm, and wait until it has settled."""
         with self._operation("Move the stage"):
             if self._rig.stage is None:
                 raise InputError("The rig file has no [stage].")
@@ -220,6 +256,7 @@ class Microscope:
             go_to(self._rig, Position(x_um=x_um, y_um=y_um))
 
     def move_focus(self, z_um: float) -> None:
+        """Move the focus to an absolute position in µm, and wait until it has settled."""
         with self._operation("Move the focus"):
             if self._rig.focus is None:
                 raise InputError("The rig file has no [focus].")

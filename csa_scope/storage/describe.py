@@ -14,9 +14,12 @@ from csa_scope.storage.run.reader import Run, is_run, open_run
 
 
 def describe(path: str | Path) -> dict[str, Any]:
-    """Sizes, pixel size and range of values; for a run also its status and frame counts.
+    """Summarise an image, a table or a run: its sizes, its pixel size and its range of values.
 
-    A table has rows and columns for its sizes, and the columns' names.
+    A run also has its status and frame counts. A table has rows, columns and the columns' names.
+
+    Args:
+        path: The file or folder.
     """
     path = Path(path)
     if is_run(path):

@@ -28,14 +28,14 @@ def require_free(path: Path, overwrite: bool = False, inputs: Iterable[Path] = (
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
-        raise InputError(f"{path} already exists. Choose another name, or pass --overwrite.")
+        raise InputError(f"{path} already exists. Choose another name, or pass ‹overwrite›.")
 
 
 def require_empty(folder: Path) -> None:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(
             f"{folder} already exists. A run is never overwritten: choose a new name, "
-            "or --resume an unfinished one."
+            "or ‹resume› an unfinished one."
         )
 
 

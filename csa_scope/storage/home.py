@@ -7,5 +7,8 @@ import platformdirs
 
 
 def home_folder() -> Path:
-    """Where calibrations, the log and the window's settings are kept."""
+    """Get the folder of the calibrations, the log and the window's settings.
+
+    The environment variable `CSA_SCOPE_HOME` moves it.
+    """
     return Path(os.environ.get("CSA_SCOPE_HOME") or platformdirs.user_data_dir("csa-scope", False))

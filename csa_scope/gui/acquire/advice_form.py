@@ -31,6 +31,7 @@ class AdviceForm(Form):
             ("max_alpha", "Highest level", "the rig's limit", "α", "The most the sample bears"),
         ):
             self.fields[key] = NumberField(f"advice_{key}", blank=blank)
+            self.fields[key].setting = key
             self.add(label, f"{tip}, in {unit}.", self.fields[key], unit)
         self.ask = button("Propose a plan", "It replaces those four settings.", self._ask)
         self.answer = Note()
@@ -62,4 +63,5 @@ class AdviceForm(Form):
 
     def _failed(self, error: BaseException) -> None:
         self.ask.setEnabled(True)
+        mark(self, error)
         self.answer.say(words.explain(error).replace(", or give “P_sat”", ""), "bad")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import platformdirs
-from qtpy.QtCore import QTimer, Signal
+from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QLineEdit, QSplitter, QWidget
 
 import csa_scope
@@ -17,7 +17,7 @@ from csa_scope.gui.backend.background import Questions
 from csa_scope.gui.backend.job_queue import JobQueue
 from csa_scope.gui.backend.rig_link import RigLink, Task
 from csa_scope.gui.widgets import dialogs, words
-from csa_scope.gui.widgets.fields import Note, Text, button, column, row, scrolling
+from csa_scope.gui.widgets.fields import Note, Text, button, column, debounced, row, scrolling
 from csa_scope.gui.widgets.image_pane import ImagePane
 from csa_scope.gui.widgets.messages import Messages
 from csa_scope.gui.widgets.scan_view import Region, ScanView
@@ -75,10 +75,7 @@ class AcquirePage(QSplitter):
         self.setStretchFactor(1, 1)
         self.setChildrenCollapsible(False)
         self.setSizes([420, 920])
-        self._pause = QTimer(self)
-        self._pause.setSingleShot(True)
-        self._pause.timeout.connect(self._estimate)
-        self.form.changed.connect(lambda: self._pause.start(150))
+        self.form.changed.connect(debounced(self, self._estimate, 150))
         self.advice.advised.connect(self._take_advice)
         rig.calibrations_changed.connect(self._estimate)
         rig.happened.connect(self._follow)

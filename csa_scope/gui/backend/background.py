@@ -1,11 +1,10 @@
 """Keeping slow work off the window's thread, and bringing its outcome back."""
 
-import gc
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from qtpy.QtCore import QObject, Qt, QTimer, Signal
+from qtpy.QtCore import QObject, Qt, Signal
 
 Value = TypeVar("Value")
 Failed = Callable[[BaseException], object]
@@ -72,26 +71,3 @@ class Questions(QObject):
     def close(self) -> None:
         self._courier.closed = True
         self._pool.shutdown(cancel_futures=True)
-
-
-class Collector(QTimer):
-    """Keeps garbage collection on the window's thread.
-
-    Python would otherwise collect on whichever thread is running, and a plot item that is destroyed
-    on the scan's thread can crash the program with the beam on.
-    """
-
-    def __init__(self, parent: QObject) -> None:
-        super().__init__(parent)
-        self._ticks = 0
-        self.timeout.connect(self._collect)
-        self.start(250)
-        gc.disable()
-
-    def close(self) -> None:
-        self.stop()
-        gc.enable()
-
-    def _collect(self) -> None:
-        self._ticks += 1
-        gc.collect((self._ticks % 8 == 0) + (self._ticks % 240 == 0))

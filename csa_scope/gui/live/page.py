@@ -4,7 +4,7 @@ import time
 from collections import deque
 from typing import TYPE_CHECKING
 
-from qtpy.QtCore import Qt, QTimer, Signal
+from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QButtonGroup, QGroupBox, QPushButton, QSplitter, QWidget
 
 import csa_scope
@@ -19,6 +19,7 @@ from csa_scope.gui.widgets.fields import (
     Text,
     button,
     column,
+    debounced,
     mark,
     row,
     scrolling,
@@ -83,11 +84,7 @@ class LivePage(QSplitter):
             part.setMinimumWidth(36 * self.fontMetrics().averageCharWidth())
         self.setChildrenCollapsible(False)
         self.setSizes([300, 770, 270])
-        self._restart = QTimer(self)  # one restart for a whole turn of the wheel
-        self._restart.setSingleShot(True)
-        self._restart.setTimerType(Qt.TimerType.PreciseTimer)
-        self._restart.timeout.connect(self._apply)
-        self.controls.changed.connect(lambda: self._restart.start(80))
+        self.controls.changed.connect(debounced(self, self._apply, 80))  # once for a wheel turn
         self.contrast.average.editingFinished.connect(self.controls.changed)
         self.contrast.changed.connect(self._draw)
         self.view.region_chosen.connect(self.controls.frame)

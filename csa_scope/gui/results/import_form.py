@@ -81,6 +81,7 @@ class ImportForm(Form):
                 least=None if key == "dark_level" else 0,
                 unit=unit if unit == "mW" else None,
             )
+            self.fields[key].setting = key
             self.add(label, f"{tip}, in {unit}." if unit else f"{tip}.", self.fields[key], unit)
         self.add_wide(self.problem)
         self.add_wide(self.go)

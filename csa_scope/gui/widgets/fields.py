@@ -19,8 +19,10 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
+from superqt.utils import QSignalDebouncer
 
 import csa_scope
+from csa_scope.gui.widgets import words
 from csa_scope.gui.widgets.theme import set_tone
 
 
@@ -75,6 +77,8 @@ class NumberField(QLineEdit):
         self._least, self._most = least, most
         self.unit = unit
         """Of a power, which may then be typed in any unit."""
+        self.setting = ""
+        """Its keyword in the Python API, by which an error names it."""
         self.note: Note | None = None
         self.put(value)
 
@@ -178,13 +182,23 @@ class Form(QWidget):
 
 def mark(form: QWidget, error: BaseException | None) -> None:
     """Outline the field that an error is about, and no other, and say why beneath it."""
-    culprit = error.field if isinstance(error, FieldError) else None
-    for field in form.findChildren(NumberField):
+    fields, settings = form.findChildren(NumberField), getattr(error, "settings", ())
+    named = next((field for field in fields if field.setting in settings), None)
+    culprit = error.field if isinstance(error, FieldError) else named
+    for field in fields:
         if field is not culprit and field.property("tone") == "bad" and field.note:
             field.note.say("")
         set_tone(field, "bad" if field is culprit else "")
     if culprit and culprit.note:
-        culprit.note.say(str(error), "bad")
+        culprit.note.say(words.plain(str(error)), "bad")
+
+
+def debounced(parent: QWidget, call: Callable[[], object], delay_ms: int) -> Callable[[], None]:
+    """Make a slot that calls once, when its signals have paused for this long."""
+    debouncer = QSignalDebouncer(parent=parent)
+    debouncer.setTimeout(delay_ms)
+    debouncer.triggered.connect(call)
+    return debouncer.throttle
 
 
 def button(text: str, tip: str, action: Callable[[], object], tone: str = "") -> QPushButton:

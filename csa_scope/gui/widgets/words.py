@@ -12,48 +12,48 @@ CALIBRATIONS = {
     "linearity": "Detector linearity",
     "saturation": "Saturation",
 }
-FLAGS = {
-    "--alphas or --powers-mw": "Levels",
-    "--alphas": "Levels",
-    "--powers-mw": "Levels",
-    "--model": "Saturation law",
-    "--photons": "Saturation law",
-    "--p-sat-mw": "P_sat",
-    "--psf": "PSF file",
-    "--na": "NA",
-    "--wavelength-nm": "Wavelength",
-    "--pixel-nm": "Pixel size",
-    "--pulse-period-ns": "Pulse period",
-    "--lifetime-ns": "Lifetime",
-    "--power-column": "Column",
-    "--power-unit": "Unit",
-    "--channel": "Channel",
-    "--level-axis": "Level axis",
-    "--average": "Average repeats",
-    "--volume": "As a volume",
-    "--z-step-nm": "Z step",
-    "--refractive-index": "Refractive index",
-    "--dark-level": "Dark level",
-    "--brightness-mhz": "Brightness",
-    "--field-um": "Field",
+FIELDS = {
+    "file": "From a table…",
+    "meter_in_place": "The meter's head is under the objective",
+    "geometry": "Measure on",
+    "alphas": "Levels",
+    "powers_mw": "Levels",
+    "model": "Saturation law",
+    "photons": "Saturation law",
+    "p_sat_mw": "P_sat",
+    "psf": "PSF file",
+    "na": "NA",
+    "wavelength_nm": "Wavelength",
+    "pixel_nm": "Pixel size",
+    "pulse_period_ns": "Pulse period",
+    "lifetime_ns": "Lifetime",
+    "power_column": "Column",
+    "power_unit": "Unit",
+    "channel": "Channel",
+    "level_axis": "Level axis",
+    "average": "Average repeats",
+    "volume": "As a volume",
+    "z_step_nm": "Z step",
+    "refractive_index": "Refractive index",
+    "dark_level": "Dark level",
+    "brightness_mhz": "Brightness",
+    "field_um": "Field",
 }
-"""The field that stands for each flag that a message may name."""
+"""The field that stands for each setting that a message may name."""
 _REMEDIES = {
-    r"run `csa-scope calibrate power --meter-in-place`": "confirm that on the Calibrate tab",
-    r"run `csa-scope calibrate power --file TABLE`": "load a table on the Calibrate tab",
+    r"‹alphas› or ‹powers_mw›": "‹alphas›",
     r"([Rr])un `(?:csa-scope )?calibrate (\w+)`": r"\1un the \2 calibration",
     r'put psf = "modelled" in the plan': "choose the modelled PSF under Acquire, Options",
-    r", or pass --overwrite": "",
+    r", or pass ‹overwrite›": "",
     r", use `batch`": ", open each on its own",
 }
 
 
 def plain(text: str) -> str:
-    """The same message, with the window's controls in place of commands and flags."""
+    """Word a message with the window's controls in place of commands and settings."""
     for pattern, remedy in _REMEDIES.items():
         text = re.sub(pattern, remedy, text)
-    flags = rf"(?<![\w-])({'|'.join(FLAGS)})(?![\w-])"
-    return re.sub(flags, lambda match: f"“{FLAGS[match[0]]}”", text)
+    return csa_scope.word_settings(text, lambda name, _: FIELDS.get(name) and f"“{FIELDS[name]}”")
 
 
 def explain(error: BaseException) -> str:

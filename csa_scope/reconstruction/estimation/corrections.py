@@ -28,6 +28,8 @@ KINDS = {
 
 @dataclass(frozen=True)
 class Correction:
+    """One fault that was found and allowed for, with its size and its remedy at the rig."""
+
     kind: str
     size: float
     finding: str

@@ -22,10 +22,7 @@ def estimate(
     given: Saturation | None = None,
     start: Focus | None = None,
 ) -> tuple[Survey, Focus | None]:
-    """The survey of the corrected stack, and its focus if that is not as given.
-
-    Without a `given` saturation, the PSFs are kept. `start` is the focus of an earlier stack.
-    """
+    """Find and correct a stack's faults. Returns its survey, and its focus if that is not as given."""
     measurement = zigzag.without_zigzag_or_spikes(pixels.without_borders(measurement))
     if measurement.frames.ndim == 4:
         measurement = _plane_by_plane(measurement, window)

@@ -15,7 +15,7 @@ from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Blur, Grid, Sampling, inner, squared
 from csa_scope.reconstruction.estimation.measurement import Window
 from csa_scope.reconstruction.estimation.survey import Survey
-from csa_scope.reconstruction.spectrum import Band, Rings, windowed_spectra
+from csa_scope.reconstruction.spectrum import Band, Rings, hann_ramp, windowed_spectra
 
 _MOST_SNR, _ALL = 1e6, slice(None)
 _OPAQUE = 1e-4
@@ -64,13 +64,13 @@ class Linear:
 
     @classmethod
     def of(cls, survey: Survey) -> "Linear":
-        """On the survey's own grid."""
+        """Build the model on the survey's own grid."""
         unusable = survey.measurement.within(survey.window).unusable
         return cls(survey.blur, survey.frames, survey.band, unusable)
 
     @classmethod
     def at(cls, survey: Survey, step: int, window: Window | None) -> "Linear":
-        """On any part of the field, with one sample for every `step` pixels."""
+        """Build it on any part of the field, with one sample for every `step` pixels."""
         part = survey.measurement.within(window)
         sampling = Sampling.around(part.frames.shape[1:], survey.padding + 4 * step, step)
         unusable = part.unusable
@@ -85,7 +85,7 @@ class Linear:
         return cls(blur, frames, band, unusable)
 
     def with_frames(self, frames: Array) -> "Linear":
-        """The same after a correction, which starts from this one's continuation past the edges."""
+        """Rebuild it for corrected frames, starting from this one's continuation past the edges."""
         linear = self.measured(self.blur, frames, self.unusable)
         linear.extended = np.where(self._free, self.extended, linear.extended)
         return linear
@@ -135,7 +135,7 @@ class Linear:
         self._haze_levels = levels
 
     def haze(self) -> Array:
-        """y × x, on the whole grid."""
+        """The fitted haze, as y × x on the whole grid."""
         assert self._haze is not None
         direction, variance = self._haze
         return self.grid.invert(variance * inner(direction, self.spectra))
@@ -231,8 +231,7 @@ def mirrored(frames: Array, grid: Grid) -> Array:
     for axis in (-2, -1):
         side, room = frames.shape[axis], grid.shape[axis] - frames.shape[axis]
         back = np.minimum(np.arange(room), side - 1)
-        fade = np.sin(np.pi / 2 * (np.arange(room, dtype=np.float32) + 0.5) / max(room, 1)) ** 2
-        fade = fade.reshape(-1, *[1] * (-1 - axis))
+        fade = hann_ramp(room).reshape(-1, *[1] * (-1 - axis))
         gap = frames.take(side - 1 - back, axis) * (1 - fade) + frames.take(back[::-1], axis) * fade
         frames = np.concatenate([frames, gap], axis)
     return frames

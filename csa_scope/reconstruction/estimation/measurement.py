@@ -45,7 +45,7 @@ class Measurement:
         )
 
     def corrected(self, *found: Correction, **arrays: Array | None) -> "Measurement":
-        """With other arrays. Of two corrections of one kind, the larger is kept on record."""
+        """Make a copy with other arrays. Of two corrections of one kind, it lists the larger."""
         kept = {correction.kind: correction for correction in self.corrections}
         for correction in found:
             kept[correction.kind] = max(

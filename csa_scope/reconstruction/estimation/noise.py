@@ -13,7 +13,10 @@ NOISELESS = 7e-4
 
 @dataclass(frozen=True)
 class Noise:
-    """Variance = gain · (value − offset) + read_noise², in the units of the reference frame."""
+    """The Poisson–Gaussian noise model: variance = gain·(value − offset) + read_noise².
+
+    All are in the units of the reference frame.
+    """
 
     gain: float
     offset: float
@@ -41,7 +44,7 @@ def noise_level(frame: Array, clipped: Array | None = None) -> float:
 
 
 def noise_levels(frames: Array) -> Array:
-    """The same for each frame of a stack, never zero, and shaped to divide the stack by."""
+    """Estimate each frame's RMS noise. It is never zero, and is shaped to divide the stack by."""
     levels = np.maximum([noise_level(frame) for frame in frames], 1e-6 * np.abs(frames).max())
     return np.asarray(levels, np.float32)[:, None, None]
 

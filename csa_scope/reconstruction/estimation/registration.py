@@ -16,6 +16,8 @@ _CLEANEST_FRAME_SNR = 300.0
 
 @dataclass(frozen=True)
 class Alignment:
+    """Each frame's shift, brightness and offset against the reference."""
+
     shifts_px: Array
     gains: Array
     offset: float

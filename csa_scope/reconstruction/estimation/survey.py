@@ -20,6 +20,8 @@ _HALF_BAND = 0.18
 
 @dataclass(frozen=True)
 class Survey:
+    """A stack's noise, band and registration, and its frames scaled to noise of variance 1."""
+
     measurement: Measurement
     window: Window | None
     """The part of the field that was looked at, if not all of it."""
@@ -51,18 +53,19 @@ class Survey:
         return bool(power.size > 100 and np.partition(power, -8)[-8:].sum() > 0.6 * power.sum())
 
     def whitened(self, part: Measurement, sampling: Sampling) -> Array:
-        """Like `frames`, for any part of the field."""
+        """Prepare any part of the field as `frames` was prepared."""
         frames = (part.frames - np.float32(self.noise.offset)) / per_frame(self.sigma, part.frames)
         _fill_unusable(frames, part.unusable)
         return _reduced(frames, sampling)
 
     def blur_on(self, sampling: Sampling) -> Blur:
-        """Like `blur`, on any grid."""
+        """Build the forward operator on any grid."""
         otfs = sampling.transfer(self.measurement.psfs)
         return _placed(otfs * per_frame(self.unit / self.sigma, otfs), sampling, self.alignment)
 
 
 def survey(measurement: Measurement, window: Window | None = None) -> Survey:
+    """Measure a stack's noise, band, shifts and gains, within `window` if there is one."""
     part, psfs, reference = measurement.within(window), measurement.psfs, measurement.reference
     dark_level, unusable = part.dark_level or 0.0, part.unusable
     masks = [None if unusable is None else unusable[i] for i in range(len(psfs))]

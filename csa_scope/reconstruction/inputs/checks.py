@@ -59,13 +59,13 @@ def require_matching(frames: Array, psfs: Array) -> None:
 
 
 def require_rising(frames: Array, name: str) -> None:
-    """A preamplifier may give negative values for light, which no offset would explain."""
+    """Refuse frames in which light gives negative values, as from an inverting preamplifier."""
     sample = frames[..., :: 1 + frames.shape[-2] // 256, :: 1 + frames.shape[-1] // 256]
     low, middle, high = np.percentile(sample, (0.5, 50, 99.5))
     if -low > 3 * max(high, 0) and middle - low > 3 * (high - middle):
         raise InputError(
             f"In {name}, light seems to make the values negative. Invert the images, or if it "
-            "does not, give --dark-level."
+            "does not, give ‹dark_level›."
         )
 
 

@@ -20,10 +20,12 @@ from csa_scope.reconstruction.inputs.stack import Recording, Saturation, Stack, 
 from csa_scope.storage.external.levels import LevelImages
 from csa_scope.storage.positions import Position, StackIndex
 
-_ORDINARY = " For ordinary frames, each on its own, give --photons in place of a model and levels."
+_ORDINARY = " For ordinary frames, each on its own, give ‹photons› in place of a model and levels."
 
 
 class ImageSource:
+    """Reads the stacks of users' images, with the PSFs that `Imaging` describes."""
+
     def __init__(
         self, paths: Sequence[Path], imaging: Imaging, volume: bool, cleanup: ExitStack
     ) -> None:
@@ -37,9 +39,9 @@ class ImageSource:
         self._is_ordinary = not imaging.has_levels and images.levels == 1
         self.name, self.warnings = images.path.resolve().name, list[str]()
         self.files = images.files | set(filter(None, (imaging.psf, imaging.psfs, imaging.curve)))
-        self._notes = [n for n in images.notes if not (imaging.pixel_nm and "--pixel-nm" in n)]
-        self._pixel_nm = self._scale(imaging.pixel_nm, images.scale.x_nm, "--pixel-nm")
-        self.z_step_nm = self._scale(imaging.z_step_nm, images.scale.z_nm, "--z-step-nm")
+        self._notes = [n for n in images.notes if not (imaging.pixel_nm and "‹pixel_nm›" in n)]
+        self._pixel_nm = self._scale(imaging.pixel_nm, images.scale.x_nm, "‹pixel_nm›")
+        self.z_step_nm = self._scale(imaging.z_step_nm, images.scale.z_nm, "‹z_step_nm›")
         x_nm, y_nm = images.scale.x_nm, images.scale.y_nm
         overridden = not math.isclose(x_nm or 0, self._pixel_nm or 0, rel_tol=0.01)
         if x_nm and y_nm and not (overridden or math.isclose(x_nm, y_nm, rel_tol=0.02)):
@@ -49,7 +51,7 @@ class ImageSource:
             )
         if volume and images.counts["Z"] < 3:
             raise InputError(
-                f"--volume needs three or more planes besides the levels of {images.path}."
+                f"‹volume› needs three or more planes besides the levels of {images.path}."
             )
         if not imaging.psfs:
             self._require_model(levels)
@@ -107,35 +109,35 @@ class ImageSource:
             recording=Recording(wavelength_nm=imaging.wavelength_nm, na=imaging.na),
         )
 
-    def _scale(self, given_nm: float | None, stored_nm: float | None, flag: str) -> float | None:
+    def _scale(self, given_nm: float | None, stored_nm: float | None, setting: str) -> float | None:
         if given_nm and stored_nm and not math.isclose(given_nm, stored_nm, rel_tol=0.01):
-            self._notes.append(f"{flag} {given_nm:g} overrides the file's {stored_nm:g} nm.")
+            self._notes.append(f"{setting} {given_nm:g} overrides the file's {stored_nm:g} nm.")
         return given_nm or stored_nm
 
     def _require_model(self, levels: tuple[float, ...] | None) -> None:
         imaging, modelled = self._imaging, not self._imaging.psf
         needs: dict[str, object] = {
-            "--model (cw, two-photon, two-photon-pulsed or measured)": imaging.model,
-            "--alphas or --powers-mw": levels,
-            "--curve, for the measured model": imaging.curve or imaging.model != "measured",
+            "‹model› (cw, two-photon, two-photon-pulsed or measured)": imaging.model,
+            "‹alphas› or ‹powers_mw›": levels,
+            "‹curve›, for the measured model": imaging.curve or imaging.model != "measured",
         }
         if self._is_ordinary:
-            needs = {"--photons (1 or 2)": imaging.photons or imaging.model or not modelled}
+            needs = {"‹photons› (1 or 2)": imaging.photons or imaging.model or not modelled}
         needs |= {
-            "--psf, or --na and --wavelength-nm": not modelled
+            "‹psf›, or ‹na› and ‹wavelength_nm›": not modelled
             or (imaging.na and imaging.wavelength_nm),
-            "--pixel-nm, since the file has no pixel size": not modelled or self._pixel_nm,
+            "‹pixel_nm›, since the file has no pixel size": not modelled or self._pixel_nm,
         }
         if self._volume and modelled:
-            needs["--z-step-nm, since the file has no z step"] = self.z_step_nm
-            needs["--refractive-index, of the immersion"] = imaging.refractive_index
+            needs["‹z_step_nm›, since the file has no z step"] = self.z_step_nm
+            needs["‹refractive_index›, of the immersion"] = imaging.refractive_index
         hint = "" if self._is_ordinary or imaging.model or levels else _ORDINARY
         if missing := [need for need, value in needs.items() if not value]:
             raise InputError(f"To reconstruct images, also give: {'; '.join(missing)}.{hint}")
         if levels and len(levels) != self._images.levels:
             raise InputError(
                 f"The input has {self._images.levels} frames, but "
-                f"{'--alphas' if imaging.alphas else '--powers-mw'} lists {len(levels)} levels. "
+                f"{'‹alphas›' if imaging.alphas else '‹powers_mw›'} lists {len(levels)} levels. "
                 "Give one value for each frame."
             )
 

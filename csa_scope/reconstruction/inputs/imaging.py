@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from csa_scope.errors import listed
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.settings import Count, Frozen, Number, Positive, PowerMw
 
@@ -18,16 +19,21 @@ class Imaging(Frozen):
     """How a stack was taken. Each field is the `reconstruct` flag of the same name."""
 
     model: Literal["cw", "two-photon", "two-photon-pulsed", "measured"] | None = None
+    """The dye's saturation law."""
     photons: Literal[1, 2] | None = None
     """How many are absorbed at once: for the measured model, or for ordinary frames without one."""
     pulse_period_ns: Positive | None = None
     lifetime_ns: Positive | None = None
     alphas: Levels | None = None
+    """The peak saturation of each level."""
     powers_mw: Annotated[tuple[Annotated[PowerMw, _SANE], ...], Field(min_length=1)] | None = None
+    """Instead: the power of each level at the sample."""
     p_sat_mw: PowerMw | None = None
+    """The saturation power. Without it, it is fitted to the stack."""
     curve: Path | None = None
     """A saturation curve's table, in place of `p_sat_mw`."""
     geometry: Literal["point", "line", "sheet", "volume"] | None = None
+    """The shape of the dye that gave `curve`."""
     power_column: str | None = None
     signal_column: str | None = None
     power_unit: str | None = None
@@ -35,10 +41,12 @@ class Imaging(Frozen):
     psf: Path | None = None
     """An image of the unsaturated PSF."""
     na: Annotated[Positive, Field(le=2)] | None = None
+    """With `wavelength_nm`, for an Airy PSF."""
     wavelength_nm: Annotated[Positive, Field(ge=100, le=5000)] | None = None
     psfs: Path | None = None
     """One PSF for each image, in place of a model, levels and a PSF."""
     pixel_nm: Annotated[Positive, Field(ge=0.1)] | None = None
+    """By default the file's own. Likewise `z_step_nm`."""
     dark_level: Number | None = None
     """The pixel value that means no light."""
     level_axis: Annotated[str, Field(min_length=1, max_length=8)] | None = None
@@ -62,18 +70,18 @@ class Imaging(Frozen):
             ("psf", "wavelength_nm"),
         ):
             if {first, second} <= self.given:
-                raise ValueError(f"give {flag(first)} or {flag(second)}, not both")
+                raise ValueError(f"give ‹{first}› or ‹{second}›, not both")
         if self.psfs and (extra := self.given - _WITH_PSFS):
-            raise ValueError(f"--psfs replaces {', '.join(sorted(map(flag, extra)))}; drop one")
+            raise ValueError(f"‹psfs› replaces {listed(sorted(extra))}; drop one")
         if self.model != "two-photon-pulsed" and self.given & {"pulse_period_ns", "lifetime_ns"}:
-            raise ValueError("--pulse-period-ns and --lifetime-ns need --model two-photon-pulsed")
+            raise ValueError("‹pulse_period_ns› and ‹lifetime_ns› need ‹model=two-photon-pulsed›")
         for name in ("geometry", "power_column", "signal_column", "power_unit"):
             if name in self.given and not self.curve:
-                raise ValueError(f"{flag(name)} describes a --curve")
+                raise ValueError(f"‹{name}› describes a ‹curve›")
         if self.na and self.refractive_index and self.na >= self.refractive_index:
-            raise ValueError("--na must be below --refractive-index")
+            raise ValueError("‹na› must be below ‹refractive_index›")
         if self.model and (self.model == "measured") != bool(self.photons):
-            raise ValueError("--model measured and --photons (1 or 2) go together")
+            raise ValueError("‹model=measured› and ‹photons› (1 or 2) go together")
         return self
 
     def law(self) -> SaturationLaw:
@@ -87,7 +95,3 @@ class Imaging(Frozen):
     @property
     def given(self) -> set[str]:
         return {name for name, value in self if value is not None and value is not False}
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

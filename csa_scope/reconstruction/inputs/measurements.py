@@ -33,20 +33,29 @@ def fit_saturation(
     signal_column: str | None = None,
     power_unit: str | None = None,
 ) -> SaturationFit:
-    """Fit signal against power, plus a constant background, for dye of this shape in the focus.
+    """Fit P_sat to a table of signal against power, with a constant background.
 
-    Columns are named or numbered from 1, and needed only where the header leaves a doubt.
+    The model is the saturation law summed over all the dye in the focus.
+
+    Args:
+        table: A CSV, TSV or xlsx file.
+        model: "cw", "two-photon", "measured", or a `SaturationLaw`.
+        geometry: The shape of the dye in the focus. Without it a point is assumed, with a warning.
+        power_column: The column's name, or its number from 1. Needed only if the header leaves a
+            doubt.
+        power_unit: "W", "mW", "uW" or "nW", if the table names none.
+        signal_column: As `power_column`.
     """
     law = (
         model if isinstance(model, SaturationLaw) else SaturationLaw.parse({"model": model}, "fit")
     )
     data = read_table(Path(table))
     two_columns = data.numeric[:1] if len(data.numeric) == 2 else []
-    power = data.choose(power_column, data.power_columns() or two_columns, "--power-column")
+    power = data.choose(power_column, data.power_columns() or two_columns, "‹power_column›")
     errors = data.find(_ERRORS, data.numeric)
     others = [c for c in data.numeric if c not in (power, *errors)]
     likely = data.find("signal|count|fluor|intens|pmt|rate|cps", others) or others
-    signal = data.choose(signal_column, likely, "--signal-column")
+    signal = data.choose(signal_column, likely, "‹signal_column›")
     # One error column is taken for the signal's only if it follows that column.
     spread = data.values(signal + 1).tolist() if errors == [signal + 1] else None
     curve = SaturationCurve(
@@ -61,7 +70,7 @@ def fit_saturation(
         return fit
     assumed = (
         "The dye was taken to be a point, much smaller than the focus. If it is a line, a sheet "
-        "or a volume, P_sat is far lower: give --geometry."
+        "or a volume, P_sat is far lower: give ‹geometry›."
     )
     return fit.replace(warnings=(assumed, *fit.warnings))
 
@@ -69,9 +78,16 @@ def fit_saturation(
 def read_power_table(
     table: str | Path, *, power_column: str | None = None, power_unit: str | None = None
 ) -> PowerTable:
-    """The rising branch of a table of drive volts and powers."""
+    """Read the rising branch of a table of AOM drive volts and powers.
+
+    Args:
+        table: A CSV, TSV or xlsx file.
+        power_column: The column's name, or its number from 1. Needed only if the header leaves a
+            doubt.
+        power_unit: "W", "mW", "uW" or "nW", if the table names none.
+    """
     data = read_table(Path(table))
-    power = data.choose(power_column, data.power_columns(), "--power-column")
+    power = data.choose(power_column, data.power_columns(), "‹power_column›")
     drives = data.find(r"volt|(?<![a-z])m?v(?![a-z])", [c for c in data.numeric if c != power])
     if len(drives) != 1:
         raise InputError(f"{table} needs exactly one column of drive voltage, such as 'Drive (V)'.")
@@ -97,18 +113,25 @@ def psf_from_beads(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> BeadPsf:
-    """Measure the PSF from an image or z-stack of beads of this diameter. Channels count from 1.
+    """Measure the PSF from an image or a z-stack of beads.
 
-    `out` gets the PSF as an image, which `reconstruct --psf` resamples to any stack.
+    Args:
+        image: The file.
+        pixel_nm: By default the file's own.
+        bead_nm: The beads' diameter, which is removed from the width.
+        channel: The channel with the beads, from 1.
+        photons: How many are absorbed at once. By default, whichever fits the rings better.
+        out: An OME-TIFF to write the PSF to, for `Imaging(psf=...)`.
+        overwrite: Replace `out` if it exists.
     """
     if out:
         require_free(Path(out), overwrite, [Path(image)])
     read = read_image(Path(image))
     pixel_nm = read.scale.x_nm if pixel_nm is None else pixel_nm
     if pixel_nm is None:
-        raise InputError(f"{image} has no pixel size. Give --pixel-nm.")
+        raise InputError(f"{image} has no pixel size. Give ‹pixel_nm›.")
     if not (0 < pixel_nm < math.inf and 0 <= bead_nm < math.inf):
-        raise InputError("--pixel-nm must be positive, and --bead-nm must not be negative.")
+        raise InputError("‹pixel_nm› must be positive, and ‹bead_nm› must not be negative.")
     planes, clipped = _bead_planes(read, channel, str(image))
     found = measure_psf(planes, pixel_nm, photons, bead_nm, clipped)
     if out:
@@ -128,7 +151,7 @@ def _bead_planes(image: Image, channel: int | None, source: str) -> tuple[Array,
         pixels, clipped, axes = pixels.sum(0, np.float32), clipped.any(0), axes.replace("S", "")
     count = pixels.shape[axes.index("C")] if "C" in axes else 1
     if channel is None and count > 1:
-        raise InputError(f"{source} has {count} channels. Choose one with --channel, from 1.")
+        raise InputError(f"{source} has {count} channels. Choose one with ‹channel›, from 1.")
     if not 1 <= (channel if channel is not None else 1) <= count:
         raise InputError(f"{source} has no channel {channel}; it has {count}, counted from 1.")
     if "C" in axes:

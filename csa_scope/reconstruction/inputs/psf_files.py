@@ -42,12 +42,12 @@ def read_psf(
     image = read_image(path)
     if image.pixels.ndim > frames.ndim - 1:
         raise InputError(
-            f"The PSF {path} has {math.prod(image.pixels.shape[:-2])} planes. Give --psf the one "
-            "in focus, or use --psfs for one PSF per image."
+            f"The PSF {path} has {math.prod(image.pixels.shape[:-2])} planes. Give ‹psf› the one "
+            "in focus, or use ‹psfs› for one PSF per image."
         )
     if image.pixels.ndim < frames.ndim - 1:
         raise InputError(
-            f"For a volume, --psf must be a z-stack of one bead, and {path} is a plane."
+            f"For a volume, ‹psf› must be a z-stack of one bead, and {path} is a plane."
         )
     psf = as_stack(image.pixels[None], f"PSF values in {path}")[0].astype(float)
     pairs = [(z_step_nm, image.scale.z_nm), *[(pixel_nm, image.scale.x_nm)] * 2][-psf.ndim :]

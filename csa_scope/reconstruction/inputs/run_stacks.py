@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.errors import InputError
+from csa_scope.errors import InputError, listed
 from csa_scope.optics.volume import psf_volume
-from csa_scope.reconstruction.inputs.imaging import Imaging, flag
+from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.psf_files import read_psf
 from csa_scope.reconstruction.inputs.stack import (
     Recording,
@@ -29,21 +29,23 @@ _FOR_RUNS = ("p_sat_mw", "psf", "channel", "refractive_index")
 
 
 class RunSource:
+    """Reads the stacks of a run, with the calibrations that it stores."""
+
     def __init__(self, run: Run, imaging: Imaging, volume: bool | None) -> None:
         self.run, self._imaging, info = run, imaging, run.info
         if extra := imaging.given - set(_FOR_RUNS):
             raise InputError(
-                f"A run knows how it was taken, so drop {', '.join(sorted(map(flag, extra)))}. "
-                f"It takes only {', '.join(map(flag, _FOR_RUNS))}."
+                f"A run knows how it was taken, so drop {listed(sorted(extra))}. "
+                f"It takes only {listed(_FOR_RUNS)}."
             )
         if (imaging.channel or 1) > len(info.rig.detectors):
             raise InputError(f"{run.path} has no channel {imaging.channel}. They count from 1.")
         if imaging.p_sat_mw and len(info.channels) > 1 and not imaging.channel:
-            raise InputError("Each channel has its own P_sat, so give --channel with --p-sat-mw.")
+            raise InputError("Each channel has its own P_sat, so give ‹channel› with ‹p_sat_mw›.")
         self._volume = info.volume if volume is None else volume
         if self._volume and (len(info.planes_um) < 3 or not info.z_step_nm or info.harmonics):
             raise InputError(
-                "--volume needs stacks of levels in three or more evenly spaced planes."
+                "‹volume› needs stacks of levels in three or more evenly spaced planes."
             )
         self.name, self.varying, self.z_step_nm = (
             run.path.resolve().name,
@@ -107,7 +109,7 @@ def recorded_stack(
     powers_mw: Array,
     imaging: Imaging,
 ) -> Stack:
-    """`powers_mw` are those that would reach the focus without attenuation."""
+    """Give recorded frames their ePSFs. `powers_mw` would reach the focus without attenuation."""
     warnings = list(info.calibrations.warnings)
     if imaging.psf:
         psf = read_psf(imaging.psf, frames, info.pixel_nm, info.z_step_nm, warnings)
@@ -165,7 +167,7 @@ def _stored_psf(info: RunInfo, shape: Sequence[int], imaging: Imaging) -> tuple[
     if len(shape) == 2:
         return model.sample(info.pixel_nm, max(shape), info.rotation_deg), source
     if (index := imaging.refractive_index or optics.refractive_index or 0) <= optics.na:
-        raise InputError("A volume needs --refractive-index, of the immersion and above the NA.")
+        raise InputError("A volume needs ‹refractive_index›, of the immersion and above the NA.")
     assert info.z_step_nm is not None
     psf = psf_volume(
         model,

@@ -17,6 +17,8 @@ Input = Run | str | Path | Sequence[str | Path]
 
 
 class Source(Protocol):
+    """Anything that holds stacks: a run, or images."""
+
     name: str
     files: set[Path]
     varying: str
@@ -35,7 +37,7 @@ class Source(Protocol):
 
 
 def open_source(given: Input, imaging: Imaging, volume: bool | None, cleanup: ExitStack) -> Source:
-    """With `volume` None, a run's plan decides, and images are taken plane by plane."""
+    """Open a run or images. With `volume` None, a run's plan decides, and images go plane by plane."""
     if isinstance(given, Run):
         return RunSource(given, imaging, volume)
     paths = [Path(given)] if isinstance(given, str | Path) else [Path(path) for path in given]
@@ -51,13 +53,19 @@ def open_source(given: Input, imaging: Imaging, volume: bool | None, cleanup: Ex
 def list_stacks(
     source: Input, imaging: Imaging | None = None, *, volume: bool | None = None
 ) -> list[StackIndex]:
-    """The stacks that `reconstruct` would solve with these arguments."""
+    """List the stacks that `reconstruct` would solve.
+
+    Args:
+        source: A run or its folder, or images.
+        imaging: How the images were taken. A run needs none.
+        volume: Count each z-stack as one volume. By default as a run's plan says.
+    """
     with ExitStack() as cleanup:
         return open_source(source, imaging or Imaging(), volume, cleanup).indices
 
 
 def selected(source: Source, wanted: dict[str, int | None]) -> list[StackIndex]:
-    """Those with the timepoint, position and plane given."""
+    """List a source's stacks that have the time point, position and plane given."""
     wanted = {key: value for key, value in wanted.items() if value is not None}
     found = [i for i in source.indices if all(getattr(i, key) == wanted[key] for key in wanted)]
     if found:
@@ -65,7 +73,7 @@ def selected(source: Source, wanted: dict[str, int | None]) -> list[StackIndex]:
     if not source.indices:
         raise InputError(f"{source.name} has no complete stack. {' '.join(source.warnings)}")
     if "plane" in wanted and source.indices[0].plane is None:
-        raise InputError("A volume has all planes, so give --plane with --planes.")
-    asked = ", ".join(f"--{key} {value}" for key, value in wanted.items())
+        raise InputError("A volume has all planes, so give ‹plane› with ‹volume=False›.")
+    asked = ", ".join(f"‹{key}={value}›" for key, value in wanted.items())
     held = ", ".join(f"{key} 0 to {max(getattr(i, key) for i in source.indices)}" for key in wanted)
     raise InputError(f"{source.name} has no complete stack at {asked}. It holds {held}.")

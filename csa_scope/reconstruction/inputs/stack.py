@@ -48,7 +48,7 @@ class Saturation:
         return np.asarray(total / math.sqrt(2 * math.pi) * (1 + a) ** float(self.bend))
 
     def epsfs(self) -> Array:
-        """The top level's sums to 1, which keeps the result in that frame's units."""
+        """Compute the ePSFs. The top level's sums to 1, so the result keeps that frame's units."""
         if self.harmonics:
             epsfs = harmonic_psfs(self.law, self.psf, self.alphas[0], self.harmonics)
         else:
@@ -78,6 +78,8 @@ class Recording:
 
 @dataclass(frozen=True)
 class Stack:
+    """The frames of one field at each level, with their ePSFs."""
+
     name: str
     frames: Array
     """Levels × y × x, or levels × z × y × x, with zero meaning no light."""
@@ -146,4 +148,4 @@ def self_calibrated(frames: Array, powers_mw: Array, law: SaturationLaw, psf: Ar
         yields = frames.reshape(len(frames), -1).mean(axis=1) / powers_mw**law.photons
         if np.ptp(np.log(powers_mw)) * law.photons > 1 and np.ptp(yields) < 0.05 * yields.min():
             return float(powers_mw.max() / (LEAST_ALPHA / 10) ** (1 / law.photons))
-        raise CalibrationError(f"{error} Or give --p-sat-mw.") from None
+        raise CalibrationError(f"{error} Or give ‹p_sat_mw›.") from None

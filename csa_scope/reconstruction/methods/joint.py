@@ -28,10 +28,12 @@ Progress = Callable[[int, Array], None]
 
 @dataclass(frozen=True)
 class Deconvolution:
+    """A joint deconvolution, with what was estimated on the way."""
+
     image: Array
     """Float32, on the frames' grid. Blurred with the reference PSF it gives the reference frame."""
     surround: Array
-    """The same with its continuation past the edges, which wraps around. It predicts the frames."""
+    """The padded object: the image with its continuation past the edges, which wraps around."""
     window: Window | None
     """For a large field: the y and x that the choices were made on, and that `surround` holds."""
     reference: int
@@ -45,7 +47,7 @@ class Deconvolution:
     """The finest period at which the frames together still hold more signal than noise."""
     iterations: int
     smoothing: float
-    """What the data called for, over the first guess from their spectrum."""
+    """The regularisation weight λ, over the first guess from the data's spectrum."""
     warnings: tuple[str, ...]
     measurement: Measurement
     """The frames and PSFs after all corrections."""
@@ -87,13 +89,13 @@ def solve_jointly(
     measurement = found.measurement
     if measurement.noise_excess is not None:
         found = survey(whitened(measurement), window)
-    image, surround, iterations, smoothing = _solved(found, strength, memory_gib, start, progress)
+    image, padded, iterations, smoothing = _solved(found, strength, memory_gib, start, progress)
     rest, bright = found, None if as_given else bright_part(found, image)
     if bright:
         rest = survey(without_part(found, bright[0]), window)
-        image, surround, more, smoothing = _solved(rest, strength, memory_gib, None, progress)
+        image, padded, more, smoothing = _solved(rest, strength, memory_gib, None, progress)
         image += bright[0]
-        rest.blur.sampling.grid.crop(surround)[:] += bright[0][window or ...]
+        rest.blur.sampling.grid.crop(padded)[:] += bright[0][window or ...]
         measurement, iterations = measurement.corrected(bright[1]), iterations + more
     if not as_given and (excess := excess_width(rest, image)):
         image, measurement = (
@@ -102,7 +104,7 @@ def solve_jointly(
         )
     return Deconvolution(
         image=image,
-        surround=surround,
+        surround=padded,
         window=window,
         reference=found.reference,
         shifts_px=found.alignment.shifts_px,
@@ -131,16 +133,16 @@ def _solved(
     require_room(problem, memory_gib)
     if found.window is None:
         earlier = (start.surround, start.smoothing) if start else None
-        surround, iterations, smoothing = solve(problem, strength, progress, earlier)
-        image = problem.blur.sampling.grid.crop(surround).copy()
+        padded, iterations, smoothing = solve(problem, strength, progress, earlier)
+        image = problem.blur.sampling.grid.crop(padded).copy()
     else:
         decisions = Decisions()
-        surround, iterations, smoothing = solve(problem, strength, decisions=decisions)
+        padded, iterations, smoothing = solve(problem, strength, decisions=decisions)
         show = partial(progress, iterations) if progress else None
         image = solve_in_tiles(problem, decisions, strength, memory_gib, show)
-    for solved in (image, surround):
+    for solved in (image, padded):
         solved *= np.float32(found.unit)
-    return image, surround, iterations, smoothing
+    return image, padded, iterations, smoothing
 
 
 def _warnings(found: Survey, given: Measurement) -> tuple[str, ...]:

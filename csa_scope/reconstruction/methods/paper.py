@@ -5,14 +5,38 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal
 
 import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Blur, Grid, Sampling, squared
+from csa_scope.reconstruction.inputs.stack import Stack
+from csa_scope.reconstruction.methods.alignment import light_of, placed_psfs, with_image
+from csa_scope.reconstruction.methods.joint import Deconvolution, Progress
+from csa_scope.reconstruction.methods.method import Method, Normalisation
 
-Normalisation = Literal["saturation", "energy", "peak"]
+
+def paper(
+    stack: Stack, joint: Deconvolution, method: Method, progress: Progress | None
+) -> tuple[Deconvolution, Method]:
+    """Solve by FISTA, as the paper does."""
+    l1 = method.l1 if method.prox == "l1" else 0.0
+    image = fista(*_normalised(stack, joint, method), method.lam, method.iterations, l1, progress)
+    return with_image(joint, image, method.iterations), method
+
+
+def pinv(
+    stack: Stack, joint: Deconvolution, method: Method, progress: Progress | None
+) -> tuple[Deconvolution, Method]:
+    """Solve by the paper's regularised pseudoinverse."""
+    image = pseudoinverse(*_normalised(stack, joint, method), method.lam)
+    return with_image(joint, image, 0), method
+
+
+def _normalised(stack: Stack, joint: Deconvolution, method: Method) -> tuple[Array, Array]:
+    psfs = placed_psfs(stack, joint)
+    factors = level_weights(psfs, method.normalisation)
+    return light_of(stack, joint) * factors, psfs * factors
 
 
 def level_weights(psfs: Array, normalisation: Normalisation) -> Array:
@@ -36,9 +60,17 @@ def fista(
     l1: float = 0.0,
     progress: Callable[[int, Array], None] | None = None,
 ) -> Array:
-    """Minimise ½‖Ac − y‖² + ½λ²‖c‖² + μ‖c‖₁ over c ≥ 0.
+    """Minimise ½‖Ac − y‖² + ½λ²‖c‖² + μ‖c‖₁ over c ≥ 0 by FISTA.
 
-    μ is `l1` times the largest value of A†y, the weight at which the result would be all zero.
+    See Beck and Teboulle, SIAM Journal on Imaging Sciences 2, 183 (2009).
+
+    Args:
+        frames: y, as M × Y × X.
+        psfs: M × y × x, centred.
+        lam: λ, for A scaled to norm 1.
+        iterations: How many to run.
+        l1: μ over the largest value of A†y, at which the result would be all zero.
+        progress: Called with the iteration and the estimate.
     """
     blur = _blur(frames, psfs)
     grid, norm = blur.sampling.grid, float(blur.power.max())
@@ -57,7 +89,18 @@ def fista(
 
 
 def pseudoinverse(frames: Array, psfs: Array, lam: float) -> Array:
-    """(A†A + λ²)⁻¹A†y, as a division in the Fourier domain, with the edges faded outwards."""
+    """Deconvolve by the Tikhonov-regularised pseudoinverse, (A†A + λ²)⁻¹A†y.
+
+    It is one division in the Fourier domain, with the edges faded outwards.
+
+    Args:
+        frames: y, as M × Y × X.
+        psfs: M × y × x, centred.
+        lam: λ, for A scaled to norm 1.
+
+    Returns:
+        Y × X. It may be negative.
+    """
     blur = _blur(frames, psfs)
     grid = blur.sampling.grid
     spectrum = blur.gather(grid.extend(frames), np.zeros(blur.power.shape, blur.otfs.dtype))
@@ -65,7 +108,15 @@ def pseudoinverse(frames: Array, psfs: Array, lam: float) -> Array:
 
 
 def pseudoinverse_mtf(psfs: Array, lam: float) -> tuple[Array, Array]:
-    """Cycles per pixel along x, and the pseudoinverse's MTF there: Σ|Ψ|² / (Σ|Ψ|² + λ²)."""
+    """Compute the pseudoinverse's MTF along x: Σ|Ψ|² / (Σ|Ψ|² + λ²).
+
+    Args:
+        psfs: M × y × x, whose Fourier transforms are Ψ.
+        lam: λ, for an operator scaled to norm 1.
+
+    Returns:
+        Cycles per pixel, and the MTF there.
+    """
     projections = psfs.reshape(len(psfs), -1, psfs.shape[-1]).sum(axis=1, dtype=float)
     side = 4 * psfs.shape[-1]
     power = squared(np.fft.rfft(projections, side))

@@ -8,8 +8,8 @@ from csa_scope.reconstruction.estimation.focus.sharpness import looks_defocused
 from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.scan.noise_colour import ripple
 from csa_scope.reconstruction.estimation.survey import Survey
-from csa_scope.reconstruction.methods.choice import Method
 from csa_scope.reconstruction.methods.joint import Deconvolution
+from csa_scope.reconstruction.methods.method import Method
 from csa_scope.reconstruction.quality.metrics import relative_error
 from csa_scope.reconstruction.quality.misfit import ErrorBudget, Residuals
 from csa_scope.reconstruction.quality.model_check import ModelCheck
@@ -68,6 +68,7 @@ def beyond_correction(solution: Deconvolution, survey: Survey | None, alphas: Ar
 
 
 def of_detector(model: ModelCheck | None, measurement: Measurement) -> list[str]:
+    """Name any fault of the detector that spoils the image."""
     problems, top = list(model.problems if model else ()), measurement.reference or 0
     if width_px(measurement.psfs[top]) >= 3 and (size := ripple(measurement.frames[top])) > 0.08:
         problems.append(
@@ -78,6 +79,7 @@ def of_detector(model: ModelCheck | None, measurement: Measurement) -> list[str]
 
 
 def of_misfit(residuals: Residuals, budget: ErrorBudget | None) -> list[str]:
+    """Name the likely cause, if the model leaves too much unexplained."""
     # What is left of a single frame shows only how much it was smoothed.
     is_large = len(residuals.misfits) > 1 and residuals.overall > MOST_MISFIT
     if not (is_large or (budget and budget.added > _MOST_ADDED * budget.expected)):
@@ -94,7 +96,7 @@ def of_misfit(residuals: Residuals, budget: ErrorBudget | None) -> list[str]:
 def of_method(
     image: Array, best_image: Array, budget: ErrorBudget | None, method: Method, best: Deconvolution
 ) -> list[str]:
-    """For an image other than the default's."""
+    """Say so if another method's image lies too far from the default's."""
     border = min(image.shape[-2:]) // 16
     difference = relative_error(image, best_image, border) if best_image.any() else 0
     if difference <= _MOST_DIFFERENT * (budget.expected if budget else 0.2):

@@ -12,8 +12,10 @@ from csa_scope.reconstruction.estimation.sample.bright import without_part
 from csa_scope.reconstruction.estimation.scan.noise_colour import whitened
 from csa_scope.reconstruction.estimation.survey import survey
 from csa_scope.reconstruction.inputs.stack import Stack
-from csa_scope.reconstruction.methods.choice import Method, analyse, corrected_stack, placed_psfs
+from csa_scope.reconstruction.methods.alignment import placed_psfs
+from csa_scope.reconstruction.methods.choice import analyse, corrected_stack
 from csa_scope.reconstruction.methods.joint import Deconvolution
+from csa_scope.reconstruction.methods.method import Method
 from csa_scope.reconstruction.quality import causes
 from csa_scope.reconstruction.quality.misfit import ErrorBudget, Residuals
 from csa_scope.reconstruction.quality.model_check import ModelCheck
@@ -25,6 +27,8 @@ LEAST_SIDE_PX = 64
 
 @dataclass(frozen=True)
 class Evidence:
+    """A result's verdict, its resolution, and the checks behind them."""
+
     correlations: dict[str, RingCorrelation]
     """Of "raw", and for the csa method also of "linear" and "csa". Empty for a small field."""
     chi_squared: Array
@@ -96,10 +100,10 @@ def gather_evidence(
     `joint` is the csa solution that it came from. The data are judged by the default solution,
     which is the best that they give, and any other image by how far it lies from that.
     """
-    image, surround = _in_window(written), joint.surround.copy()
+    image, padded = _in_window(written), joint.surround.copy()
     if method.name != "csa":
-        surround[tuple(map(slice, image.shape))] = image
-    residuals = Residuals.of(_placed(corrected_stack(recorded, joint), joint), surround)
+        padded[tuple(map(slice, image.shape))] = image
+    residuals = Residuals.of(_placed(corrected_stack(recorded, joint), joint), padded)
     best, part = joint, recorded.within(joint.window)
     if method.as_given or method.strength != 1:
         best, recorded = analyse(part, Method()), part
@@ -147,7 +151,7 @@ def gather_evidence(
 
 
 def brightest_plane(volume: Array) -> int:
-    """The planes at either end also hold the light from beyond them, so they are passed over."""
+    """Find a volume's brightest plane. Those at its ends hold outside light, and are passed over."""
     margin = len(volume) // 4
     return margin + int(volume[margin : len(volume) - margin].sum(axis=(1, 2)).argmax())
 

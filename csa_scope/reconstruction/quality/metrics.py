@@ -22,19 +22,37 @@ def _pair(image: Array, truth: Array, border_px: int) -> tuple[Array, Array]:
 
 
 def relative_error(image: Array, truth: Array, border_px: int = 8) -> float:
-    """Relative L2 error after the best overall scale, leaving out a border."""
+    """Compute the relative L2 error ‖image − truth‖/‖truth‖.
+
+    Args:
+        image: Y × X, or Z × Y × X. It is first given the overall scale that fits the truth best.
+        truth: Of the same shape.
+        border_px: The width of the border that is left out.
+    """
     x, t = _pair(image, truth, border_px)
     return float(np.linalg.norm(x - t) / np.linalg.norm(t))
 
 
 def mse(image: Array, truth: Array, border_px: int = 8) -> float:
-    """Mean squared error in the truth's units, likewise."""
+    """Compute the mean squared error, in the square of the truth's units.
+
+    Args:
+        image: Y × X, or Z × Y × X. It is first given the overall scale that fits the truth best.
+        truth: Of the same shape.
+        border_px: The width of the border that is left out.
+    """
     x, t = _pair(image, truth, border_px)
     return float(np.mean((x - t) ** 2))
 
 
 def snr_db(image: Array, truth: Array, border_px: int = 8) -> float:
-    """10·log10(Σx² / Σ(x − truth)²), likewise."""
+    """Compute the signal-to-noise ratio 10·log10(Σimage² / Σ(image − truth)²), in dB.
+
+    Args:
+        image: Y × X, or Z × Y × X. It is first given the overall scale that fits the truth best.
+        truth: Of the same shape.
+        border_px: The width of the border that is left out.
+    """
     x, t = _pair(image, truth, border_px)
     with np.errstate(divide="ignore"):
         return float(10 * np.log10((x @ x) / ((x - t) @ (x - t))))
@@ -49,16 +67,30 @@ def _spectra(*images: Array) -> tuple[Rings, Array, Array]:
 
 
 def radial_spectrum(image: Array) -> tuple[Array, Array]:
-    """Cycles per pixel, and the mean Fourier amplitude there relative to that of the mean level."""
+    """Average an image's Fourier amplitude over rings.
+
+    Args:
+        image: Y × X.
+
+    Returns:
+        Cycles per pixel, and the amplitude there over that of the mean level.
+    """
     rings, spectra, band = _spectra(image)
     zero = abs(image.mean()) * np.sqrt(image.size)
     return rings.frequencies[band], rings.mean(np.abs(spectra[0]))[band] / zero
 
 
 def transfer_function(image: Array, truth: Array) -> tuple[Array, Array]:
-    """Cycles per pixel, and the share of the truth that the image holds there, at equal means.
+    """Measure the share of the truth that an image holds at each spatial frequency.
 
     It is a regression within each ring, so noise does not pass for transfer.
+
+    Args:
+        image: Y × X. It is first scaled to the truth's mean.
+        truth: Of the same shape.
+
+    Returns:
+        Cycles per pixel, and the share there.
     """
     rings, (found, true), band = _spectra(image / image.mean(), truth / truth.mean())
     share = rings.mean((found * true.conj()).real) / np.maximum(
@@ -68,7 +100,17 @@ def transfer_function(image: Array, truth: Array) -> tuple[Array, Array]:
 
 
 def fourier_ring_correlation(first: Array, second: Array) -> tuple[Array, Array]:
-    """Cycles per pixel, and the correlation there of two images with independent noise."""
+    """Compute the FRC: Re Σ F₁·F₂* / √(Σ|F₁|²·Σ|F₂|²), over each ring of frequencies.
+
+    See Nieuwenhuizen and others, Nature Methods 10, 557 (2013).
+
+    Args:
+        first: Y × X.
+        second: The same field, with independent noise.
+
+    Returns:
+        Cycles per pixel, and the correlation there.
+    """
     rings, (a, b), band = _spectra(first, second)
     powers = rings.mean(squared(a[None])) * rings.mean(squared(b[None]))
     correlation = rings.mean((a * b.conj()).real) / np.sqrt(np.maximum(powers, 1e-300))
@@ -76,14 +118,23 @@ def fourier_ring_correlation(first: Array, second: Array) -> tuple[Array, Array]
 
 
 def frc_resolution_px(first: Array, second: Array, threshold: float = 1 / 7) -> float | None:
-    """The period at which that correlation, as a median of five rings, first falls that low."""
+    """Find the period at which the FRC, as a median of five rings, first falls to a threshold.
+
+    Args:
+        first: Y × X.
+        second: The same field, with independent noise.
+        threshold: The correlation that counts as resolved.
+
+    Returns:
+        The period in pixels. None if the correlation is never above the threshold, or never below.
+    """
     return crossing_period_px(*fourier_ring_correlation(first, second), threshold)
 
 
 def crossing_period_px(
     frequencies: Array, correlation: Array, threshold: float = 1 / 7
 ) -> float | None:
-    """The same for a ring correlation that is already known."""
+    """Find the period in pixels at which a known FRC first falls to the threshold."""
     # A mean would smear a steep fall towards finer detail, and so overstate the resolution.
     smooth = ndimage.median_filter(correlation, 5, mode="nearest")
     below = np.flatnonzero(smooth < threshold)

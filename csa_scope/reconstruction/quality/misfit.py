@@ -21,6 +21,8 @@ _LEAST_SIDE_PX = 56
 
 @dataclass(frozen=True)
 class Residuals:
+    """The frames less the model's prediction of them."""
+
     chi_squared: Array
     """For each frame, per pixel: 1 when only noise is left."""
     misfits: Array
@@ -31,11 +33,11 @@ class Residuals:
     """The misfit of all the frames together, each by how much it tells."""
 
     @classmethod
-    def of(cls, measurement: Measurement, surround: Array) -> "Residuals":
+    def of(cls, measurement: Measurement, padded: Array) -> "Residuals":
         frames, psfs, unusable = measurement.frames, measurement.psfs, measurement.unusable
         assert unusable is not None
-        grid = Grid(frames.shape[1:], surround.shape)
-        spectrum = grid.transform(surround)
+        grid = Grid(frames.shape[1:], padded.shape)
+        spectrum = grid.transform(padded)
         left = 1 / (4 * np.pi * _SMOOTHING_PX**2)  # of white noise's variance, after smoothing
         least_noise = 1e-4 * float(np.abs(frames).max())
         chi_squared, misfits, shares, worst = [], [], [], (-np.inf, frames[0])
@@ -69,7 +71,7 @@ class ErrorBudget:
 
     @classmethod
     def of(cls, survey: Survey, image: Array) -> "ErrorBudget":
-        """`image` is the solution in the survey's window."""
+        """Work out the errors of `image`, the solution in the survey's window."""
         linear = Linear.at(survey, 1, survey.window)
         for _ in range(2):  # the edges count as misfit until they are mended
             linear = linear.with_frames(linear.frames)

@@ -16,7 +16,10 @@ from csa_scope.reconstruction.methods.joint import Deconvolution
 
 @dataclass(frozen=True)
 class ModelCheck:
-    """A factor is 1 where the calibration was kept, and None where the stack cannot test it."""
+    """What a stack says about its own α, PSF width and detector.
+
+    A factor is 1 where the calibration was kept, and None where the stack cannot test it.
+    """
 
     alpha_factor: float | None
     """The α that the frames show, over the α given."""
@@ -28,7 +31,7 @@ class ModelCheck:
 
     @classmethod
     def of(cls, recorded: Stack, solution: Deconvolution) -> "ModelCheck | None":
-        """For a plane of saturation levels."""
+        """Check one plane of saturation levels."""
         if not (given := recorded.saturation) or given.harmonics or recorded.is_volume:
             return None
         fitted = solution.focus.applied(given) if solution.focus else given

@@ -11,7 +11,17 @@ Point = tuple[float, float]
 
 
 def line_profile(image: Array, start: Point, end: Point, width_px: int = 1) -> tuple[Array, Array]:
-    """Distances along the line, and the mean across its width there. NaN outside the image."""
+    """Sample an image along a line.
+
+    Args:
+        image: Y × X.
+        start: One end, as (y, x) in pixels.
+        end: The other end.
+        width_px: The width across which it is averaged.
+
+    Returns:
+        Distances in pixels, and the values there. They are NaN outside the image.
+    """
     length = math.dist(start, end)
     along = np.linspace(0, length, max(2, math.ceil(2 * length) + 1))
     dy, dx = np.subtract(end, start) / (length or 1)
@@ -21,9 +31,14 @@ def line_profile(image: Array, start: Point, end: Point, width_px: int = 1) -> t
 
 
 def fwhm_px(distances: Array, values: Array) -> float | None:
-    """Width of the highest peak, half-way down to the profile's lowest value.
+    """Measure the width of a profile's highest peak, half-way down to its lowest value.
 
-    None if the profile does not fall that far on both sides.
+    Args:
+        distances: In pixels, as `line_profile` gives them.
+        values: One for each distance.
+
+    Returns:
+        The width. None if the profile does not fall that far on both sides.
     """
     distances, values = distances[np.isfinite(values)], values[np.isfinite(values)]
     if not values.size:
@@ -39,7 +54,15 @@ def fwhm_px(distances: Array, values: Array) -> float | None:
 
 
 def line_across_structure(image: Array, length_px: float) -> tuple[Point, Point]:
-    """A line through a bright ridge or spot, at right angles to it, that meets little else."""
+    """Choose a line that crosses a bright ridge or spot at right angles, and meets little else.
+
+    Args:
+        image: Y × X.
+        length_px: The line's length.
+
+    Returns:
+        Its two ends, as (y, x) in pixels.
+    """
     half = min(length_px, 0.8 * min(image.shape)) / 2
     smooth = ndimage.gaussian_filter(image, max(half / 12, 1))
     margin = math.ceil(half) + 1

@@ -10,8 +10,9 @@ from csa_scope.reconstruction.blur import Grid, squared
 from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.noise import noise_levels
 from csa_scope.reconstruction.inputs.stack import Stack
-from csa_scope.reconstruction.methods.choice import Method, plainest_frame
 from csa_scope.reconstruction.methods.joint import solve_jointly
+from csa_scope.reconstruction.methods.method import Method
+from csa_scope.reconstruction.methods.single_frame import plainest_frame
 from csa_scope.reconstruction.quality.metrics import crossing_period_px, fourier_ring_correlation
 from csa_scope.reconstruction.quality.misfit import ErrorBudget
 from csa_scope.reconstruction.spectrum import Rings, windowed_spectra
@@ -22,6 +23,8 @@ _FINEST_PX = 4.0
 
 @dataclass(frozen=True)
 class RingCorrelation:
+    """One FRC curve, and the period at which it falls to 1/7."""
+
     cycles_per_px: Array
     correlation: Array
     period_px: float | None
@@ -29,12 +32,12 @@ class RingCorrelation:
 
     @property
     def at_limit(self) -> bool:
-        """It never falls that far, so the period is only a bound."""
+        """Whether it never falls that far, so that the period is only a bound."""
         return self.period_px == _FINEST_PX
 
     @classmethod
     def of(cls, first: Array, second: Array, finest_px: float = 0.0) -> "RingCorrelation":
-        """What the halves share at periods below `finest_px` is known to be an artefact."""
+        """Correlate two halves. What they share at periods below `finest_px` counts as an artefact."""
         frequencies, correlation = fourier_ring_correlation(first, second)
         # A ring's standard error is taken off, or small fields would read too fine by chance.
         error = 1 / np.sqrt(2.5 * frequencies * min(first.shape) + 1)
@@ -49,7 +52,7 @@ class RingCorrelation:
 def ring_correlations(
     white: Measurement, stack: Stack, method: Method, budget: ErrorBudget | None
 ) -> tuple[dict[str, RingCorrelation], Array | None]:
-    """Of a stack's corrected frames, with white noise; and how far their two solutions agree."""
+    """Compute the FRCs of corrected frames with white noise, and where two solutions agree."""
     plainest, parts = plainest_frame(stack, white.frames), _halves(white.frames)
     psf = stack.saturation.psf if stack.saturation and not stack.is_sax else white.psfs[plainest]
     finest_px = budget.finest_px if budget else 0.0

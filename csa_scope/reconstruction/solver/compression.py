@@ -1,4 +1,4 @@
-"""Many frames as a few virtual ones."""
+"""Channel compression: many frames as a few channels, by principal components."""
 
 import numpy as np
 
@@ -8,13 +8,24 @@ from csa_scope.reconstruction.blur import Blur
 _KEPT_INFORMATION = 0.995
 
 
-def mixing_matrix(blur: Blur, penalty: Array, apart: Array) -> Array:
+def compression_matrix(blur: Blur, penalty: Array, apart: Array) -> Array:
     """Orthonormal combinations of the frames that keep nearly all they say about the object.
 
     Being orthonormal, they leave white noise white; being the same at every pixel, they commute
-    with cropping. Each frequency counts by its share in the solution, so the faint high
-    frequencies that carry the resolution weigh as much as the bright low ones. Frames marked
-    `apart` are left unmixed, and come last.
+    with cropping. Each frequency counts by its share in the solution, so the faint high frequencies
+    that carry the resolution weigh as much as the bright low ones. Frames marked `apart` are left
+    uncompressed, and come last.
+
+    This is the array compression of MRI: Buehrer and others, Magnetic Resonance in Medicine 57,
+    1131 (2007).
+
+    Args:
+        blur: The M frames' transfer functions.
+        penalty: λ times the prior's spectrum, on the same grid.
+        apart: M flags.
+
+    Returns:
+        Channels × M.
     """
     rows = np.eye(len(apart), dtype=np.float32)
     if apart.all():

@@ -37,7 +37,7 @@ def _neighbours(values: Array, axis: int, combine: np.ufunc, out: Array) -> Arra
 
 
 def hessian(image: Array) -> Array:
-    """∂yy, ∂xx and √2·∂xy."""
+    """Compute the second derivatives ∂yy, ∂xx and √2·∂xy of a periodic image, as 3 × Y × X."""
     out, twice = np.empty((3, *image.shape), image.dtype), image + image
     _neighbours(_neighbours(image, -1, np.subtract, out[0]), -2, np.subtract, out[2])
     out[2] *= _CROSS
@@ -48,6 +48,7 @@ def hessian(image: Array) -> Array:
 
 
 def hessian_adjoint(field: Array) -> Array:
+    """Apply the adjoint of `hessian` to 3 × Y × X values."""
     total, part = np.empty((2, *field.shape[1:]), field.dtype)
     _neighbours(_neighbours(field[2], -1, np.subtract, part), -2, np.subtract, total)
     total *= _CROSS

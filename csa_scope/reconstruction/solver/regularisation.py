@@ -1,4 +1,4 @@
-"""A first measure of how strongly to smooth, from the data's spectrum."""
+"""A first guess at the regularisation weight λ, from the data's spectrum."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ _LEAST_TRANSFER = 5e-6
 
 
 @dataclass(frozen=True)
-class Smoothness:
+class Regularisation:
     """Values of λ in the penalty ½λ·curvature²."""
 
     matched: float
@@ -22,7 +22,7 @@ class Smoothness:
     """Σ|Ψ|² where that filter cuts off, which is the scale on which ADMM works best."""
 
     @classmethod
-    def measure(cls, band: Band, curvature: Array) -> "Smoothness":
+    def measure(cls, band: Band, curvature: Array) -> "Regularisation":
         counts, transfer = band.rings.counts, band.transfer
         trials = np.geomspace(1e-12, 1e6, 181) * transfer.max()
         penalties = np.outer(trials, band.rings.mean(curvature)) + 1e-30

@@ -55,9 +55,17 @@ def solve(
     earlier: tuple[Array, float] | None = None,
     decisions: Decisions | None = None,
 ) -> tuple[Array, int, float]:
-    """The object on the whole grid in the problem's units, the iterations, and the smoothing.
+    """Minimise ½‖W(Ac − y)‖² + λR(c) over c ≥ 0, choosing λ from the data.
 
-    `earlier` is the object and the smoothing of a like stack, to start from.
+    Args:
+        problem: A and y, after channel compression.
+        strength: A factor on the chosen λ.
+        progress: Called with the iteration and the estimate, Y × X.
+        earlier: The padded object and the relative λ of a like stack, as a warm start.
+        decisions: Records what is measured on the whole image, or replays it for a tile.
+
+    Returns:
+        The padded object in the problem's units, the iterations, and λ over its first guess.
     """
     blur, grid = problem.blur, problem.blur.sampling.grid
     decide = decisions or Decisions()
@@ -74,25 +82,25 @@ def solve(
 
     guess = _fitted_guess(problem, earlier[0]) if earlier else None
     smoothing = earlier[1] if earlier and guess is not None else TUNING.first_weight
-    smoothness = smoothing * problem.smoothness.matched
+    lam = smoothing * problem.regularisation.matched
     least = _least_weight(problem)
     weights = _weights(problem, ndimage.uniform_filter(problem.frames, 3, axes=(-2, -1)), decide)
-    rho = TUNING.positive_rho * problem.smoothness.crossover
+    rho = TUNING.positive_rho * problem.regularisation.crossover
     rho *= _VOLUME_RHO if axial.ndim else 1
-    data, prior = DataTerm(blur, problem.frames, weights), CurvaturePrior(smoothness * curvature)
+    data, prior = DataTerm(blur, problem.frames, weights), CurvaturePrior(lam * curvature)
     solver = Admm(data, prior, rho, guess)
     for _ in range(_EVIDENCE_ROUNDS if guess is None else 0):
         image = advance(_ROUND)
-        change = decide(partial(_evidence, problem, image, solver, weights, smoothness, curvature))
-        change = max(change, least / smoothness)
-        smoothness *= change
+        change = decide(partial(_evidence, problem, image, solver, weights, lam, curvature))
+        change = max(change, least / lam)
+        lam *= change
         if 0.7 < change < 1.5:
             break
-        prior.spectrum = smoothness * curvature
-    smoothing = smoothness / problem.smoothness.matched
-    smoothness *= strength
+        prior.spectrum = lam * curvature
+    smoothing = lam / problem.regularisation.matched
+    lam *= strength
     if not 0.5 < strength < 2:
-        prior.spectrum = smoothness * curvature
+        prior.spectrum = lam * curvature
         advance(2 * _ROUND)
 
     # Weights from the predicted light, not the counted, make this a fit to the Poisson likelihood.
@@ -100,17 +108,15 @@ def solve(
     cutoff = problem.survey.cutoff or 0.05
     covariance = LocalCovariance(grid, cutoff, solver.estimate, decide)
     if len(problem.frames) == 1:
-        smoothness *= TUNING.single_weight**covariance.density
-    rho = TUNING.curvature_rho * smoothness
-    slope = TUNING.slope_weight * covariance.density * smoothness * (2 * np.pi * cutoff) ** 2
+        lam *= TUNING.single_weight**covariance.density
+    rho = TUNING.curvature_rho * lam
+    slope = TUNING.slope_weight * covariance.density * lam * (2 * np.pi * cutoff) ** 2
     uniform = rho * in_plane + np.float32(slope) * grid.laplacian
-    smoothness *= (
-        TUNING.adapted_weight / min(max(covariance.sparsity, 1), 20) ** TUNING.sparsity_power
-    )
+    lam *= TUNING.adapted_weight / min(max(covariance.sparsity, 1), 20) ** TUNING.sparsity_power
     for _ in range(_ADAPTATIONS - (guess is not None)):
         curved = hessian(solver.unconstrained)
-        shrinkage = covariance.shrinkage(curved, solver.estimate, rho / smoothness)
-        prior.vary(shrinkage, rho, uniform + smoothness * axial, curved)
+        shrinkage = covariance.shrinkage(curved, solver.estimate, rho / lam)
+        prior.vary(shrinkage, rho, uniform + lam * axial, curved)
         image = advance(_ROUND)
     while solver.iterations < _MAX_ITERATIONS:
         previous, image = image, advance(_ROUND // 2)
@@ -121,35 +127,35 @@ def solve(
 
 def _least_weight(problem: Problem) -> float:
     """The lowest λ. In bright frames, the edges and the model's errors would pass for detail."""
-    survey, smoothness = problem.survey, problem.smoothness
-    least = TUNING.least_weight * smoothness.least
+    survey, scale = problem.survey, problem.regularisation
+    least = TUNING.least_weight * scale.least
     if min(survey.blur.sampling.grid.frame[-2:]) * (survey.cutoff or 0) < _LEAST_PERIODS:
         return least
     photons = (float(survey.frames[survey.reference].mean()) / survey.blur.sampling.step) ** 2
     clear = TUNING.clear_weight * min(photons / 3000, 1.5) ** TUNING.clear_power
-    return max(least, float(clear) * smoothness.matched)
+    return max(least, float(clear) * scale.matched)
 
 
 def _change(image: Array, previous: Array) -> float:
     return float(np.linalg.norm(image - previous)) / max(float(np.linalg.norm(image)), 1e-30)
 
 
-def _fitted_guess(problem: Problem, surround: Array) -> Array | None:
+def _fitted_guess(problem: Problem, padded: Array) -> Array | None:
     """An earlier object at the brightness of these frames, if they look like it."""
-    if surround.shape != problem.blur.sampling.grid.shape:
+    if padded.shape != problem.blur.sampling.grid.shape:
         return None
-    frames, predicted = problem.frames, problem.blur.forward(surround)
+    frames, predicted = problem.frames, problem.blur.forward(padded)
     if not predicted.any():
         return None
     scale = np.vdot(predicted, frames) / np.vdot(predicted, predicted)
     # The noise has variance 1, so the rest of the misfit is a change in the sample.
     change = np.mean((frames - scale * predicted) ** 2) - 1
     contrast = np.mean(frames.var(axis=tuple(range(1, frames.ndim))))
-    return scale * surround if change < _MOST_CHANGE * contrast else None
+    return scale * padded if change < _MOST_CHANGE * contrast else None
 
 
 def _weights(problem: Problem, frames: Array, decide: Decisions) -> Array:
-    """Inverse variances of the pixels, if the virtual frames show this light."""
+    """Inverse variances of the pixels, if the compressed channels show this light."""
     throughput = problem.blur.otfs.reshape(len(frames), -1)[:, 0].real
     light = np.maximum(np.tensordot(throughput, frames, 1), 0)
     shot = min(problem.survey.shot_share, _MAX_SHOT_SHARE)
@@ -163,20 +169,20 @@ def _evidence(
     image: Array,
     solver: Admm,
     weights: Array,
-    smoothness: float,
+    lam: float,
     curvature: Array,
 ) -> float:
-    """The factor by which to change the smoothness.
+    """The factor by which to change λ.
 
-    At the most probable smoothness, the penalty paid is proportional to the number of parameters
+    At the most probable λ, the penalty paid is proportional to the number of parameters
     that the data determine. Detail that only positivity reveals raises the first, and so lowers it.
     """
     blur, step = problem.blur, problem.blur.sampling.step
     counted = weights[(image[..., ::step, ::step] > 0) & (weights > 0)]
     curved = blur.sampling.grid.crop(hessian(solver.unconstrained))
-    paid = smoothness * 3 * float(np.mean(curved**2))
+    paid = lam * 3 * float(np.mean(curved**2))
     if not counted.size or not paid:
         return 1.0
     power = float(np.exp(np.log(counted).mean())) * blur.power
-    determined = (power / (power + smoothness * blur.sampling.low(curvature) + 1e-30)).sum()
+    determined = (power / (power + lam * blur.sampling.low(curvature) + 1e-30)).sum()
     return float(np.clip(TUNING.evidence * determined / curvature.size / paid, 0.02, 20))

@@ -25,7 +25,7 @@ _BLOCK = 16
 _MARGIN_PERIODS = 9
 """How far the prior looks, in resolved periods."""
 _ARRAYS, _ARRAYS_PER_FRAME = 48, 9
-"""The solver's arrays of the object's size, and those of each virtual frame's."""
+"""The solver's arrays of the object's size, and those of each compressed channel's."""
 
 
 def pilot_window(frames: Array) -> tuple[slice, slice] | None:
@@ -55,7 +55,7 @@ def solve_in_tiles(
     memory_gib: float | None,
     progress: Callable[[Array], None] | None,
 ) -> Array:
-    """The whole field, in the pilot's units."""
+    """Solve the whole field tile by tile, with the pilot's decisions and in its units."""
     frames = pilot.survey.measurement.frames
     period_px = min(1 / (pilot.survey.cutoff or 0.05), 20)
     margin = 2 * math.ceil(max(_MARGIN_PERIODS * period_px, *pilot.padding[-2:]) / 2)
@@ -74,10 +74,10 @@ def solve_in_tiles(
 
 
 def require_room(problem: Problem, memory_gib: float | None) -> None:
-    """For the part that is solved first, which cannot be cut up."""
+    """Refuse a memory budget that is too small for the part that is solved first, and whole."""
     needed_gib = _needed_gib(problem, np.array(problem.blur.sampling.grid.frame))
     if memory_gib and needed_gib > memory_gib:
-        raise InputError(f"This stack needs {needed_gib:.2g} GiB at least. Raise --memory-gib.")
+        raise InputError(f"This stack needs {needed_gib:.2g} GiB at least. Raise ‹memory_gib›.")
 
 
 def _needed_gib(problem: Problem, sides: Array) -> float:
@@ -104,7 +104,7 @@ def _tile_counts(
         if not memory_gib and cores.max() <= 5 * margin:
             break
         if cores.max() < 2 * margin:
-            raise InputError(f"This stack needs {needed_gib:.2g} GiB at least. Raise --memory-gib.")
+            raise InputError(f"This stack needs {needed_gib:.2g} GiB at least. Raise ‹memory_gib›.")
         counts[cores.argmax()] += 1
     return int(counts[0]), int(counts[1])
 

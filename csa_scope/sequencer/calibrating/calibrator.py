@@ -16,6 +16,8 @@ from csa_scope.storage.run.calibrations import CalibrationStore
 
 
 class Calibrator:
+    """Takes a rig's calibrations and stores them. `valid` has those that still hold."""
+
     def __init__(self, rig: Rig, store: CalibrationStore, emit: Listener) -> None:
         self._rig = rig
         self._store = store

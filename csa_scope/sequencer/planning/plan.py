@@ -133,7 +133,12 @@ class Plan(Frozen):
         return listed or self.sequence.z_plan is not None
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write the plan as the TOML that `load_plan` and `acquire` read."""
+        """Write the plan as the TOML that `load_plan` and `acquire` read.
+
+        Args:
+            path: The file.
+            overwrite: Replace it if it exists.
+        """
         require_free(Path(path), overwrite)
         values = self.model_dump(mode="json", exclude_none=True)
         values["sequence"] = self.sequence.model_dump(mode="json", exclude_defaults=True)
@@ -142,7 +147,11 @@ class Plan(Frozen):
 
 
 def load_plan(plan: str | Path) -> Plan:
-    """Read a TOML plan, or a bundled plan by name. Its levels may be the name of a table."""
+    """Read and check a plan.
+
+    Args:
+        plan: A TOML file, or the name of a bundled plan such as "z-stack".
+    """
     path = find_file(plan, "plan")
     values, text = read_toml(path)
     for key in ("alphas", "powers_mw"):

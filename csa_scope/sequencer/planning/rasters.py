@@ -40,6 +40,7 @@ def time_on_spot(rig: Rig, raster: Raster) -> tuple[float, bool]:
 
 
 def require_brief(rig: Rig, parked_s: float, when: str = "") -> None:
+    """Refuse more light on one spot than `limits.parked_s` allows."""
     if parked_s > (limit := rig.config.limits.parked_s):
         raise LimitError(
             f"The lit beam would stay on one spot for {parked_s:.3g} s{when}, above the limit of "

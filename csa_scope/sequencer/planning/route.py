@@ -19,6 +19,8 @@ _STAGE_MOVE_S, _FOCUS_MOVE_S = 0.3, 0.05
 
 @dataclass(frozen=True)
 class Route:
+    """The time points, positions and planes of a run, in the order of scanning."""
+
     times_s: tuple[float, ...]
     positions: tuple[Position, ...]
     planes_um: tuple[float, ...]
@@ -42,13 +44,13 @@ class Route:
 
     @property
     def moving_s(self) -> float:
-        """In each time point."""
+        """The time that the drives take in each time point."""
         stage_s = _STAGE_MOVE_S * len(self.positions) * self.moves_stage
         return stage_s + _FOCUS_MOVE_S * self.stacks_per_timepoint * self.moves_focus
 
 
 def assumed_start(config: RigConfig) -> Position:
-    """For checking a plan without the rig: at zero, or else amid the limits."""
+    """Choose a position for checking a plan without the rig: zero, or else amid the limits."""
     limits = config.limits
     spans = (*(limits.stage_um or (None, None)), limits.focus_um)
     x, y, z = (sum(span) / 2 if span and not span[0] < 0 < span[1] else 0.0 for span in spans)
@@ -69,7 +71,7 @@ def require_drives(config: RigConfig, plan: Plan) -> None:
 
 
 def plan_route(config: RigConfig, plan: Plan, raster: Raster, here: Position) -> Route:
-    """Relative moves count from `here`. Every stop is checked against the rig's limits."""
+    """Work out a plan's stops, counting from `here`, and check each against the rig's limits."""
     sequence = plan.sequence
     planes_um, planes_are_relative = sequence.planes_um()
     if sequence.grid_plan is not None and raster.rotation_deg % 360:
@@ -113,7 +115,7 @@ def require_reachable(config: RigConfig, route: Route) -> None:
 
 
 def power_factors(plan: Plan) -> tuple[float, ...]:
-    """Light falls by e in each attenuation length, so the power rises by as much."""
+    """Compute each plane's factor on the power, e^(depth/length), which offsets the attenuation."""
     planes_um = np.array(plan.sequence.planes_um()[0])
     if plan.depth is None:
         return (1.0,) * len(planes_um)

@@ -23,6 +23,8 @@ from csa_scope.storage.positions import Position
 
 @dataclass(frozen=True)
 class Schedule:
+    """A plan as one rig will play it: its raster, route and powers."""
+
     plan: Plan
     raster: Raster
     route: Route
@@ -51,7 +53,7 @@ class Schedule:
 
 
 def check_plan(rig: Rig, plan: Plan, known: Calibrations, here: Position) -> tuple[Raster, Route]:
-    """Every check that needs no further calibration, so that nothing moves for a bad plan."""
+    """Make every check that needs no further calibration, so that nothing moves for a bad plan."""
     config = rig.config
     require_drives(config, plan)
     channels_of(config, plan, None)
@@ -93,6 +95,7 @@ def require_brief_stays(rig: Rig, plan: Plan, raster: Raster, route: Route) -> N
 
 
 def make_schedule(rig: Rig, plan: Plan, known: Calibrations, here: Position) -> Schedule:
+    """Turn a plan's levels into powers, with the calibrations that it needs."""
     config, (raster, route) = rig.config, check_plan(rig, plan, known, here)
     used = Calibrations(
         **{kind: known.get(kind) for kind in {*needed_by(config, plan), "phase", "linearity"}}

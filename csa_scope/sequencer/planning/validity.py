@@ -27,6 +27,8 @@ _UNSTATED: tuple[object, ...] = (None, {}, "analog")
 
 @dataclass(frozen=True)
 class CalibrationStatus:
+    """One kind's newest calibration, and whether it can be used."""
+
     record: Record[Any] | None
     """The newest one, valid or not."""
     problem: str | None
@@ -55,6 +57,7 @@ def conditions(rig: RigConfig, kind: Kind) -> dict[str, Any]:
 
 
 def why_stale(rig: RigConfig, kind: Kind, record: Record[Any]) -> str | None:
+    """Say why a stored calibration no longer holds. None if it does."""
     then, now = record.conditions, conditions(rig, kind)
     if changed := [key for key in now | then if now.get(key) != then.get(key)]:
         return f"the rig file's {', '.join(changed)} has changed"
@@ -67,6 +70,7 @@ def why_stale(rig: RigConfig, kind: Kind, record: Record[Any]) -> str | None:
 
 
 def still_valid(rig: RigConfig, stored: Calibrations) -> Calibrations:
+    """Keep those of the stored calibrations that hold for this rig."""
     records = {kind: stored.get(kind) for kind in KINDS}
     valid = Calibrations(**{k: r for k, r in records.items() if r and not why_stale(rig, k, r)})
     if given := rig.power_table:
@@ -100,6 +104,7 @@ def prerequisites(rig: RigConfig, kind: Kind, on_sample: bool = False) -> list[K
 
 
 def needed_by(rig: RigConfig, plan: Plan) -> list[Kind]:
+    """List the calibrations that a plan needs, in the order of taking them."""
     needs: set[Kind] = {"power", "dark"}
     if not plan.p_sat_mw and (plan.reconstruct or not plan.powers_mw):
         needs |= {"saturation", *prerequisites(rig, "saturation")} - {"psf"}
@@ -137,11 +142,8 @@ def needs_person(rig: RigConfig, kind: Kind) -> str | None:
     """What somebody must do for this calibration, if the rig cannot take it alone."""
     if kind == "power" and not rig.has_pick_off:
         if rig.meter is None:
-            return "add a [meter] to the rig file, or run `csa-scope calibrate power --file TABLE`"
-        return (
-            "put the meter's head under the objective and run `csa-scope calibrate power "
-            "--meter-in-place`"
-        )
+            return "add a [meter] to the rig file, or run `calibrate power` with a ‹file›"
+        return "put the meter's head under the objective, and confirm that with ‹meter_in_place›"
     if kind == "psf" and not rig.calibration.beads_at_um:
         return (
             'focus on beads and run `csa-scope calibrate psf`, or put psf = "modelled" in the plan'

@@ -44,6 +44,8 @@ class Budget(Frozen):
 
 @dataclass(frozen=True)
 class Advice:
+    """A proposed plan, with its predicted resolution and its cost."""
+
     plan: Plan
     resolution_nm: float
     """The ring-correlation resolution predicted for thin fibres."""
@@ -91,13 +93,21 @@ def advise(
     *,
     calibrations: str | Path | None = None,
 ) -> Advice:
-    """Propose a plan from the rig's stored PSF and P_sat. No real device is opened."""
+    """Propose levels, dwell and pixel size from the rig's stored PSF and P_sat.
+
+    No real device is opened.
+
+    Args:
+        rig: A rig file, the name of a bundled rig, or what `load_rig` returns.
+        budget: What one stack may cost; by default the dose of the default plan.
+        calibrations: The folder of the rig's calibrations; by default one in `home_folder()`.
+    """
     config, budget = load_rig(rig), budget or Budget()
     stored = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
     fit = stored.saturation.value if stored.saturation and not budget.p_sat_mw else None
     p_sat_mw = fit.p_sat_mw if fit else budget.p_sat_mw
     if p_sat_mw is None:
-        raise CalibrationError("Run `csa-scope calibrate saturation` first, or give --p-sat-mw.")
+        raise CalibrationError("Run `csa-scope calibrate saturation` first, or give ‹p_sat_mw›.")
     law, psf = fit.law if fit else law_of(config.optics), ideal_psf(config.optics)
     default_nm = psf.fwhm_nm / 8
     psf = stored.psf.value.psf if stored.psf else psf
@@ -142,7 +152,7 @@ def advise(
     for _ in range(8):  # turns and run-ups cost time and light too, as a rehearsal shows
         if (dwell_us := math.floor(dwell_us * 10) / 10) < sample_us:
             raise InputError(
-                "That budget is too small for this field. Raise it, or give --field-um."
+                "That budget is too small for this field. Raise it, or give ‹field_um›."
             )
         scan = Scan(size_px=(size, size), pixel_nm=pixel_nm, dwell_us=dwell_us)
         plan = Plan(alphas=alphas, scan=scan, p_sat_mw=budget.p_sat_mw)
@@ -153,13 +163,13 @@ def advise(
             break
         dwell_us /= over ** (1 if cost.dose_mj > dose_mj else 1.6)
     else:
-        raise InputError("The scan's fixed costs exceed that budget. Raise it, or give --field-um.")
+        raise InputError("The scan's fixed costs exceed that budget. Raise it, or give ‹field_um›.")
     used = dwell_us * size**2 / 1e6 / level_s(alphas)
     warnings = (
         []
         if budget.brightness_mhz
         else [
-            f"A brightness of {_ASSUMED_MHZ:g} photons per µs was assumed; give --brightness-mhz."
+            f"A brightness of {_ASSUMED_MHZ:g} photons per µs was assumed; give ‹brightness_mhz›."
         ]
     )
     return Advice(

@@ -25,9 +25,18 @@ def bundle(
     findings: Sequence[Finding] = (),
     calibrations: str | Path | None = None,
 ) -> list[str]:
-    """Zip the versions, the rig file, its newest calibrations, the log and these findings.
+    """Zip what a bug report needs: the versions, the rig file, its calibrations and the log.
 
-    No image goes in, and no device is opened. Returns the names of what the file holds.
+    No image goes in, and no device is opened.
+
+    Args:
+        rig: A rig file, or the name of a bundled rig.
+        out: The zip file to write.
+        findings: From `doctor` or `self_test`.
+        calibrations: The folder of the rig's calibrations; by default one in `home_folder()`.
+
+    Returns:
+        The names of what the file holds.
     """
     require_free(Path(out))
     packages = sorted({f"{package.name} {package.version}" for package in distributions()})

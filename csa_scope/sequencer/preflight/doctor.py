@@ -11,7 +11,7 @@ import numpy as np
 
 from csa_scope.calibration.records import KINDS
 from csa_scope.errors import BeamMayBeOn, Cancelled, CsaError
-from csa_scope.hardware.registry import device_sections, read_rig_file
+from csa_scope.hardware.registry import BEAM_PATH, device_sections, read_rig_file
 from csa_scope.hardware.rig import OpenDevices, Rig
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.raster import Scan
@@ -22,13 +22,20 @@ from csa_scope.storage.run.calibrations import CalibrationStore
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one check of a rig."""
+
     subject: str
     level: Literal["ok", "warning", "problem"]
     text: str
 
 
 def doctor(rig: str | Path | RigConfig, *, calibrations: str | Path | None = None) -> list[Finding]:
-    """Everything that can be found out without light. It goes on past every problem it can."""
+    """Check a rig file and each of its devices, with the beam off. It goes on past a problem.
+
+    Args:
+        rig: A rig file, the name of a bundled rig, or what `load_rig` returns.
+        calibrations: The folder of the rig's calibrations; by default one in `home_folder()`.
+    """
     try:
         config = rig if isinstance(rig, RigConfig) else read_rig_file(rig)
     except CsaError as error:
@@ -39,7 +46,7 @@ def doctor(rig: str | Path | RigConfig, *, calibrations: str | Path | None = Non
             opened = OpenDevices(config, cleanup)
             findings += _devices(config, opened)
             # The beam path can be tried even if a meter or a stage has failed.
-            if all(kind in ("meter", "stage", "focus") for kind, _ in opened.failures):
+            if all(kind not in BEAM_PATH for kind, _ in opened.failures):
                 opened.failures.clear()
                 ready = cleanup.enter_context(closing(Rig(config, opened)))
                 findings.append(attempt("dark recording", lambda: _dark_recording(ready)))
@@ -54,6 +61,7 @@ def doctor(rig: str | Path | RigConfig, *, calibrations: str | Path | None = Non
 
 
 def attempt(subject: str, check: Callable[[], str]) -> Finding:
+    """Run one check, and turn its outcome or its error into a finding."""
     try:
         return Finding(subject, "ok", check())
     except (BeamMayBeOn, Cancelled):
@@ -81,7 +89,7 @@ def _devices(config: RigConfig, opened: OpenDevices) -> Iterator[Finding]:
 def _state(kind: str, driver: str, device: Any) -> str:
     if kind == "meter":
         return f"{driver}, reads {device.read_mw():.3g} mW"
-    if kind in ("stage", "focus"):
+    if hasattr(device, "position_um"):
         return f"{driver}, at {np.round(device.position_um(), 2).tolist()} µm"
     if kind == "shutter" and device.closes_within_s:
         return f"{driver}, closed; a watchdog closes it {device.closes_within_s:g} s after a crash"

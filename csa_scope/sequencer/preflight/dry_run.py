@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from csa_scope.hardware.registry import load_rig
+from csa_scope.hardware.registry import device_sections, load_rig
 from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.sequencer.calibrating.calibrator import Calibrator
@@ -57,6 +57,12 @@ def dry_run(
     """Run a plan's first stack on a simulated copy of the rig, and scale it to the whole plan.
 
     No real device is opened and nothing is stored.
+
+    Args:
+        plan: A `Plan`, a TOML file, or the name of a bundled plan.
+        rig: A rig file, the name of a bundled rig, or what `load_rig` returns.
+        calibrations: The folder of the rig's calibrations; by default one in `home_folder()`.
+        on_event: Called from another thread with each event.
     """
     plan = plan if isinstance(plan, Plan) else load_plan(plan)
     config = load_rig(rig)
@@ -122,7 +128,8 @@ def plan_duration_s(route: Route, check_s: float, stack_s: float) -> float:
 def simulated_copy(config: RigConfig) -> RigConfig:
     """The same optics, scales and limits, with every driver replaced."""
     values = config.model_dump()
-    for kind in ("daq", "meter", "shutter", "stage", "focus"):
+    kinds = {"meter", "stage", "focus", *(kind for kind, _, _ in device_sections(config))}
+    for kind in kinds - {"aom", "galvos", "detector"}:
         values[kind] = (values[kind] or {}) | {"driver": "simulated", "options": {}}
     if config.meter is None:  # the bench's own table is then measured as if by hand
         values["meter"]["placement"], values["power_table"] = "sample", None

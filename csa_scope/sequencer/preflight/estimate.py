@@ -20,7 +20,9 @@ from csa_scope.storage.run.calibrations import CalibrationStore
 
 @dataclass(frozen=True)
 class Estimate:
-    """Without the calibrations that come first. What needs an unmeasured P_sat is None."""
+    """A plan's costs, without the calibrations that come first. What needs an unmeasured P_sat is
+    None.
+    """
 
     duration_s: float
     stacks: int
@@ -43,6 +45,11 @@ def estimate(
     """Check a plan against the rig's limits and add up its costs, in a few hundredths of a second.
 
     It opens no real device. `dry_run` takes longer, and plays every sample of a stack.
+
+    Args:
+        plan: A `Plan`, a TOML file, or the name of a bundled plan.
+        rig: A rig file, the name of a bundled rig, or what `load_rig` returns.
+        calibrations: The folder of the rig's calibrations; by default one in `home_folder()`.
     """
     plan = plan if isinstance(plan, Plan) else load_plan(plan)
     config = load_rig(rig)

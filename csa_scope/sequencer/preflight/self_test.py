@@ -11,7 +11,7 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import DeviceError, InputError
-from csa_scope.hardware.registry import load_rig
+from csa_scope.hardware.registry import BEAM_PATH, device_sections, load_rig
 from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import DetectorSection, RigConfig
 from csa_scope.scan.motion import BLOCK_S, Piece
@@ -24,7 +24,11 @@ _MOST_STEP_V = 0.02
 
 
 def self_test_wiring(rig: str | Path | RigConfig) -> str:
-    """What a person must do before `self_test`."""
+    """Say which wire to connect before `self_test`.
+
+    Args:
+        rig: A rig file, the name of a bundled rig, or what `load_rig` returns.
+    """
     config = _with_wire(load_rig(rig))
     output, detector = config.daq.options.get("x", "the X output"), config.detectors[0]
     return (
@@ -34,14 +38,17 @@ def self_test_wiring(rig: str | Path | RigConfig) -> str:
 
 
 def self_test(rig: str | Path | RigConfig, *, laser_blocked: bool = False) -> list[Finding]:
-    """Check the clock, the rates, the delay, a stop and restart, and the watchdog.
+    """Check the card's clock, rates, delay, stop and restart, and watchdog through one wire.
 
-    The AOM stays off, but the watchdog's test opens the shutter. So a real rig needs
-    `laser_blocked`, which confirms that the steps of `self_test_wiring` are done.
+    The AOM stays off, but the watchdog's test opens the shutter.
+
+    Args:
+        rig: A rig file, the name of a bundled rig, or what `load_rig` returns.
+        laser_blocked: Confirms that the steps of `self_test_wiring` are done. A real rig needs it.
     """
     config = _with_wire(load_rig(rig))
     if not (laser_blocked or config.is_simulated):
-        raise InputError(f"{self_test_wiring(config)} Then confirm that with --laser-blocked.")
+        raise InputError(f"{self_test_wiring(config)} Then confirm that with ‹laser_blocked›.")
     findings: list[Finding] = []
     try:
         with closing(Rig(config)) as opened, opened.guard.beam_first(), signals_stop(opened.stop):
@@ -61,7 +68,7 @@ def _with_wire(config: RigConfig) -> RigConfig:
         limits=config.limits.replace(pmt_v=0.9 * analog.range_v),
         calibration={},
         simulation=({"loopback": (1, 0)} if config.is_simulated else {}) | config.simulation,
-        **dict.fromkeys(("meter", "stage", "focus")),
+        **{kind: None for kind, _, _ in device_sections(config) if kind not in BEAM_PATH},
     )
 
 

@@ -114,7 +114,7 @@ def _settled_mw(rig: Rig) -> float:
 
 
 def checked_power_mw(rig: Rig, drive_v: float, expected_mw: float) -> float:
-    """As `read_power_mw`, but refuse to go on if the power table no longer holds."""
+    """Read the power, and refuse to go on if it passes the limit or belies the power table."""
     power_mw, limit_mw = read_power_mw(rig, drive_v), rig.config.limits.power_mw
     _log.info("The meter shows %.4g mW for %.4g mW at %.4f V", power_mw, expected_mw, drive_v)
     if power_mw <= 0 or abs(power_mw - expected_mw) > 0.2 * expected_mw + 1e-3 * limit_mw:

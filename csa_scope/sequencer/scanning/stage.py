@@ -12,13 +12,14 @@ _log = logging.getLogger(__name__)
 
 
 def locate(rig: Rig, stage: bool, focus: bool) -> Position:
-    """Where those of the two are that are asked for, and that the rig has."""
+    """Read the stage, the focus or both, as far as the rig has them."""
     x_um, y_um = rig.stage.position_um() if stage and rig.stage else (None, None)
     z_um = rig.focus.position_um() if focus and rig.focus else None
     return Position(x_um=x_um, y_um=y_um, z_um=z_um)
 
 
 def go_to(rig: Rig, place: Position) -> None:
+    """Move the stage and the focus to those coordinates of a place that are given."""
     if rig.stage and place.x_um is not None and place.y_um is not None:
         _log.info("Moving the stage to %.2f, %.2f µm", place.x_um, place.y_um)
         rig.stage.move_to_um(place.x_um, place.y_um)
@@ -30,7 +31,7 @@ def go_to(rig: Rig, place: Position) -> None:
 
 @contextmanager
 def coming_back(rig: Rig, stage: bool, focus: bool) -> Iterator[None]:
-    """Unless the beam may be on, since it would then burn a track across the sample."""
+    """Return the stage and the focus afterwards, unless a lit beam would then burn a track."""
     home, earlier = locate(rig, stage, focus), ""
     try:
         yield

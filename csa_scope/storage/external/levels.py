@@ -45,7 +45,7 @@ class LevelImages:
         free = {axis: size for axis, size in self._sizes.items() if size > 1}
         level_axis = level_axis and (FILES if level_axis.lower() == FILES else level_axis.upper())
         if level_axis and level_axis not in free:
-            raise InputError(f"{self._about()}, so --level-axis cannot be {level_axis}.")
+            raise InputError(f"{self._about()}, so ‹level_axis› cannot be {level_axis}.")
         if FILES in free and level_axis not in (None, FILES):
             raise InputError("Several files are one level each. For many stacks, use `batch`.")
         colour = next((axis for axis in "CS" if axis in free and axis != level_axis), None)
@@ -57,7 +57,7 @@ class LevelImages:
         self._averaged = 1
         if average:
             if "T" not in free or level_axis == "T":
-                raise InputError(f"{self._about()}, so there are no repeats (T) for --average.")
+                raise InputError(f"{self._about()}, so there are no repeats (T) for ‹average›.")
             self._averaged = free.pop("T")
         if single and FILES in free:
             raise InputError("Several files are one level each. For many frames, use `batch`.")
@@ -67,7 +67,7 @@ class LevelImages:
         self.levels = free.pop(self._level_axis, 1)
         if colour in free:
             raise InputError(
-                f"{self.path} has {free[colour]} channels. Choose one with --channel, from 1."
+                f"{self.path} has {free[colour]} channels. Choose one with ‹channel›, from 1."
             )
         self._roles = self._assign_roles(free)
         self.counts = {role: free.get(axis, 1) for role, axis in self._roles.items()}
@@ -109,14 +109,14 @@ class LevelImages:
         if FILES in free and rivals:
             raise InputError(
                 f"{self._about()}, so it is unclear which axis holds the levels. If each file is "
-                "one level, give --level-axis files. If each is a stack, use `batch`."
+                "one level, give ‹level_axis=files›. If each is a stack, use `batch`."
             )
         if FILES in free or len(free) < 2:
             return next(iter(free), FILES)
-        also = ", and the channel with --channel" if colour in free else ""
+        also = ", and the channel with ‹channel›" if colour in free else ""
         raise InputError(
             f"{self._about()}, so it is unclear which axis holds the levels. Name it with "
-            f"--level-axis ({' or '.join(free)}){also}."
+            f"‹level_axis› ({' or '.join(free)}){also}."
         )
 
     def _assign_roles(self, free: dict[str, int]) -> dict[str, str]:

@@ -22,6 +22,12 @@ def export(
 
     Each position is an image in that file. An unfinished z-stack and an unfinished stack follow as
     images of their own.
+
+    Args:
+        run: The run, or its folder.
+        out: The file to write.
+        overwrite: Replace it if it exists.
+        progress: Called with the frames done, and their number.
     """
     source = run if isinstance(run, Run) else open_run(run)
     require_free(Path(out), overwrite, [source.path])

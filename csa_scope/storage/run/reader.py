@@ -173,5 +173,9 @@ def is_run(path: Path) -> bool:
 
 
 def open_run(path: str | Path) -> Run:
-    """Open a run's folder. It may still be growing, or have been cut short."""
+    """Open a run. It may still be growing, or have been cut short.
+
+    Args:
+        path: Its folder, or its run.json.
+    """
     return Run(Path(path).parent if Path(path).name == INFO else path)

@@ -171,7 +171,7 @@ def test_typed_numbers(qapp, text, expected):
 
 
 def test_messages_name_controls_and_not_flags():
-    said = words.plain("Give --psf, or --na and --pixel-nm. Run `calibrate power` on a--na.tif.")
+    said = words.plain("Give ‹psf›, or ‹na› and ‹pixel_nm›. Run `calibrate power` on a--na.tif.")
     assert (
         said == "Give “PSF file”, or “NA” and “Pixel size”. Run the power calibration on a--na.tif."
     )

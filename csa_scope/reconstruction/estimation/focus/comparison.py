@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import width_px
@@ -20,6 +20,7 @@ from csa_scope.reconstruction.estimation.sample.bleaching import exposure
 from csa_scope.reconstruction.estimation.scan.noise_colour import CYCLES
 from csa_scope.reconstruction.estimation.survey import Survey
 from csa_scope.reconstruction.inputs.stack import Saturation
+from csa_scope.reconstruction.spectrum import tukey
 
 _LARGEST_SIDE, _MOST_GROUPS = 384, 5
 _LEAST_NOISE = 0.003
@@ -28,11 +29,7 @@ _HAZE_BAND = 0.27
 
 
 class Comparison:
-    """The levels, summed into a few groups, on a coarse grid.
-
-    A model's `values` are those of a `Focus`; each group's log gain, y shift and x shift; and the
-    logarithm of the dye that the stack bleached as the beam passed.
-    """
+    """Compares a stack's levels with each other, summed into a few groups on a coarse grid."""
 
     def __init__(self, survey: Survey, given: Saturation) -> None:
         width, self._order = width_px(given.psf), survey.measurement.order
@@ -108,7 +105,7 @@ class Comparison:
         self._weights = whole
 
     def begin(self, focus: Focus) -> Array:
-        """Values with the gains that match the frames' contrast."""
+        """Make starting values whose gains match the frames' contrast."""
         values = np.concatenate([focus.values, np.zeros(3 * self._count + 1)])
         otfs, weights = self._otfs(values), self._weights * (1 - self._hazy)
         predicted = otfs * (inner(otfs, self.spectra) / (squared(otfs) + 1e-20))
@@ -225,4 +222,4 @@ def _window(side: int, width: float) -> Array:
     """Zero as far in from each edge as the sample beyond it shows."""
     margin = min(round(1.2 * width), side // 5)
     ramp = min(4 * width / (side - 2 * margin), 0.6)
-    return np.pad(signal.windows.tukey(side - 2 * margin, ramp), margin)
+    return np.pad(tukey(side - 2 * margin, ramp), margin)

@@ -34,10 +34,8 @@ def can_test(given: Saturation, shape: Sequence[int]) -> bool:
 def fit_focus(
     survey: Survey, given: Saturation, start: Focus | None, guess: Focus | None = None
 ) -> Focus | None:
-    """None if the data do not reject the given calibration, or cannot test it.
-
-    `start`, from an earlier stack, takes its place unless the data reject that too.
-    `guess` is where to begin the fit.
+    """Fit the PSF and α to the levels. None if they do not reject the calibration, or cannot test
+    it.
     """
     if not can_test(given, survey.blur.sampling.grid.frame):
         return None

@@ -119,11 +119,13 @@ class FocusModel:
         return np.asarray(np.maximum(self._pupil.psf(values[_SHAPE]) + rest, 0))
 
     def epsfs(self, values: Array, levels: Array) -> Array:
-        """Groups × y × x. `levels` is groups × frames: how much of each frame a group holds."""
+        """Compute groups × y × x ePSFs. `levels`, groups × frames, is each frame's share in a
+        group.
+        """
         return self._looked_up(self._table(values, levels), self.psf(values))
 
     def derivatives(self, values: Array, levels: Array, which: Sequence[int]) -> Array:
-        """Of `epsfs`, by each of these values."""
+        """Differentiate `epsfs` by each of these values."""
         psf, table = self.psf(values), self._table(values, levels)
         slope = self._looked_up(np.gradient(table, self._heights, axis=1).astype(np.float32), psf)
         ideal, found = self._pupil.psf(values[_SHAPE]), []

@@ -6,7 +6,8 @@ They are taken from a first solution. The rest is then solved again without thei
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy
+from scipy import ndimage
 
 from csa_scope.arrays import Array, block_means
 from csa_scope.optics.psf import width_px
@@ -18,7 +19,7 @@ _LEAST_RATIO, _LEAST_PEAKS = 7.0, 12
 
 
 def bright_part(survey: Survey, image: Array) -> tuple[Array, Correction] | None:
-    """What such objects have in this solution above the level of the rest, if there are any."""
+    """Split off what very bright objects have above the level of the rest, if there are any."""
     frame, noise = survey.measurement.frames[survey.reference], survey.noise
     side = max(round(width_px(survey.measurement.psfs[survey.reference]) / 2), 2)
     if frame.ndim > 2 or min(frame.shape) < 12 * side:
@@ -59,7 +60,7 @@ def without_part(survey: Survey, part: Array) -> Measurement:
     frames, unusable = measurement.frames.copy(), np.zeros(measurement.frames.shape, bool)
     for level, (frame, psf) in enumerate(zip(frames, measurement.psfs, strict=True)):
         psf = np.pad(psf, [(0, 1 - n % 2) for n in psf.shape]) * np.float32(alignment.gains[level])
-        light = signal.oaconvolve(part, psf, "same")
+        light = scipy.signal.oaconvolve(part, psf, "same")
         if np.abs(alignment.shifts_px[level]).max() > 0:
             light = ndimage.shift(light, alignment.shifts_px[level], mode="nearest")
         frame -= light

@@ -115,7 +115,9 @@ class _Fit:
     def run(
         self, levels: Array | None, offset: float, uneven: bool = False, dose: Array | None = None
     ) -> _Found:
-        """With haze of these `levels`. `uneven` gains vary over the field, as `dose` if given."""
+        """Fit haze of these `levels`. `uneven` gains vary over the field, as `dose` if that is
+        given.
+        """
         light, top = self._linear.frames - np.float32(offset) * self._dark, self._survey.reference
         linear = Linear.measured(self._linear.blur, light, self._linear.unusable)
         (rows, columns), is_tied = self._bumps, dose is not None
@@ -149,7 +151,7 @@ class _Fit:
         return _Found(gains, unevenness, haze, share, offset, misfit)
 
     def better(self, even: _Found, uneven: _Found, fields: int) -> _Found:
-        """The second, if it gains many times what so many more unknowns would gain on noise."""
+        """Choose the second fit if it gains many times what its extra unknowns would gain on noise."""
         knots = math.sqrt(fields) * math.prod(bumps.shape[1] for bumps in self._bumps)
         is_sure = even.misfit > uneven.misfit * (1 + 10 * knots / self._linear.frames.size)
         return uneven if is_sure and uneven.unevenness > _LEAST_UNEVENNESS else even
@@ -165,7 +167,7 @@ class _Fit:
         return offset if len(means) > 2 and abs(offset) > 3 * np.linalg.norm(weights) else 0.0
 
     def enlarged(self, image: Array) -> Array:
-        """From the coarse grid to the frames'."""
+        """Interpolate from the coarse grid to the frames'."""
         spectrum = fft.dctn(image, norm="ortho") * self.step
         large = fft.idctn(spectrum, s=[side * self.step for side in image.shape], norm="ortho")
         return np.asarray(large[tuple(map(slice, self._survey.measurement.frames.shape[1:]))])

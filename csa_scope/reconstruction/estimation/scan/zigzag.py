@@ -10,6 +10,7 @@ from csa_scope.arrays import Array
 from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.scan.pixels import without_spikes
+from csa_scope.reconstruction.spectrum import tukey
 
 _GROUPS = 8
 _LEAST_OFFSET_PX, _LARGE_OFFSET_PX = 0.25, 2.5
@@ -83,8 +84,7 @@ def lags_both_ways(frame: Array, pole: float) -> bool:
 def _cross_spectra(frame: Array) -> Array:
     """Along x, of the odd lines with the even ones on both sides, in several groups of lines."""
     lines = np.gradient(frame, axis=-1)  # the window would hold coarse structure in place
-    edge = np.minimum(np.arange(frame.shape[-1]) + 0.5, np.arange(frame.shape[-1])[::-1] + 0.5)
-    lines *= (np.sin(np.pi / 2 * np.minimum(8 * edge / edge.size, 1)) ** 2).astype(np.float32)
+    lines *= tukey(frame.shape[-1], 0.25)
     spectra = fft.rfft(lines / (np.abs(lines).max() or 1))
     even = spectra[..., :-2:2, :] + spectra[..., 2::2, :]
     cross = (spectra[..., 1:-1:2, :] * even.conj()).reshape(-1, spectra.shape[-1])

@@ -1,1 +1,1 @@
-"""One reader for each program's image files. `storage.images` chooses among them."""
+"""One reader for each program's image files. `external.images` chooses among them."""

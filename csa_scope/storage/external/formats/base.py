@@ -40,6 +40,8 @@ class Scale:
 
 @dataclass(frozen=True)
 class ImageFile:
+    """An image on disk, whose planes are read one at a time."""
+
     path: Path
     axes: str
     """One letter for each axis, ending in YX. P is positions, S colours, and Q of unknown kind."""
@@ -57,7 +59,7 @@ class ImageFile:
 
     @property
     def sizes(self) -> dict[str, int]:
-        """Without the axes of length 1. Like ImageJ, it calls a lone unnamed axis Z."""
+        """The axes that are longer than 1. Like ImageJ, it calls a lone unnamed axis Z."""
         kept = [(a, n) for a, n in zip(self.axes, self.shape, strict=True) if n > 1 or a in "YX"]
         letters = [axis for axis, _ in kept]
         if letters.count("Q") == 1 and "Z" not in letters:
@@ -93,7 +95,7 @@ def require_size(path: Path, shape: Sequence[int], dtype: np.dtype[Any]) -> None
 
 
 def from_array(path: Path, array: Any, axes: str, scale: Scale) -> ImageFile:
-    """From anything that is indexed like an array, with its axes in any order."""
+    """Wrap anything that is indexed like an array, with its axes in any order."""
     if len(array.shape) < 2:
         require_size(path, array.shape, array.dtype)
     y, x = axes.index("Y"), axes.index("X")
@@ -127,6 +129,7 @@ def read_xml(path: Path) -> ElementTree.Element:
 
 @contextmanager
 def damage_named(path: Path) -> Iterator[None]:
+    """Turn a reader's errors into an `InputError` that names the file."""
     try:
         yield
     except (CsaError, MemoryError):

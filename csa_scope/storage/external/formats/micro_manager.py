@@ -26,7 +26,7 @@ _NAMES = (
 
 
 def open_separate_files(path: Path) -> ImageFile | None:
-    """From one position's folder, or any file in it. None for anything else."""
+    """Open one position's folder, or any file in it. None for anything else."""
     if not (path.is_dir() or path.name == "metadata.txt" or _match(path.name)):
         return None
     folder = path if path.is_dir() else path.parent

@@ -9,7 +9,7 @@ from csa_scope.storage.external.formats.pages import from_files
 
 
 def open_prairie(path: Path) -> ImageFile | None:
-    """From the folder, the XML file, or any of its TIFFs. None for anything else."""
+    """Open a scan from its folder, its XML file, or any of its TIFFs. None for anything else."""
     if path.is_dir():
         candidates = sorted(path.glob("*.xml"))
     elif "_Cycle" in path.name and path.suffix != ".xml":

@@ -111,7 +111,7 @@ def _scale(path: Path, header: Header, shape: tuple[int, ...], notes: list[str])
         if header.number("objectiveResolution") == _DEFAULT_UM_PER_DEGREE:
             notes.append(
                 f"The pixel size of {path} rests on ScanImage's default objective resolution. If "
-                "the rig was never calibrated, give --pixel-nm."
+                "the rig was never calibrated, give ‹pixel_nm›."
             )
         width_um = math.dist(corners[:2], corners[2:4])
         height_um = math.dist(corners[2:4], corners[4:6])

@@ -29,7 +29,7 @@ _EXPERIMENT = "Experiment.xml"
 
 
 def open_thorimage(path: Path) -> ImageFile | None:
-    """From the folder, or from any file of the experiment. None for anything else."""
+    """Open an experiment from its folder, or from any of its files. None for anything else."""
     is_member = _PLANE.fullmatch(path.name) or _RAW.fullmatch(path.name)
     if not (path.is_dir() or is_member or path.name == _EXPERIMENT):
         return None

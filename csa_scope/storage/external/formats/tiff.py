@@ -34,7 +34,7 @@ _STRAIGHT_LINE, _UNCALIBRATED = 0, 20
 
 
 def open_tiff(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile:
-    """With `alone`, only this file's own planes, even if it is one of a set."""
+    """Open a TIFF with the rest of its set. With `alone`, only this file's own planes."""
     with damage_reported(path):
         # For ScanImage, tifffile guesses the pages from the size, and may lose the last.
         # That is needed only beyond 2 GiB, where old versions wrote offsets that overflow.

@@ -11,10 +11,16 @@ from csa_scope.storage.external.tables.table import read_table
 def read_levels(
     table: str | Path, *, alphas: bool = False, column: str | None = None, unit: str | None = None
 ) -> tuple[float, ...]:
-    """Powers in mW, or else α, in the order of the rows or of a column that numbers the frames.
+    """Read a list of levels from a table, in the order of its rows or of its frame numbers.
 
-    `column` is a name or a number from 1, and with `unit` is needed only where the header leaves a
-    doubt.
+    Args:
+        table: A CSV, TSV or xlsx file.
+        alphas: Read peak saturations, and not powers.
+        column: The column's name, or its number from 1. Needed only if the header leaves a doubt.
+        unit: "W", "mW", "uW" or "nW", if the table names none.
+
+    Returns:
+        Powers in mW, or α.
     """
     data = read_table(Path(table), least_columns=1)
     counters = data.find(
@@ -22,10 +28,10 @@ def read_levels(
     )
     others = [c for c in data.numeric if c not in counters]
     named = data.find("alpha|α", others) if alphas else data.power_columns()
-    chosen = data.choose(column, named or others, "--level-column")
+    chosen = data.choose(column, named or others, "‹level_column›")
     if alphas and (unit or (chosen in data.power_columns() and chosen not in named)):
         raise InputError(f"{table}: '{data.names[chosen]}' is a power, and α has no unit.")
-    values = data.values(chosen) if alphas else data.powers_mw(chosen, unit, "--level-unit")
+    values = data.values(chosen) if alphas else data.powers_mw(chosen, unit, "‹level_unit›")
     if counters and chosen not in counters:
         numbers = data.values(counters[0])
         if np.unique(numbers).size < numbers.size:

@@ -31,7 +31,7 @@ class Table:
         columns = range(len(self.names)) if among is None else among
         return [c for c in columns if re.search(pattern, self.names[c], re.IGNORECASE)]
 
-    def choose(self, given: str | None, candidates: Sequence[int], flag: str) -> int:
+    def choose(self, given: str | None, candidates: Sequence[int], setting: str) -> int:
         """The column that the user named or numbered, or else the only candidate."""
         if given is not None:
             names = [name.casefold() for name in self.names]
@@ -43,7 +43,7 @@ class Table:
             return candidates[0]
         shown = candidates if given is None and candidates else range(len(self.names))
         choices = ", ".join(f"{column + 1} ('{self.names[column]}')" for column in shown[:20])
-        raise InputError(f"{self.source}: say which column is meant with {flag}: {choices}.")
+        raise InputError(f"{self.source}: say which column is meant with {setting}: {choices}.")
 
     def values(self, column: int) -> Array:
         numbers, units = self._quantities(column)
@@ -68,12 +68,14 @@ class Table:
         errors = self.find(r"dev|err|std|sigma|±", self.numeric)
         return sorted({*with_unit, *named} - set(errors))
 
-    def powers_mw(self, column: int, unit: str | None, flag: str = "--power-unit") -> Array:
-        """Each in the unit beside it, or else in the header's, or else in `unit`."""
+    def powers_mw(self, column: int, unit: str | None, setting: str = "‹power_unit›") -> Array:
+        """Read a column in mW. A cell's own unit counts first, then the header's, then `unit`."""
         name = self.names[column]
         stated, given = quantities.header_unit(name), unit and quantities.unit_of(unit)
         if unit is not None and (not given or stated not in (None, given)):
-            raise InputError(f"{flag} must be one of {_UNITS}, and agree with the header '{name}'.")
+            raise InputError(
+                f"{setting} must be one of {_UNITS}, and agree with the header '{name}'."
+            )
         numbers, units = self._quantities(column, is_power=True)
         if column + 1 not in self.numeric:
             units = [own or self._unit_beside(row, column) for row, own in enumerate(units)]
@@ -82,7 +84,7 @@ class Table:
             raise self._error(row, column, f"is in {units[row]}, and the header says {stated}")
         if not (default := stated or given) and None in units:
             raise InputError(
-                f"{self.source}: the column '{name}' names no plain unit. Give {flag}: {_UNITS}."
+                f"{self.source}: the column '{name}' names no plain unit. Give {setting}: {_UNITS}."
             )
         factors = [quantities.MW_PER_UNIT[own or default or ""] for own in units]
         return np.asarray(np.multiply(numbers, factors))
