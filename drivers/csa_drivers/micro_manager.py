@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -42,8 +42,6 @@ class _Core:
     """One loaded configuration, shared by the devices that name it."""
 
     def __init__(self, config: Path, adapters: Path | None) -> None:
-        if not config.is_file():
-            raise DeviceError(f"There is no Micro-Manager configuration {config}.")
         self.mmc = import_library().CMMCorePlus(mm_path=str(adapters) if adapters else None)
         self.users = 0
         try:
@@ -77,8 +75,15 @@ class _Device:
         config = (context.rig.folder / options.config).resolve()
         key = f"micro-manager {config}"
         if key not in context.shared:
+            if not config.is_file():
+                raise DeviceError(f"There is no Micro-Manager configuration {config}.")
             adapters = options.adapters and context.rig.folder / options.adapters
-            context.shared[key] = _Core(config, adapters)
+            try:
+                context.shared[key] = _Core(config, adapters)
+            except DeviceError as error:  # a second try could open a shutter that nobody closes
+                context.shared[key] = error
+        if isinstance(context.shared[key], DeviceError):
+            raise context.shared[key]
         self._core: _Core = context.shared[key]
         self._mmc = mmc = self._core.mmc
         with _explained(f"find the {self.role}"):
@@ -160,12 +165,15 @@ class MicroManagerShutter(_Device):
     closes_within_s: float | None = None
 
     def __init__(self, options: _Device.Options, context: DeviceContext) -> None:
-        super().__init__(options, context)
         try:
-            self.set_open(False)  # a configuration may start with it open
+            super().__init__(options, context)
+            try:
+                self.set_open(False)  # a configuration may open it as it loads
+            except DeviceError:
+                self.set_open(False)
         except DeviceError as error:
-            with suppress(DeviceError):
-                self.close()
+            if not (context.rig.folder / options.config).is_file():
+                raise
             raise BeamMayBeOn(str(error)) from error
 
     def set_open(self, is_open: bool) -> None:

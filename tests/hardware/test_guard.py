@@ -123,3 +123,25 @@ def test_a_steady_drive_opens_the_shutter_only_when_asked(rig):
     with rig.guard.steady(0.3, open_shutter=True):
         assert bench.shutter_open
     assert (bench.shutter_open, bench.held_v[2]) == (False, 0)
+
+
+def test_ctrl_c_in_the_middle_of_darkening_finishes_it_first(rig, monkeypatch):
+    def interrupted(is_open):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    rig.guard._shutter.set_open(True)
+    monkeypatch.setattr(rig.guard._shutter, "set_open", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        rig.guard.ensure_dark()
+    assert rig.shared["bench"].is_dark
+
+
+def test_a_failed_close_is_remembered_at_once(rig, monkeypatch):
+    seen = []
+    with monkeypatch.context() as patch:
+        patch.setattr(rig.guard._shutter, "set_open", fail)
+        patch.setattr(rig.daq, "halt", lambda: seen.append(rig.guard.doubt))
+        with pytest.raises(DeviceError):
+            rig.guard.ensure_dark()
+    assert seen[0] == "Could not close the shutter (unplugged)."

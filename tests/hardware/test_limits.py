@@ -7,7 +7,7 @@ import pytest
 
 from csa_scope import CalibrationError, DeviceError, InputError, LimitError, Scan
 from csa_scope.calibration.power import PowerTable
-from csa_scope.hardware.rig import Rig
+from csa_scope.hardware.rig import Rig, parked_light
 from csa_scope.scan.motion import Piece
 from csa_scope.sequencer.planning import rasters
 from csa_scope.sequencer.scanning import measure
@@ -198,3 +198,41 @@ def test_a_power_table_keeps_only_a_clear_rise(volts, powers_mw, kept):
 def test_a_frames_time_is_that_of_its_middle(scope):
     run = scope.acquire(quick_plan(64, powers_mw=[10]), "run")
     assert run.entry(0).time_s == pytest.approx(0.015 + run.entry(0).duration_s / 2, abs=2e-3)
+
+
+def test_a_small_field_counts_all_its_frames_and_a_large_one_never_waits(rig):
+    spot = Scan(size_px=4, pixel_nm=20, dwell_us=1000)  # 16 ms a frame
+    assert "parked_s" in refusal(rasters.make_raster, rig, spot, None, 7)
+    for scan, waits in ((Scan(size_px=32, pixel_nm=60, dwell_us=400), False), (spot, True)):
+        raster, before_s = rasters.make_raster(rig, scan, None), rig.daq.now_s()
+        rig.exposure = parked_light(rig.config)
+        for _ in range(2):
+            measure.scan_frames(rig, raster, [0.1, 0.1], lambda *_: None, lambda _: None, 2)
+        assert (rig.daq.now_s() - before_s > 9) == waits
+
+
+@pytest.mark.parametrize("count", [1500, 3500])
+def test_a_long_piece_comes_back_whole(rig, count):
+    sizes, piece = [], Piece(np.zeros((2, count)), np.zeros(count))
+    rig.guard.play([piece], 10e3, lambda _, samples: sizes.append(samples.shape[1]))
+    assert sizes == [count]
+
+
+def test_parking_from_close_by_is_gentle_too():
+    with closing(Rig(rig_with(galvos={"park_um": (2, 2)}))) as rig:
+        bench = rig.shared["bench"]
+        bench.run(np.array([[0.06], [0.05], [0]]), 500e3)
+        played = record_outputs(bench)
+        rig.galvos.park()
+        assert bench.held_v == pytest.approx([0.05, 0.05, 0])
+        assert np.abs(np.diff(np.hstack(played)[0], 2)).max() * 500e3**2 <= 5e6
+
+
+def test_a_counter_has_its_own_limit_and_unit():
+    counter = rig_with(detectors=[{"driver": "counter"}], limits={"pmt_mhz": 0.5})
+    with closing(Rig(counter)) as rig:
+        rig.detectors[0].check(np.full(5000, 0.5), 500e3)
+        said = refusal(rig.detectors[0].check, np.full(5000, 0.6), 500e3, kind=DeviceError)
+    assert "0.5 MHz (limits.pmt_mhz)" in said
+    assert counter.detectors[0].light(30, 2, dwell_us=4) == 22
+    assert rig_with().detectors[0].light(-30, 2, dwell_us=4) == 32
