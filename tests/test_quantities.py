@@ -162,8 +162,8 @@ def test_a_plan_with_split_decimals_is_doubted(cli):
         ("cell_units_mixed", "line 2: '500 uW'.*header says mW"),
         ("label_rows", (3, 6, 9, 12)),
         ("thorlabs_log", (10.77, 18.76, 26.91, 34.53)),
-        *((name, "--level-unit") for name in ("lost_mu", "replacement_mu", "latex_mu")),
-        *((name, "--level-unit") for name in ("scaled_unit", "percent_of", "intensity")),
+        *((name, "‹level_unit›") for name in ("lost_mu", "replacement_mu", "latex_mu")),
+        *((name, "‹level_unit›") for name in ("scaled_unit", "percent_of", "intensity")),
     ],
 )
 def test_the_awkward_tables(name, expected):
@@ -173,5 +173,5 @@ def test_the_awkward_tables(name, expected):
         return
     with pytest.raises(InputError, match=expected):
         read_levels(path)
-    if expected == "--level-unit":
+    if expected == "‹level_unit›":
         assert read_levels(path, unit="uW") in [(0.3, 0.6, 0.9), (0.003, 0.006, 0.009)]

@@ -113,7 +113,7 @@ class BeamGuard:
 
     @contextmanager
     def beam_first(self) -> Iterator[None]:
-        """Raise `BeamMayBeOn` in place of any other outcome, while the shutter could not be closed."""
+        """Raise `BeamMayBeOn` in place of any outcome, while the shutter may be open."""
         try:
             yield
         except BaseException as error:

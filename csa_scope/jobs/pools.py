@@ -42,7 +42,7 @@ class Pool:
     def solve(
         self, work: Iterable[tuple[Key, Stack | CsaError]], method: Method, evidence: bool
     ) -> Iterator[tuple[Key, Solved | CsaError]]:
-        """Yield each outcome in the order given. An error passes through, and stops nothing else."""
+        """Yield each outcome in order. An error passes through, and stops nothing else."""
         pending: deque[tuple[Key, Waiter | CsaError]] = deque()
         for key, stack in work:
             is_error = isinstance(stack, CsaError)

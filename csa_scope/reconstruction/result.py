@@ -183,9 +183,7 @@ def solve_stack(
     progress: Callable[[int, Array], None] | None = None,
     start: Deconvolution | None = None,
 ) -> Result:
-    """Estimate a stack's measurement model, and make its image by a method. `start` is a warm
-    start.
-    """
+    """Estimate a stack's measurement model, and make its image. `start` is a warm start."""
     method = method or Method()
     require_suitable(stack, method)
     joint = analyse(stack, method, progress if method.name == "csa" else None, start)

@@ -10,7 +10,7 @@ LARGEST_SIDE_PX = 1024
 
 
 class Canvas:
-    """The image of a running scan. One thread draws while others read, perhaps a half-drawn line."""
+    """The image of a running scan. One thread draws while others read."""
 
     def __init__(self, raster: Raster, detectors: int) -> None:
         self.raster = raster

@@ -41,7 +41,7 @@ def test_the_bundled_two_card_rig_counts_photons_across_a_rollover():
         simulation=STEADY | {"sample": "sheet", "brightness_hz": 1e7, "bleaching_per_s": 0},
     )
     with emulate(rig, model="6321") as emulated, Microscope(emulated.config) as scope:
-        with pytest.raises(CalibrationError, match="--meter-in-place"):
+        with pytest.raises(CalibrationError, match="‹meter_in_place›"):
             scope.acquire(quick_plan(powers_mw=[0.375]), "run")
         with pytest.raises(InputError, match="under the objective"):
             scope.calibrate("power")

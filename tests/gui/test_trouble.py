@@ -182,7 +182,7 @@ def test_a_hand_held_meter_must_be_confirmed_each_time(start):
     page = user.window.calibrate
     user.click(user.window.focus)
     user.wait_idle()
-    assert "confirm that on the Calibrate tab" in user.message
+    assert "confirm that with “The meter's head is under" in user.message
     user.tab("Calibrate")
     user.click(page.options.meter_in_place)
     user.click(page.cards["power"].measure)

@@ -71,7 +71,7 @@ def test_a_batch_gives_a_run_the_results_that_it_lacks(scope):
     outcome = csa_scope.batch(["run"], workers=1)
     assert ([p.name for p in outcome.skipped], len(outcome.done)) == (["t00001.ome.tif"], 2)
     assert run.result(2).shape == (32, 32)
-    with pytest.raises(InputError, match="Give --out"):
+    with pytest.raises(InputError, match="Give ‹out›"):
         csa_scope.batch(["run"], method=csa_scope.Method(strength=2))
 
 

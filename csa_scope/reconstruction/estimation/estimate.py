@@ -22,7 +22,7 @@ def estimate(
     given: Saturation | None = None,
     start: Focus | None = None,
 ) -> tuple[Survey, Focus | None]:
-    """Find and correct a stack's faults. Returns its survey, and its focus if that is not as given."""
+    """Find and correct a stack's faults. Returns its survey, and any fitted focus."""
     measurement = zigzag.without_zigzag_or_spikes(pixels.without_borders(measurement))
     if measurement.frames.ndim == 4:
         measurement = _plane_by_plane(measurement, window)

@@ -37,7 +37,7 @@ class Source(Protocol):
 
 
 def open_source(given: Input, imaging: Imaging, volume: bool | None, cleanup: ExitStack) -> Source:
-    """Open a run or images. With `volume` None, a run's plan decides, and images go plane by plane."""
+    """Open a run or images. With `volume` None, a plan decides, or else it goes by planes."""
     if isinstance(given, Run):
         return RunSource(given, imaging, volume)
     paths = [Path(given)] if isinstance(given, str | Path) else [Path(path) for path in given]

@@ -151,7 +151,7 @@ def gather_evidence(
 
 
 def brightest_plane(volume: Array) -> int:
-    """Find a volume's brightest plane. Those at its ends hold outside light, and are passed over."""
+    """Find a volume's brightest plane. Its ends hold outside light, and are passed over."""
     margin = len(volume) // 4
     return margin + int(volume[margin : len(volume) - margin].sum(axis=(1, 2)).argmax())
 

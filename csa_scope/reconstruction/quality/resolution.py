@@ -37,7 +37,7 @@ class RingCorrelation:
 
     @classmethod
     def of(cls, first: Array, second: Array, finest_px: float = 0.0) -> "RingCorrelation":
-        """Correlate two halves. What they share at periods below `finest_px` counts as an artefact."""
+        """Correlate two halves. What they share at periods below `finest_px` is an artefact."""
         frequencies, correlation = fourier_ring_correlation(first, second)
         # A ring's standard error is taken off, or small fields would read too fine by chance.
         error = 1 / np.sqrt(2.5 * frequencies * min(first.shape) + 1)

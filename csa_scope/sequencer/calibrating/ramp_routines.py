@@ -31,7 +31,7 @@ _NOISE_SAMPLES = 64
 
 class RampRoutines(Routines):
     def saturation(self, geometry: Geometry | None) -> SaturationFit:
-        """Measure P_sat. With no `geometry`, on the rig's dye sheet or else on the sample in view."""
+        """Measure P_sat. With no `geometry`, on the dye sheet or else on the sample in view."""
         config, law = self._config, law_of(self._config.optics)
         powers_mw, steps_v = self._steps()
         if config.has_pick_off:  # the table may be days old, so the meter sets the scale

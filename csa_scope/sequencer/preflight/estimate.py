@@ -20,9 +20,7 @@ from csa_scope.storage.run.calibrations import CalibrationStore
 
 @dataclass(frozen=True)
 class Estimate:
-    """A plan's costs, without the calibrations that come first. What needs an unmeasured P_sat is
-    None.
-    """
+    """A plan's costs, without its calibrations. What needs an unmeasured P_sat is None."""
 
     duration_s: float
     stacks: int

@@ -26,7 +26,7 @@ _log = logging.getLogger(__name__)
 
 
 class StackScanner:
-    """Scans a schedule's stacks. It measures the levels first; `start_s` is the clock after that."""
+    """Scans a schedule's stacks. It measures the levels first; `start_s` follows that."""
 
     def __init__(self, rig: Rig, schedule: Schedule, emit: Listener) -> None:
         self._rig = rig

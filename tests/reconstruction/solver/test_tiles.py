@@ -41,7 +41,7 @@ def test_the_choices_and_the_evidence_come_from_where_the_sample_is():
     result = csa_scope.reconstruct("stack.tif", imaging, report="page.html")
     assert result.solution.window[1].start >= 130
     assert result.evidence.residuals.shape == (160, 160)
-    with pytest.raises(InputError, match="Raise --memory-gib"):
+    with pytest.raises(InputError, match="Raise ‹memory_gib›"):
         deconvolve(frames, psfs, memory_gib=0.001)
 
 

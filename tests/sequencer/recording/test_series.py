@@ -180,7 +180,7 @@ def test_a_thick_sample_with_rising_power_is_solved_better_as_a_volume():
     tifffile.imwrite("mine.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
     optics = {"na": 0.8, "wavelength_nm": 1035, "pixel_nm": 60, "level_axis": "C"}
     imaging = csa_scope.Imaging(model="two-photon", alphas=(0.3, 2.25), **optics)
-    with pytest.raises(InputError, match=r"--z-step-nm.*--refractive-index"):
+    with pytest.raises(InputError, match=r"‹z_step_nm›.*‹refractive_index›"):
         csa_scope.reconstruct("mine.tif", imaging, volume=True)
     imaging = imaging.replace(z_step_nm=500, refractive_index=1, dark_level=0)
     mine = csa_scope.reconstruct("mine.tif", imaging, volume=True, evidence=False)

@@ -340,9 +340,9 @@ def test_a_file_that_is_cut_anywhere_is_refused_or_whole(kind):
 def test_unclear_axes_and_channels_name_their_flags():
     tifffile.imwrite("a.tif", TZC, imagej=True)
     for options, phrase in (
-        ({}, r"--level-axis \(T or Z or C\), and the channel with --channel"),
-        ({"channel": 1}, r"--level-axis \(T or Z\)\."),
-        ({"level_axis": "z"}, "has 2 channels. Choose one with --channel"),
+        ({}, r"‹level_axis› \(T or Z or C\), and the channel with ‹channel›"),
+        ({"channel": 1}, r"‹level_axis› \(T or Z\)\."),
+        ({"level_axis": "z"}, "has 2 channels. Choose one with ‹channel›"),
         ({"level_axis": "Z", "channel": 3}, "no channel 3"),
         ({"level_axis": "P"}, "cannot be P"),
     ):
@@ -352,7 +352,7 @@ def test_unclear_axes_and_channels_name_their_flags():
     for number in range(3):
         tifffile.imwrite(f"p{number}.tif", TZC[0, :, 0] + number, **GREY)
     files = [f"p{number}.tif" for number in range(3)]
-    with pytest.raises(InputError, match="--level-axis files"):
+    with pytest.raises(InputError, match="‹level_axis› files"):
         levels_of(*files, levels=3)
     stack = levels_of(*files, levels=3, level_axis="files", at=(0, 0, 2))
     assert np.array_equal(stack, [TZC[0, 2, 0] + number for number in range(3)])

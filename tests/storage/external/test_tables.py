@@ -50,13 +50,13 @@ def test_a_workbook():
 @pytest.mark.parametrize(
     ("content", "phrase"),
     [
-        (text("Power,Signal"), "--power-unit"),
+        (text("Power,Signal"), "‹power_unit›"),
         (text().replace("-0.001", ""), "line 2: ''"),
         (text().replace("-0.001", "#DIV/0!"), "line 2: '#DIV/0!'"),
         (text().replace("\n2,", "\nn/a,"), "line 10: 'n/a'"),
         (text().replace("0.35", "0.3S"), "line 6: '0.3S'"),
         (text().replace(f",{ROWS[-1][1]}", ","), "line 10: ''"),
-        ("Set (mW),Read (mW),Signal\n1,1,2\n2,2,3\n", "--power-column: 1 ('Set (mW)'), 2"),
+        ("Set (mW),Read (mW),Signal\n1,1,2\n2,2,3\n", "‹power_column›: 1 ('Set (mW)'), 2"),
         ("P (mW);Signal\n1;1,200\n2;2,300\n", "decimal comma or a thousands separator"),
         ("nothing here\n", "has no table"),
     ],
@@ -141,14 +141,14 @@ def test_a_list_of_levels_reads_the_same_however_it_was_saved(content):
 @pytest.mark.parametrize(
     ("content", "options", "phrase"),
     [
-        ("2.5\n10\n", {}, "--level-unit"),
-        ("Set (mW),Read (mW)\n1,2\n3,4\n", {}, "--level-column"),
+        ("2.5\n10\n", {}, "‹level_unit›"),
+        ("Set (mW),Read (mW)\n1,2\n3,4\n", {}, "‹level_column›"),
         ("P (mW)\n1\n2.S\n3\n", {}, "line 3: '2.S'"),
         ("P (mW)\n1.O\n2\n3\n", {}, "line 2: '1.O'"),
         ("P (mW)\n1\n2\n3.O\n", {}, "line 4: '3.O'"),
         ("P (mW)\nNaN\n2\n3\n", {}, "line 2: 'NaN'"),
         ("P (mW)\n#DIV/0!\n2\n3\n", {"unit": "mW"}, "line 2: '#DIV/0!'"),
-        ("Frame,P (mW)\n1,\n2,\n3,\n", {}, "--level-column"),
+        ("Frame,P (mW)\n1,\n2,\n3,\n", {}, "‹level_column›"),
         ("P (mW)\n1\n2\nthree\n", {}, "line 4: 'three'"),
         ("Frame,P (mW)\n1,3\n2,6\nlast,9\n", {}, "line 4: 'last'"),
         ("Frame,P (mW)\nfirst,3\n2,6\n3,9\n", {}, "line 2: 'first'"),

@@ -34,9 +34,7 @@ def can_test(given: Saturation, shape: Sequence[int]) -> bool:
 def fit_focus(
     survey: Survey, given: Saturation, start: Focus | None, guess: Focus | None = None
 ) -> Focus | None:
-    """Fit the PSF and α to the levels. None if they do not reject the calibration, or cannot test
-    it.
-    """
+    """Fit the PSF and α to the levels. None if they keep the calibration, or cannot test it."""
     if not can_test(given, survey.blur.sampling.grid.frame):
         return None
     if not survey.cutoff or survey.is_periodic:

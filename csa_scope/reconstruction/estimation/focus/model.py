@@ -119,9 +119,7 @@ class FocusModel:
         return np.asarray(np.maximum(self._pupil.psf(values[_SHAPE]) + rest, 0))
 
     def epsfs(self, values: Array, levels: Array) -> Array:
-        """Compute groups × y × x ePSFs. `levels`, groups × frames, is each frame's share in a
-        group.
-        """
+        """Compute groups × y × x ePSFs. `levels` is each frame's share in each group."""
         return self._looked_up(self._table(values, levels), self.psf(values))
 
     def derivatives(self, values: Array, levels: Array, which: Sequence[int]) -> Array:

@@ -115,9 +115,7 @@ class _Fit:
     def run(
         self, levels: Array | None, offset: float, uneven: bool = False, dose: Array | None = None
     ) -> _Found:
-        """Fit haze of these `levels`. `uneven` gains vary over the field, as `dose` if that is
-        given.
-        """
+        """Fit haze of these `levels`. `uneven` gains vary over the field, as any `dose` does."""
         light, top = self._linear.frames - np.float32(offset) * self._dark, self._survey.reference
         linear = Linear.measured(self._linear.blur, light, self._linear.unusable)
         (rows, columns), is_tied = self._bumps, dose is not None
@@ -151,7 +149,7 @@ class _Fit:
         return _Found(gains, unevenness, haze, share, offset, misfit)
 
     def better(self, even: _Found, uneven: _Found, fields: int) -> _Found:
-        """Choose the second fit if it gains many times what its extra unknowns would gain on noise."""
+        """Choose the second fit if it gains far more than its extra unknowns would on noise."""
         knots = math.sqrt(fields) * math.prod(bumps.shape[1] for bumps in self._bumps)
         is_sure = even.misfit > uneven.misfit * (1 + 10 * knots / self._linear.frames.size)
         return uneven if is_sure and uneven.unevenness > _LEAST_UNEVENNESS else even
