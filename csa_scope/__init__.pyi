@@ -13,6 +13,7 @@ from .errors import StorageError as StorageError
 from .errors import WorkerDied as WorkerDied
 from .errors import WorkerError as WorkerError
 from .errors import word_settings as word_settings
+from .hardware.registry import find_cards as find_cards
 from .hardware.registry import load_rig as load_rig
 from .jobs.batch import batch as batch
 from .jobs.in_run import keep_result as keep_result
@@ -29,6 +30,7 @@ from .reconstruction.methods.deconvolve import deconvolve as deconvolve
 from .reconstruction.methods.method import Method as Method
 from .reproduction.page import reproduce as reproduce
 from .scan.raster import Scan as Scan
+from .sequencer.calibrating.from_files import read_calibration as read_calibration
 from .sequencer.events import Calibrated as Calibrated
 from .sequencer.events import FrameSaved as FrameSaved
 from .sequencer.events import Notice as Notice
@@ -37,6 +39,7 @@ from .sequencer.events import Preview as Preview
 from .sequencer.events import Progress as Progress
 from .sequencer.events import ResultSaved as ResultSaved
 from .sequencer.events import StackSaved as StackSaved
+from .sequencer.events import Waiting as Waiting
 from .sequencer.microscope import Microscope as Microscope
 from .sequencer.planning.plan import Plan as Plan
 from .sequencer.planning.plan import load_plan as load_plan
@@ -46,6 +49,8 @@ from .sequencer.preflight.bundle import bundle as bundle
 from .sequencer.preflight.doctor import doctor as doctor
 from .sequencer.preflight.dry_run import dry_run as dry_run
 from .sequencer.preflight.estimate import estimate as estimate
+from .sequencer.preflight.new_rig import rig_questions as rig_questions
+from .sequencer.preflight.new_rig import write_rig_file as write_rig_file
 from .sequencer.preflight.self_test import self_test as self_test
 from .sequencer.preflight.self_test import self_test_wiring as self_test_wiring
 from .storage.describe import describe as describe

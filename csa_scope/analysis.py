@@ -1,5 +1,6 @@
 """Formulas and image measures, for scripts. Part of the public API."""
 
+from csa_scope.calibration.focusing import focus_figure
 from csa_scope.optics.psf import Psf, central_part
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import harmonic_psfs, sax_coefficient, sax_kappa
@@ -21,6 +22,7 @@ __all__ = [
     "Psf",
     "SaturationLaw",
     "central_part",
+    "focus_figure",
     "fourier_ring_correlation",
     "frc_resolution_px",
     "fwhm_px",

@@ -45,7 +45,7 @@ class LimitError(InputError):
     def __init__(self, message: str, *, about: str | None = None) -> None:
         super().__init__(message)
         self.about = about
-        """What to change: "power", "dwell", "field", "stage" or "focus"."""
+        """What to change: "power", "dwell", "field", "stage", "focus" or "gain"."""
 
 
 class CalibrationError(CsaError):

@@ -7,12 +7,13 @@ from scipy import ndimage, optimize, spatial
 
 from csa_scope.arrays import Array
 from csa_scope.errors import CalibrationError
-from csa_scope.optics.psf import Psf, pixel_offsets
+from csa_scope.optics.psf import Psf, central_part, pixel_offsets, width_px
 from csa_scope.settings import Frozen
 
 _CUTOUT_FWHM = 3.0
 _NEIGHBOUR_FWHM = 4.5
 _MAX_BEADS = 300
+_USUAL_TAPER, _TAPER_SPREAD = 0.25, 0.15
 
 
 class BeadPsf(Frozen):
@@ -53,13 +54,23 @@ def measure_psf(
     psf, misfit = min(fits, key=lambda fit: fit[1])
     if misfit > 0.25:
         raise CalibrationError("The spots do not look like a focus. Check the focus and the beads.")
+    return _described(psf, len(cutouts), spots - len(cutouts))
+
+
+def describe_psf(image: Array, pixel_nm: float, photons: int) -> BeadPsf:
+    """Turn a centred, noise-free y × x PSF into one that can be resampled. It has no beads."""
+    fwhm_px = width_px(image)
+    cutout = central_part(image, min(math.ceil(_CUTOUT_FWHM * fwhm_px), (len(image) - 1) // 2))
+    return _described(_fit(cutout[None], pixel_nm, fwhm_px * pixel_nm, photons, 0)[0], 0, 0)
+
+
+def _described(psf: Psf, beads: int, rejected: int) -> BeadPsf:
     line_nm = np.linspace(-2, 2, 2001) * psf.fwhm_long_nm
     fwhm_y, fwhm_x = (
         float(np.ptp(line_nm[profile >= 0.5]))
         for profile in (psf.at(line_nm, 0 * line_nm), psf.at(0 * line_nm, line_nm))
     )
-    count = len(cutouts)
-    return BeadPsf(psf=psf, beads=count, rejected=spots - count, fwhm_x_nm=fwhm_x, fwhm_y_nm=fwhm_y)
+    return BeadPsf(psf=psf, beads=beads, rejected=rejected, fwhm_x_nm=fwhm_x, fwhm_y_nm=fwhm_y)
 
 
 def _spots(planes: Array, sigma_px: float) -> tuple[Array, Array]:
@@ -158,7 +169,12 @@ def _fit(
 
     lower, upper = [-1.5, -1, -1, 0.2, -1, -1], [1.5, 1, 1, 5, 1, 1]
     fit = optimize.least_squares(residual, [0, 0.01, 0.01, 1, 0, 0.1], bounds=(lower, upper))
-    misfit, psf = fit.fun.reshape(bead.shape) / fit.x[3], ellipse(fit.x)
+    # Two-photon rings are too faint to fix the taper, so noise would decide it without a prior.
+    weight = float(fit.fun[bead.ravel() > 0.2].std()) / _TAPER_SPREAD
+    fit = optimize.least_squares(
+        lambda p: np.r_[residual(p), weight * (p[5] - _USUAL_TAPER)], fit.x, bounds=(lower, upper)
+    )
+    misfit, psf = fit.fun[:-1].reshape(bead.shape) / fit.x[3], ellipse(fit.x)
     # What the Airy model misses is kept where it is signal: near the core, smoothed, and only
     # as far as it stands above the scatter between beads, or above the noise of a lone bead.
     distance = np.hypot(y, x) / (radius * pixel_nm)

@@ -37,6 +37,10 @@ class Record(Frozen, Generic[Value]):
     """The rig file's settings on which the value depends."""
     value: Value
     warnings: tuple[str, ...] = ()
+    source: Literal["rig", "file", "survey"] = "rig"
+    """Its own measurement on the rig, a file, or a survey stack of the user's sample."""
+    gain_v: dict[str, float] | None = None
+    """The PMT gains at which it was taken, if the rig controls them."""
 
 
 class Calibrations(Frozen):

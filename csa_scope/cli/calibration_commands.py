@@ -21,12 +21,14 @@ from csa_scope.storage.files import require_free
 
 Channel = Annotated[int | None, typer.Option(help="Which channel holds the beads, from 1.")]
 PixelNm = Annotated[Maybe, typer.Option(help="Pixel size, if the file has none.")]
+_FILE_OPTIONS = ("power_column", "signal_column", "power_unit", "pixel_nm", "channel", "bead_nm")
 _BULKY = {"psf", "curve", "fitted", "law", "warnings"}
 
 
 def calibrate(
     kind: Annotated[
-        Literal["power", "dark", "phase", "psf", "linearity", "saturation"], typer.Argument()
+        Literal["power", "dark", "phase", "psf", "linearity", "saturation", "survey"],
+        typer.Argument(help="survey takes both P_sat and the PSF from your own sample."),
     ],
     rig: RigOption,
     geometry: Annotated[
@@ -36,46 +38,44 @@ def calibrate(
     meter_in_place: Annotated[
         bool, typer.Option("--meter-in-place", help="The meter's head is under the objective.")
     ] = False,
+    autofocus: Annotated[bool, typer.Option(help="Find the focus first, if the rig can.")] = True,
     file: Annotated[
-        Path | None, typer.Option(help="For power or psf: a table or bead image to use instead.")
+        Path | None, typer.Option(help="For power, psf or saturation: a file to use instead.")
     ] = None,
     power_column: Column = None,
+    signal_column: Column = None,
     power_unit: PowerUnit = None,
     pixel_nm: PixelNm = None,
     channel: Channel = None,
+    bead_nm: Annotated[Maybe, typer.Option(help="By default the rig file's.")] = None,
     calibrations: CalibrationsOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Measure and store one calibration."""
-    takes = {"power": (pixel_nm, channel), "psf": (power_column, power_unit)}
-    if (file and kind not in takes) or any(
-        takes[kind] if file else (*takes["power"], *takes["psf"])
-    ):
-        raise csa_scope.InputError(
-            "--file goes with `power` (and --power-column, --power-unit) or with `psf` (and "
-            "--pixel-nm, --channel)."
-        )
+    given = {key: value for key, value in locals().items() if value is not None}
+    options = {key: given[key] for key in _FILE_OPTIONS if key in given}
+    if geometry and (file or kind == "survey"):
+        options["geometry"] = geometry
+    if options and not file:
+        raise csa_scope.InputError(f"‹{next(iter(options))}› goes with ‹file› here.")
     with (
         Display() as display,
         csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope,
     ):
-        if file is None:
-            record = scope.calibrate(kind, geometry=geometry, meter_in_place=meter_in_place)
-        elif kind == "power":
-            table = csa_scope.read_power_table(
-                file, power_column=power_column, power_unit=power_unit
-            )
-            record = scope.adopt(table)
+        if file:
+            record = scope.adopt(csa_scope.read_calibration(kind, file, scope.config, **options))
+        elif kind == "survey":
+            known = scope.survey(autofocus=autofocus)
+            assert known.saturation and known.psf  # noqa: PT018
+            record = known.saturation
         else:
-            beads = csa_scope.psf_from_beads(
-                file,
-                pixel_nm=pixel_nm,
-                bead_nm=scope.config.calibration.bead_nm,
-                channel=channel,
-                photons=1 if scope.config.optics.photons == 1 else 2,
+            record = scope.calibrate(
+                kind, geometry=geometry, meter_in_place=meter_in_place, autofocus=autofocus
             )
-            record = scope.adopt(beads)
     text = values = record.value.model_dump(exclude=_BULKY)
+    if kind == "survey" and known.psf:
+        text = values = {"p_sat_mw": values["p_sat_mw"]}
+        values |= known.psf.value.model_dump(include={"fwhm_x_nm", "fwhm_y_nm"})
     if kind == "power":
         pairs = zip(values["volts"], values["powers_mw"], strict=True)
         text = {f"{volts:.4f} V": f"{power:.4g} mW" for volts, power in pairs}

@@ -80,6 +80,8 @@ class Display:
             self.warn(event.text)
         elif isinstance(event, csa_scope.Planned):
             self.say_powers(event.powers_mw)
+        elif isinstance(event, csa_scope.Waiting) and event.for_trigger:
+            self._console.print("Waiting for the trigger")
 
     def say_powers(self, powers_mw: Sequence[float]) -> None:
         if (text := f"Powers at the sample: {_plain(powers_mw)} mW") != self._powers:

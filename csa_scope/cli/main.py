@@ -9,7 +9,13 @@ from typing import Annotated
 import typer
 
 import csa_scope
-from csa_scope.cli import calibration_commands, file_commands, reconstruct_commands, rig_commands
+from csa_scope.cli import (
+    bench_commands,
+    calibration_commands,
+    file_commands,
+    reconstruct_commands,
+    rig_commands,
+)
 from csa_scope.cli.console import with_flags
 
 _log = logging.getLogger(__name__)
@@ -22,7 +28,10 @@ app = typer.Typer(
 for command in (
     rig_commands.demo,
     rig_commands.gui,
+    bench_commands.init,
     rig_commands.doctor,
+    bench_commands.autofocus,
+    bench_commands.snap,
     calibration_commands.calibrate,
     calibration_commands.advise,
     rig_commands.acquire,

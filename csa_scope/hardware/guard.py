@@ -182,8 +182,10 @@ class BeamGuard:
     ) -> Iterator[Array]:
         """Volts for the DAQ. Plans were checked already; this catches what that check missed."""
         recent = np.repeat(np.array(self._daq.held_v())[:2, None], 2, axis=1)
+        rows = 4 if getattr(self._daq, "has_frame_clock", False) else 3
         for piece in pieces:
-            block = np.empty((3, piece.aom_v.size))
+            block = np.empty((rows, piece.aom_v.size))
+            block[3:] = bool(piece.lines)
             block[:2] = self._galvos.to_volts(piece.xy_um)
             block[2] = piece.aom_v
             join = np.hstack([recent, block[:2, :2]])

@@ -32,8 +32,13 @@ class Daq(Device, Protocol):
     """The rig's one clock: X, Y and AOM volts out, and one row per detector in.
 
     Inputs are volts, or for a photon counter millions of counts per second.
-    A DAQ may also offer `read_input_v()`, the first detector's input at this moment, for the
-    self-test; and `warnings`, a list of texts for `doctor`.
+    A DAQ may also offer any of these:
+
+    - `read_input_v()`: the first detector's input at this moment, for the self-test.
+    - `warnings`: a list of texts for `doctor`.
+    - `has_trigger = True` and `wait_for_trigger(timeout_s, stop)`, which says whether one came.
+    - `has_frame_clock = True`: blocks may then have a fourth row, which is 1 during a frame.
+    - `find_cards()`: a static method that lists this computer's `Card`s, for `init`.
     """
 
     def nearest_rate_hz(self, rate_hz: float) -> float:
@@ -160,8 +165,28 @@ class Focus(Device, Protocol):
         """Return once the drive has arrived."""
 
 
+class Gain(Device, Protocol):
+    """The PMTs' control voltages. Closing it turns them to zero."""
+
+    def set_v(self, detector: str, volts: float) -> None:
+        """Give the command for the detector of this name. The caller waits until it settles."""
+
+
 class NoDaq(DeviceError):
     """A device was not opened, because the DAQ that it is built on has failed."""
+
+
+@dataclass(frozen=True)
+class Card:
+    """A DAQ card in this computer, with its channels' names."""
+
+    name: str
+    model: str
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+    lines: tuple[str, ...]
+    input_ranges_v: tuple[float, ...]
+    input_rate_hz: float
 
 
 @dataclass(frozen=True)

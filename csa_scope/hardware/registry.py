@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from csa_scope.errors import InputError
+from csa_scope.hardware.protocols import Card
 from csa_scope.hardware.rig_file import DetectorSection, DeviceSection, RigConfig
 from csa_scope.settings import Frozen, find_file, read_toml
 
@@ -31,6 +32,12 @@ def _installed(kind: str, wanted: str) -> EntryPoints:
     if wanted not in _scanned(kind).names:
         _scanned.cache_clear()
     return _scanned(kind)
+
+
+def find_cards() -> list[Card]:
+    """List the NI cards that this computer's NI-DAQmx knows. The network is never searched."""
+    cards: list[Card] = _installed("daq", "ni")["ni"].load().find_cards()
+    return cards
 
 
 def is_installed(kind: str, driver: str) -> bool:

@@ -1,5 +1,6 @@
 """A rig with its devices open."""
 
+import logging
 from contextlib import ExitStack
 from functools import partial
 from threading import Event
@@ -29,6 +30,8 @@ from csa_scope.hardware.registry import (
 )
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.optics.psf import Psf
+
+_log = logging.getLogger(__name__)
 
 
 class OpenDevices:
@@ -110,7 +113,18 @@ class Rig:
             )
             self.guard.ensure_dark()
             cleanup.callback(self.guard.ensure_dark)
+            self.set_gain(config, opening=True)
             self._cleanup = cleanup.pop_all()
+
+    def set_gain(self, config: RigConfig, opening: bool = False) -> None:
+        """Take the PMT gains from a copy of the rig file, which then stands for this rig."""
+        if config.gain and (opening or config.gain != self.config.gain):
+            _log.info("Setting the PMT gain to %s V", config.gain.volts)
+            for name, volts in config.gain.volts.items():
+                self.devices["gain"].set_v(name, volts)
+                # Noted one by one, so that a failure leaves no wrong value on record.
+                self.config = self.config.with_gain({name: volts})
+            self.daq.wait(0 if opening else config.gain.settle_s, self.stop)
 
     @property
     def response_us(self) -> float:

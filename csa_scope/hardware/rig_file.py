@@ -1,5 +1,7 @@
 """The rig file: what is on the table, and the limits it must never pass."""
 
+import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -48,6 +50,13 @@ class Optics(Frozen):
     def photons(self) -> int:
         return 1 if self.model == "cw" else 2
 
+    @property
+    def axial_fwhm_um(self) -> float:
+        """The focus's length: 0.88·λ/(n − √(n² − NA²)), and 0.72 of that for two photons."""
+        index = self.refractive_index or next(n for n in (1, 1.33, 1.52, 2.2) if self.na < 0.96 * n)
+        length_um = 0.88e-3 * self.wavelength_nm / (index - math.sqrt(index**2 - self.na**2))
+        return length_um * (0.72 if self.photons == 2 else 1)
+
 
 class Limits(Frozen):
     aom_v: Positive
@@ -62,6 +71,8 @@ class Limits(Frozen):
     """Highest signal of an analog detector, averaged over 10 ms."""
     pmt_mhz: Positive | None = None
     """The same for a photon counter."""
+    pmt_gain_v: Positive | None = None
+    """Highest control voltage of a PMT's gain."""
     focus_um: Span | None = None
     """Lowest and highest position of the focus drive. A plan that moves it needs them."""
     stage_um: tuple[Span, Span] | None = None
@@ -181,6 +192,12 @@ class ShutterSection(DeviceSection):
     opening_ms: Annotated[NonNegative, Field(le=5e3)] = 20.0
 
 
+class GainSection(DeviceSection):
+    volts: Annotated[dict[str, NonNegative], Field(min_length=1)]
+    """The control voltage of each PMT that has one, by its detector's name."""
+    settle_s: Annotated[NonNegative, Field(le=60)] = 0.5
+
+
 class CalibrationSection(Frozen):
     low_power_mw: PowerMw | None = None
     """For imaging without saturation. By default a twentieth of the power limit."""
@@ -193,6 +210,13 @@ class CalibrationSection(Frozen):
     """Stage position of a bead sample, so that the PSF needs no person."""
     dye_sheet_at_um: Pair | None = None
     """Stage position of a thin layer of the sample's dye, for the saturation curve."""
+    beads_focus_um: Number | None = None
+    dye_sheet_focus_um: Number | None = None
+    """Roughly where those two are in focus. By default where the focus drive is."""
+    autofocus: bool = True
+    """Find the focus before each calibration that lights a sample."""
+    focus_range_um: Annotated[Positive, Field(le=500)] = 6.0
+    """How far to either side the autofocus looks."""
 
 
 class RigConfig(Frozen):
@@ -213,6 +237,7 @@ class RigConfig(Frozen):
     power_table: PowerTableSection | None = None
     stage: DeviceSection | None = None
     focus: DeviceSection | None = None
+    gain: GainSection | None = None
     detectors: Annotated[tuple[DetectorSection, ...], Field(min_length=1, max_length=8)]
     """All are recorded. The first is calibrated."""
     calibration: CalibrationSection = CalibrationSection()
@@ -251,10 +276,47 @@ class RigConfig(Frozen):
                 raise ValueError(f"calibration.{key} needs a [stage]")
             if place_um := getattr(self.calibration, key):
                 self.limits.require_stage(*place_um)
+        for z_um in (self.calibration.beads_focus_um, self.calibration.dye_sheet_focus_um):
+            if z_um is not None and not self.can_focus:
+                raise ValueError("a reference sample's focus needs a [focus] and limits.focus_um")
+            if z_um is not None:
+                self.limits.require_focus(z_um)
+        if self.gain:
+            self._require_gain(self.gain.volts, {detector.name for detector in self.detectors})
         for park_um, scale in zip(self.galvos.park_um, self.galvos.um_per_v, strict=True):
             if abs(park_um / scale) > self.limits.galvo_v:
                 raise ValueError("galvos.park_um lies beyond limits.galvo_v")
         return self
+
+    def with_gain(self, volts: float | Mapping[str, float] | None) -> Self:
+        """Make a checked copy with other PMT gains. One number is the first detector's."""
+        if volts is None:
+            return self
+        if self.gain is None:
+            raise LimitError("The rig file has no [gain], so set the PMT by hand.", about="gain")
+        given = volts if isinstance(volts, Mapping) else {self.detectors[0].name: volts}
+        self._require_gain(given, set(self.gain.volts))
+        return self.replace(gain=self.gain.replace(volts={**self.gain.volts, **given}))
+
+    def _require_gain(self, volts: Mapping[str, float], names: set[str]) -> None:
+        if (limit_v := self.limits.pmt_gain_v) is None:
+            raise ValueError("a [gain] needs limits.pmt_gain_v")
+        for name, value in volts.items():
+            if name not in names:
+                raise LimitError(
+                    f"There is no gain for '{name}', only for: {', '.join(sorted(names))}.",
+                    about="gain",
+                )
+            if not 0 <= value <= limit_v:
+                raise LimitError(
+                    f"A gain of {value:g} V is outside 0 to {limit_v:g} V (limits.pmt_gain_v).",
+                    about="gain",
+                )
+
+    @property
+    def can_focus(self) -> bool:
+        """Whether there is a focus drive, with limits that keep the objective off the sample."""
+        return bool(self.focus and self.limits.focus_um)
 
     @property
     def low_power_mw(self) -> Number:

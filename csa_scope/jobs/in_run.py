@@ -12,6 +12,7 @@ from csa_scope.arrays import Array
 from csa_scope.jobs.output import save_one
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.run_stacks import RunSource, recorded_stack
+from csa_scope.reconstruction.inputs.stack import Stack
 from csa_scope.reconstruction.methods.joint import Deconvolution
 from csa_scope.reconstruction.result import Result, solve_stack
 from csa_scope.report.page import write_report
@@ -76,9 +77,14 @@ def solve_frames(
     send: object,
 ) -> Deconvolution:
     """Solve a stack of live CSA, which is not on disk."""
-    info = RunInfo.model_validate_json(run_json)
+    stack = stack_in_memory(RunInfo.model_validate_json(run_json), taken)
+    return solve_stack(stack, start=start).solution
+
+
+def stack_in_memory(info: RunInfo, taken: Sequence[tuple[Frame, FrameEntry]]) -> Stack:
+    """Make a stack of the plan's first channel from frames that were just scanned."""
     channel = next(iter(info.channels))
-    stack = recorded_stack(
+    return recorded_stack(
         "the live stack",
         StackIndex(channel=channel),
         info,
@@ -89,7 +95,6 @@ def solve_frames(
         np.array([entry.power_mw for _, entry in taken]),
         Imaging(),
     )
-    return solve_stack(stack, start=start).solution
 
 
 def warm_up(send: object) -> None:

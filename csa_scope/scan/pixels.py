@@ -97,6 +97,26 @@ class FrameBuilder:
         return [Frame(piece.frame * len(images) + n, *image) for n, image in enumerate(images)]
 
 
+class FrameMean:
+    """Averages the `repeats` of each of `count` frames that are scanned in turn."""
+
+    def __init__(self, count: int, repeats: int) -> None:
+        self._count, self._repeats = count, repeats
+        self._sums: dict[int, tuple[Array, Array]] = {}
+
+    def add(self, frame: Frame) -> list[Frame]:
+        """Take in a frame. Returns its mean if that is complete. A pixel once clipped stays so."""
+        repeat, index = divmod(frame.index, self._count)
+        values, clipped = frame.values, frame.clipped
+        if repeat:
+            earlier = self._sums.pop(index)
+            values, clipped = earlier[0] + values, earlier[1] | clipped
+        if repeat + 1 < self._repeats:
+            self._sums[index] = values, clipped
+            return []
+        return [Frame(index, values / self._repeats, clipped) if repeat else frame]
+
+
 def _in_phase(harmonics: Array) -> Array:
     """Undo the delay of the AOM and the detector, which the first harmonic's phase shows.
 

@@ -37,6 +37,14 @@ class Planned:
 
 
 @dataclass(frozen=True)
+class Waiting:
+    """The rig rests in the dark for this long, or at most this long for a trigger."""
+
+    seconds: float
+    for_trigger: bool = False
+
+
+@dataclass(frozen=True)
 class FrameSaved:
     """The frame is on disk, and would survive a crash."""
 
@@ -82,7 +90,17 @@ class ResultSaved:
     path: Path
 
 
-Event = Progress | Notice | Planned | FrameSaved | StackSaved | Preview | ResultSaved | Calibrated
+Event = (
+    Progress
+    | Notice
+    | Planned
+    | Waiting
+    | FrameSaved
+    | StackSaved
+    | Preview
+    | ResultSaved
+    | Calibrated
+)
 Listener = Callable[[Event], None]
 
 

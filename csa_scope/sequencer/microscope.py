@@ -3,8 +3,9 @@
 import logging
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Self, get_args
 
@@ -12,6 +13,7 @@ from csa_scope.calibration.beads import BeadPsf
 from csa_scope.calibration.geometry import Geometry
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import KINDS, Calibrations, Kind, Record
+from csa_scope.calibration.saturation import SaturationFit
 from csa_scope.errors import Cancelled, DeviceError, InputError, LimitError
 from csa_scope.hardware import windows
 from csa_scope.hardware.monitor import Beam, Picture
@@ -23,13 +25,15 @@ from csa_scope.sequencer.calibrating.calibrator import Calibrator
 from csa_scope.sequencer.events import Dispatcher, Listener
 from csa_scope.sequencer.planning import validity
 from csa_scope.sequencer.planning.plan import Plan, load_plan
+from csa_scope.sequencer.planning.rasters import make_raster, probe_scan
 from csa_scope.sequencer.planning.schedule import check_plan, reconstructs
 from csa_scope.sequencer.planning.sequence import MAX_TIMEPOINTS
 from csa_scope.sequencer.planning.validity import CalibrationStatus
 from csa_scope.sequencer.recording.acquire import prepare, record
 from csa_scope.sequencer.recording.resuming import schedule_for_rest
 from csa_scope.sequencer.scanning import live
-from csa_scope.sequencer.scanning.live import Trace
+from csa_scope.sequencer.scanning.autofocus import FoundFocus, autofocus
+from csa_scope.sequencer.scanning.live import Snapshot, Trace
 from csa_scope.sequencer.scanning.live_csa import scan_live_csa
 from csa_scope.sequencer.scanning.stage import go_to, locate
 from csa_scope.sequencer.signals import signals_stop
@@ -59,13 +63,13 @@ class Microscope:
         calibrations: str | Path | None = None,
         on_event: Listener | None = None,
     ) -> None:
-        self.config = load_rig(rig)
-        self._store = CalibrationStore(self.config, calibrations)
+        config = load_rig(rig)
+        self._store = CalibrationStore(config, calibrations)
         self._listener = on_event
         self._busy = threading.Lock()
         self._closed = self._held = False
-        with _logged(f"Open the rig {self.config.name!r}"):
-            self._rig = Rig(self.config)
+        with _logged(f"Open the rig {config.name!r}"):
+            self._rig = Rig(config)
         self._while_open = ExitStack()
         self._while_open.enter_context(windows.before_the_console_closes(self._release_rig))
 
@@ -74,6 +78,11 @@ class Microscope:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    @property
+    def config(self) -> RigConfig:
+        """The rig file, with the PMT gains as they are now."""
+        return self._rig.config
 
     @property
     def calibrations(self) -> Calibrations:
@@ -98,7 +107,12 @@ class Microscope:
         return self._rig.monitor.picture(after)
 
     def calibrate(
-        self, kind: Kind, *, geometry: Geometry | None = None, meter_in_place: bool = False
+        self,
+        kind: Kind,
+        *,
+        geometry: Geometry | None = None,
+        meter_in_place: bool = False,
+        autofocus: bool = True,
     ) -> Record[Any]:
         """Measure and store one calibration, after any that it builds on.
 
@@ -106,6 +120,7 @@ class Microscope:
             kind: "power", "dark", "phase", "psf", "linearity" or "saturation".
             geometry: Take "saturation" on the sample in view, as dye of this shape.
             meter_in_place: Confirms, for "power", that a hand-held meter has replaced the sample.
+            autofocus: Find the focus first, if the rig can. The focus goes back afterwards.
         """
         if kind not in KINDS:
             raise InputError(f"There is no '{kind}' calibration. Choose from: {', '.join(KINDS)}.")
@@ -117,19 +132,67 @@ class Microscope:
         if kind == "power" and chore and not (meter_in_place and self.config.meter):
             raise InputError(f"To measure the power, {chore}.")
         with self._operation(f"Calibrate {kind}") as emit:
-            calibrator = self._calibrator(emit)
+            calibrator = self._calibrator(emit, autofocus)
             calibrator.ensure(validity.prerequisites(self.config, kind, bool(geometry)))
             return calibrator.take(kind, geometry)
 
-    def adopt(self, calibration: PowerTable | BeadPsf) -> Record[Any]:
+    def survey(self, *, autofocus: bool = True) -> Calibrations:
+        """Measure P_sat and the PSF on the sample in view, and store both. It needs no beads.
+
+        It starts at the rig's low power, and climbs only until the dye saturates.
+
+        Args:
+            autofocus: As for `calibrate`.
+        """
+        with self._operation("Survey the sample") as emit:
+            calibrator = self._calibrator(emit, autofocus)
+            calibrator.ensure(["power", "dark"])
+            return calibrator.survey()
+
+    def autofocus(
+        self, *, range_um: float | None = None, offset_um: tuple[float, float] = (0.0, 0.0)
+    ) -> FoundFocus:
+        """Move the focus to the sharpest plane, at the rig's low power.
+
+        Args:
+            range_um: How far to look to either side; by default `calibration.focus_range_um`.
+            offset_um: The x and y of the small field that it looks at.
+
+        Raises:
+            CalibrationError: There is no clear focus. The drive is back where it began.
+        """
+        if not self.config.can_focus:
+            raise LimitError("Autofocus needs a [focus] and limits.focus_um.", about="focus")
+        if range_um is not None and not 0 < range_um <= 500:
+            raise InputError(f"‹range_um› must be above 0 and at most 500, not {range_um}.")
+        with self._operation("Autofocus") as emit:
+            make_raster(self._rig, probe_scan(self.config, offset_um), None)
+            known = self._ready_to_look(self._calibrator(emit), None)[0]
+            return autofocus(self._rig, known, offset_um, range_um)
+
+    def set_gain(self, volts: float | Mapping[str, float]) -> None:
+        """Set the PMT gain, within `limits.pmt_gain_v`, and wait until it has settled.
+
+        Args:
+            volts: The first detector's control voltage, or several by their names.
+        """
+        with self._operation(f"Set the gain to {volts} V") as emit:
+            self._calibrator(emit).set_gain(volts)
+
+    def adopt(self, calibration: PowerTable | BeadPsf | SaturationFit) -> Record[Any]:
         """Store a calibration that was measured some other way as this rig's.
 
         Args:
-            calibration: From `read_power_table` or `psf_from_beads`.
+            calibration: From `read_power_table`, `psf_from_beads` or `fit_saturation`.
         """
-        kind: Kind = "power" if isinstance(calibration, PowerTable) else "psf"
+        kinds: dict[type, Kind] = {PowerTable: "power", BeadPsf: "psf", SaturationFit: "saturation"}
+        kind, warnings = kinds[type(calibration)], getattr(calibration, "warnings", ())
+        if isinstance(calibration, SaturationFit) and (
+            calibration.law.photons != self.config.optics.photons
+        ):
+            raise InputError("That curve was fitted with another photon order than this rig's.")
         with self._operation(f"Adopt a {kind} calibration") as emit:
-            return self._calibrator(emit).keep(kind, calibration)
+            return self._calibrator(emit).keep(kind, calibration, warnings, "file")
 
     def acquire(self, plan: Plan | str | Path, out: str | Path, *, reconstruct: bool = True) -> Run:
         """Take the missing calibrations, record a plan, and reconstruct its stacks.
@@ -185,15 +248,29 @@ class Microscope:
             average: The picture is a running mean over this many frames.
         """
         _require_time(seconds)
-        if average < 1:
-            raise InputError(f"The frames to average must be at least 1, not {average}.")
+        _require_frames(average)
         with self._operation(
             f"Scan live at {power_mw or self.config.low_power_mw} mW: {scan}"
         ) as emit:
             calibrator = self._calibrator(emit)
             raster, frames = live.live_raster(self._rig, scan, calibrator.valid, seconds)
-            drive_v = self._drive_v(calibrator, power_mw)
+            drive_v = self._ready_to_look(calibrator, power_mw)[1]
             live.scan_live(self._rig, raster, frames, drive_v, average, emit)
+
+    def snap(self, scan: Scan, power_mw: float | None = None, *, average: int = 1) -> Snapshot:
+        """Scan one image. Its `save` writes it as OME-TIFF.
+
+        Args:
+            scan: The region.
+            power_mw: At the sample; by default the rig's low power.
+            average: How many frames to average.
+        """
+        _require_frames(average)
+        power_mw = self.config.low_power_mw if power_mw is None else power_mw
+        with self._operation(f"Snap {average} frames at {power_mw} mW: {scan}") as emit:
+            make_raster(self._rig, scan, None, average)
+            known = self._ready_to_look(self._calibrator(emit), power_mw)[0]
+            return live.snap(self._rig, known, scan, power_mw, average, emit)
 
     def live_csa(self, plan: Plan | str | Path, *, seconds: float = LIVE_S) -> None:
         """Scan a plan's stack again and again where the stage is, and store nothing.
@@ -206,13 +283,16 @@ class Microscope:
         """
         plan = plan if isinstance(plan, Plan) else load_plan(plan)
         one_stack = {"timepoints": 1, "interval_s": 0, "sequence": {}, "depth": None}
+        one_stack |= {"tracking": None, "trigger": None}
         plan = plan.replace(order="lines", reconstruct=True, volume=False, **one_stack)
         _require_time(seconds)
         with self._operation(f"Live CSA: {_brief(plan)}") as emit:
             raster, _ = check_plan(self._rig, plan, self.calibrations, Position())
             if not reconstructs(self.config, plan, raster):
                 raise LimitError("The field is too small to reconstruct.", about="field")
-            stacks = min(math.ceil(seconds / raster.frame_s), MAX_TIMEPOINTS // plan.levels)
+            stacks = min(
+                math.ceil(seconds / raster.frame_s / plan.average), MAX_TIMEPOINTS // plan.levels
+            )
             schedule = prepare(self._rig, plan.replace(timepoints=stacks), self._calibrator(emit))
             scan_live_csa(self._rig, schedule, emit)
 
@@ -238,7 +318,7 @@ class Microscope:
         with self._operation(f"Park on {asked}") as emit:
             live.path_to(self._rig, (x_um, y_um))
             calibrator = self._calibrator(emit)
-            drive_v = self._drive_v(calibrator, power_mw)
+            drive_v = self._ready_to_look(calibrator, power_mw)[1]
             return live.light_spot(self._rig, (x_um, y_um), drive_v, seconds, calibrator.valid)
 
     def position_um(self) -> tuple[float | None, float | None, float | None]:
@@ -290,11 +370,13 @@ class Microscope:
         finally:
             self._busy.release()
 
-    def _calibrator(self, emit: Listener) -> Calibrator:
-        return Calibrator(self._rig, self._store, emit)
+    def _calibrator(self, emit: Listener, autofocus: bool = True) -> Calibrator:
+        return Calibrator(self._rig, self._store, emit, autofocus)
 
-    def _drive_v(self, calibrator: Calibrator, power_mw: float | None) -> float:
-        """A look at the sample reuses a valid dark level, so that it starts at once."""
+    def _ready_to_look(
+        self, calibrator: Calibrator, power_mw: float | None
+    ) -> tuple[Calibrations, float]:
+        """The calibrations and the AOM's drive. A valid dark level is reused, to start at once."""
         power_mw = self.config.low_power_mw if power_mw is None else power_mw
         limit = self.config.limits.power_mw
         if not 0 < power_mw <= limit:
@@ -305,7 +387,7 @@ class Microscope:
             )
         known = calibrator.ensure(["power"] if calibrator.valid.dark else ["power", "dark"])
         assert known.power is not None
-        return float(self._rig.aom.volts_for([power_mw], known.power.value)[0])
+        return known, float(self._rig.aom.volts_for([power_mw], known.power.value)[0])
 
     @contextmanager
     def _operation(self, what: str) -> Iterator[Listener]:
@@ -347,6 +429,11 @@ def _logged(what: str) -> Iterator[None]:
 
 def _brief(plan: Plan) -> str:
     return plan.model_dump_json(exclude_defaults=True)[:2000]
+
+
+def _require_frames(average: int) -> None:
+    if not (isinstance(average, Integral) and average >= 1):
+        raise InputError(f"The frames to average must be at least 1, not {average}.")
 
 
 def _require_time(seconds: float) -> None:

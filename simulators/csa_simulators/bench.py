@@ -25,7 +25,7 @@ class Bench:
     """Laser, AOM, pick-off meter, shutter, galvos, objective, specimen and PMTs, in that order.
 
     Devices drive it through `run`, `idle`, `held_v` and the shutter, stage and focus. `is_dark`,
-    `dose_mj`, `galvos_tripped`, `p_sat_mw` and `truth` are for tests and the demo's score only.
+    `dose_mj`, `galvos_tripped`, `defocus_um`, `p_sat_mw` and `truth` are only for tests and scores.
     """
 
     def __init__(self, rig: RigConfig) -> None:
@@ -60,9 +60,7 @@ class Bench:
         """Whether a hand-held meter takes the sample's place while the outputs are steady."""
         self._specimens: dict[str, Specimen | Slab] = {}
         self._stop: Event | None = None
-        self._focus_um = 0.0
-        if sim.defocus_um:
-            self.move_focus(0.0)
+        self._drive_um = self._focus_um = 0.0
         self._opens_at_s = math.inf
         self._stage_um = np.zeros(2)
         self.time_s = 0.0
@@ -117,10 +115,27 @@ class Bench:
         self._stage_um = np.array([x_um, y_um]) + miss_um
 
     def move_focus(self, z_um: float) -> None:
-        self._focus_um = z_um = z_um + self.simulation.defocus_um
-        self.spot.defocus(z_um)
-        if isinstance(slab := self._specimens.get("sample"), Slab):
-            slab.focus_at(z_um)
+        self._drive_um = z_um
+
+    def set_gain(self, detector: str, volts: float) -> None:
+        tube = self._tubes[[section.name for section in self._rig.detectors].index(detector)]
+        tube.gain = (volts / 0.7) ** self.simulation.pmt_gain_exponent
+
+    @property
+    def defocus_um(self) -> float:
+        """How far the focus lies above what is under the objective."""
+        sim, name = self.simulation, self._place(self.time_s)[0]
+        own_um = {"beads": sim.beads_z_um, "sheet": sim.dye_sheet_z_um}.get(name, 0.0)
+        drift_um = sim.focus_drift_nm_per_s / 1e3 * self.time_s
+        return self._drive_um + sim.defocus_um - own_um - drift_um
+
+    def _refocus(self) -> None:
+        """Work the focus out again, only once light needs it and it has moved by over 5 nm."""
+        if abs((z_um := self.defocus_um) - self._focus_um) > 0.005:
+            self._focus_um = z_um
+            self.spot.defocus(z_um)
+            if isinstance(slab := self._specimens.get("sample"), Slab):
+                slab.focus_at(z_um)
 
     def meter_mw(self) -> float:
         """Light on the meter's head as it shows it, with a small offset until it is zeroed."""
@@ -189,6 +204,7 @@ class Bench:
         dyes = self.simulation.dyes
         photons_hz = np.zeros((1 + len(dyes), count))
         if power_mw.any():
+            self._refocus()
             name, origin_um = self._place(middle_s)
             xy_um = self._shaken(xy_um * self._um_per_v[:, None] + origin_um[:, None], dt_s)
             lit = {name: self.p_sat_mw}

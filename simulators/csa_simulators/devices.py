@@ -29,6 +29,14 @@ class _OnBench:
 class SimulatedDaq(_OnBench):
     """Runs as fast as it can compute, unless `simulation.realtime` asks it to keep pace."""
 
+    has_trigger = True
+
+    def wait_for_trigger(self, timeout_s: float, stop: Event) -> bool:
+        every_s = self._bench.simulation.trigger_every_s
+        left_s = every_s - self.now_s() % every_s
+        self.wait(min(left_s, timeout_s), stop)
+        return left_s <= timeout_s
+
     def nearest_rate_hz(self, rate_hz: float) -> float:
         return _TIMEBASE_HZ / max(1, round(_TIMEBASE_HZ / rate_hz))
 
@@ -85,6 +93,11 @@ class SimulatedShutter(_OnBench):
 
     def set_open(self, is_open: bool) -> None:
         self._bench.set_shutter(is_open)
+
+
+class SimulatedGain(_OnBench):
+    def set_v(self, detector: str, volts: float) -> None:
+        self._bench.set_gain(detector, volts)
 
 
 class SimulatedStage(_OnBench):

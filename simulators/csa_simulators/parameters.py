@@ -43,6 +43,12 @@ class Simulation(Frozen):
     bleaching_per_s: NonNegative | None = None
     """Rate at which a fully excited fluorophore is lost."""
     drift_nm_per_s: Pair | None = None
+    focus_drift_nm_per_s: Number = 0.0
+    beads_z_um: Number = 0.0
+    dye_sheet_z_um: Number = 0.0
+    """Where the reference samples lie, above the sample."""
+    trigger_every_s: Positive = 5.0
+    """The time between the pulses on the simulated DAQ's trigger input."""
 
     sample_p_sat_mw: Positive | None = None
     """The sample's, if it differs from the dye sheet's `p_sat_mw`."""
@@ -97,6 +103,8 @@ class Simulation(Frozen):
 
     pmt_v_per_mhz: Positive | None = None
     """Signal for a million detected photons per second."""
+    pmt_gain_exponent: NonNegative = 7.5
+    """With a [gain], the signal goes as the control voltage over 0.7 V, to this power."""
     pmt_gain_spread: NonNegative = 0.4
     pmt_compression_v: Positive | None = None
     """The signal that the anode could never exceed. By default the tube is linear."""

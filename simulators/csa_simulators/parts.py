@@ -84,6 +84,7 @@ class Photomultiplier:
         self, section: DetectorSection, simulation: Simulation, random: np.random.Generator
     ) -> None:
         self._section = section
+        self.gain = 1.0
         self._simulation = simulation
         self._random = random
         self._v_per_hz = (simulation.pmt_v_per_mhz or section.range_v / 400) / 1e6
@@ -101,7 +102,7 @@ class Photomultiplier:
         if self._section.is_counter:
             return np.asarray(charge / dt_s / 1e6, np.float32)
         sign = 1 if self._section.polarity == "positive" else -1
-        volts = self._amplifier(charge * (sign * self._v_per_hz / dt_s), dt_s)
+        volts = self._amplifier(charge * (sign * self.gain * self._v_per_hz / dt_s), dt_s)
         if simulation.pmt_compression_v:
             volts /= 1 + np.abs(volts) / simulation.pmt_compression_v
         volts += simulation.pmt_offset_v + simulation.pmt_offset_drift_v * math.sin(time_s / 200)

@@ -154,7 +154,7 @@ def recorded_stack(
             info.rig.optics.wavelength_nm,
             info.rig.optics.na,
             info.dwell_us,
-            float(mean_mw * frames[0].size * info.dwell_us / 1e6),
+            float(mean_mw * frames[0].size * info.dwell_us / 1e6 * info.plan.get("average", 1)),
             info.started_at.isoformat(timespec="seconds"),
         ),
     )
@@ -164,6 +164,8 @@ def _stored_psf(info: RunInfo, shape: Sequence[int], imaging: Imaging) -> tuple[
     beads, optics = info.calibrations.psf, info.rig.optics
     model = beads.value.psf if beads else ideal_psf(optics)
     source = f"{beads.value.beads} beads" if beads else "Airy model"
+    if beads and beads.source == "survey":
+        source = "a survey stack of the sample"
     if len(shape) == 2:
         return model.sample(info.pixel_nm, max(shape), info.rotation_deg), source
     if (index := imaging.refractive_index or optics.refractive_index or 0) <= optics.na:

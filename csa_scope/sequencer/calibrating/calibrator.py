@@ -1,29 +1,43 @@
 """Taking, storing and reusing calibrations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, TypeVar
 
+from csa_scope.arrays import Array
 from csa_scope.calibration.geometry import Geometry
 from csa_scope.calibration.records import Calibrations, Kind, Record
 from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
 from csa_scope.sequencer.calibrating.ramp_routines import RampRoutines
+from csa_scope.sequencer.calibrating.routines import Routines
+from csa_scope.sequencer.calibrating.survey import SampleSurvey
 from csa_scope.sequencer.events import Calibrated, Listener, Notice, Preview, Progress
 from csa_scope.sequencer.planning import validity
 from csa_scope.settings import Frozen
 from csa_scope.storage.run.calibrations import CalibrationStore
 
+SomeRoutines = TypeVar("SomeRoutines", bound=Routines)
+
 
 class Calibrator:
     """Takes a rig's calibrations and stores them. `valid` has those that still hold."""
 
-    def __init__(self, rig: Rig, store: CalibrationStore, emit: Listener) -> None:
-        self._rig = rig
-        self._store = store
-        self._emit = emit
+    def __init__(
+        self, rig: Rig, store: CalibrationStore, emit: Listener, autofocus: bool = True
+    ) -> None:
+        self._rig, self._store, self._emit, self._autofocus = rig, store, emit, autofocus
         self._stored = store.latest()
         self.valid = rig.monitor.calibrations = validity.still_valid(rig.config, self._stored)
+
+    def set_gain(self, volts: float | Mapping[str, float] | None) -> None:
+        """Set the PMT gain, and drop the calibrations that it outdates."""
+        rig = self._rig
+        try:
+            rig.set_gain(rig.config.with_gain(volts))
+        finally:
+            self.valid = rig.monitor.calibrations = validity.still_valid(rig.config, self._stored)
 
     def ensure(self, kinds: Sequence[Kind]) -> Calibrations:
         """Take whichever of these are missing or stale, unless one of them needs a person."""
@@ -41,41 +55,62 @@ class Calibrator:
         for kind in missing:
             if self._stored.get(kind) and kind != "dark":
                 self._emit(Notice(f"Taking the {kind} calibration again: {reasons[kind]}."))
-            self.take(kind)
+            if kind == "psf" and not config.calibration.beads_at_um:
+                # A P_sat that is valid, or that a dye sheet will give, is better than the survey's.
+                lacks_p_sat = "saturation" in missing and not config.calibration.dye_sheet_at_um
+                self.survey(keep_p_sat=lacks_p_sat)
+            elif kind == "dark" or not self.valid.get(kind):
+                self.take(kind)
+        return self.valid
+
+    def survey(self, keep_p_sat: bool = True) -> Calibrations:
+        """Measure and store the PSF and P_sat on the sample in view."""
+        with self._routines(SampleSurvey, "survey") as routines:
+            fit, psf = routines.run()
+        self.keep("psf", psf, source="survey")
+        if keep_p_sat:
+            self.keep("saturation", fit, source="survey")
         return self.valid
 
     def take(self, kind: Kind, geometry: Geometry | None = None) -> Record[Any]:
         """Measure and store one calibration. Those it builds on must be valid already."""
-        task = f"Calibrating {kind}"
-        routines = RampRoutines(
-            self._rig,
-            self.valid,
-            lambda done: self._emit(Progress(task, done, 1)),
-            lambda values: self._emit(Preview(kind, 0, values)),
-        )
-        measure: dict[Kind, Callable[[], Frozen]] = {
-            "power": routines.power,
-            "dark": routines.dark,
-            "phase": routines.phase,
-            "psf": routines.psf,
-            "linearity": routines.linearity,
-            "saturation": lambda: routines.saturation(geometry),
-        }
-        self._emit(Progress(task, 0, 1))
-        self._rig.monitor.calibrating = True
-        try:
-            value = measure[kind]()
-        finally:
-            self._rig.monitor.calibrating = False
-        self._emit(Progress(task, 1, 1))
+        with self._routines(RampRoutines, kind) as routines:
+            value = (
+                routines.saturation(geometry) if kind == "saturation" else getattr(routines, kind)()
+            )
         return self.keep(kind, value, routines.warnings)
 
-    def keep(self, kind: Kind, value: Frozen, warnings: Sequence[str] = ()) -> Record[Any]:
+    @contextmanager
+    def _routines(self, make: type[SomeRoutines], name: str) -> Iterator[SomeRoutines]:
+        def progress(done: float) -> None:
+            self._emit(Progress(f"Calibrating {name}", done, 1))
+
+        def show(values: Array) -> None:
+            self._emit(Preview(name, 0, values))
+
+        routines = make(self._rig, self.valid, progress, show, self._autofocus)
+        progress(0)
+        self._rig.monitor.calibrating = True
+        try:
+            yield routines
+        finally:
+            self._rig.monitor.calibrating = False
+        progress(1)
+        for text in routines.notices:
+            self._emit(Notice(text))
+
+    def keep(
+        self, kind: Kind, value: Frozen, warnings: Sequence[str] = (), source: str = "rig"
+    ) -> Record[Any]:
+        """Store a value with its date, its conditions and the PMT gain."""
+        gain = self._rig.config.gain
         entry = {
             "value": value,
             "taken_at": datetime.now(UTC),
             "conditions": validity.conditions(self._rig.config, kind),
             "warnings": warnings,
+            "source": source,
+            "gain_v": gain.volts if gain else None,
         }
         self.valid = self._rig.monitor.calibrations = self.valid.replace(**{kind: entry})
         record = self.valid.get(kind)

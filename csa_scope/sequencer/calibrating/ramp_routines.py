@@ -41,7 +41,11 @@ class RampRoutines(Routines):
             )
         place_um = None if geometry else config.calibration.dye_sheet_at_um
         geometry = geometry or ("sheet" if place_um else "structure")
-        with self._stage_at(place_um):
+        if not (config.can_focus or geometry == "volume"):
+            self.notices.append(
+                "This rig cannot check its focus. Out of focus, P_sat comes out far too high."
+            )
+        with self._focused_on("dye_sheet" if place_um else None, geometry):
             survey = None if geometry in ("sheet", "volume") else _Survey(self, geometry)
             spots_um = survey.spots_um if survey else self._grid_um(0)
             ramps, light = self._ramp(steps_v, spots_um, _STEP_US[law.photons])
@@ -76,7 +80,7 @@ class RampRoutines(Routines):
         """Noise against signal along slow ramps, on the dye sheet or else on the sample in view."""
         place_um = self._config.calibration.dye_sheet_at_um
         step_us = 1e6 * _NOISE_SAMPLES / self._config.daq.sample_rate_hz
-        with self._stage_at(place_um):
+        with self._focused_on("dye_sheet", "sheet" if place_um else "structure"):
             spots_um = self._grid_um(3) if place_um else _Survey(self, "structure").spots_um
             ramps, light = self._ramp(self._steps()[1], spots_um, step_us)
         steps = light.reshape(-1, ramps.skipped + ramps.averaged)[:, ramps.skipped :]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Literal
 
 import numpy as np
 
@@ -14,10 +15,9 @@ from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
 from csa_scope.reconstruction.inputs.stack import ideal_psf
-from csa_scope.scan.pixels import Frame
 from csa_scope.scan.raster import Raster, Scan
-from csa_scope.sequencer.planning import rasters
 from csa_scope.sequencer.scanning import measure
+from csa_scope.sequencer.scanning.autofocus import autofocus
 from csa_scope.sequencer.scanning.stage import coming_back, go_to
 from csa_scope.storage.positions import Position
 
@@ -33,14 +33,17 @@ class Routines:
         known: Calibrations,
         progress: Callable[[float], None],
         show: Callable[[Array], None],
+        focuses: bool = True,
     ) -> None:
-        self._show = show
+        self._show, self._focuses = show, focuses and rig.config.calibration.autofocus
         self._rig = rig
         self._config = rig.config
         self._known = known
         self._progress = progress
         self._ideal = ideal_psf(rig.config.optics)
         self.warnings: list[str] = []
+        self.notices: list[str] = []
+        """Unlike warnings, these do not stay with the calibration."""
 
     def power(self) -> PowerTable:
         """Step the AOM up until the power passes the limit or turns over."""
@@ -76,7 +79,7 @@ class Routines:
     def phase(self) -> LinePhase:
         """Scan both ways, and change the lag until the two directions coincide."""
         lag_us = self._config.galvos.lag_us
-        with self._stage_at(self._config.calibration.beads_at_um):
+        with self._focused_on("beads"):
             for attempt in range(3):
                 raster, image, _ = self._survey(128, lag_us, attempt / 3, 1 / 3, two_way=True)
                 offset_px = line_offset_px(image)
@@ -90,7 +93,7 @@ class Routines:
         )
 
     def psf(self) -> BeadPsf:
-        with self._stage_at(self._config.calibration.beads_at_um):
+        with self._focused_on("beads"):
             raster, image, clipped = self._survey(256, None, 0, 1)
         bead_nm = self._config.calibration.bead_nm
         found = measure_psf(image, raster.pixel_um * 1e3, self._ideal.photons, bead_nm, clipped)
@@ -134,30 +137,48 @@ class Routines:
             dwell_us=dwell_us,
             two_way=two_way,
         )
-        if lag_us is None and self._known.phase:
-            lag_us = self._known.phase.value.lag_us
-        raster = rasters.make_raster(rig, scan, lag_us)
-        frames: list[Frame] = []
-        measure.scan_frames(
+        raster, lights, clipped = measure.scan_light(
             rig,
-            raster,
-            rig.aom.volts_for([power_mw or self._config.low_power_mw], self._table).tolist(),
-            lambda frame, _: frames.append(frame),
+            self._known,
+            scan,
+            power_mw or self._config.low_power_mw,
             lambda done: self._progress(start + share * done),
+            lag_us,
         )
-        light = self._light(frames[0].values[0], raster.dwell_us)
+        light = lights[0]
         self._show(light)
         if -light.min() > 3 * light.max():
             raise CalibrationError(
                 "Light moves the detector's voltage the other way than the rig file says. "
                 "Change its polarity."
             )
-        return raster, light, frames[0].clipped[0]
+        return raster, light, clipped[0]
 
     @contextmanager
-    def _stage_at(self, position_um: tuple[float, float] | None) -> Iterator[None]:
-        """Visit a reference sample, if the rig file says where one is, and always come back."""
-        with coming_back(self._rig, position_um is not None, False):
-            if position_um:
-                go_to(self._rig, Position(x_um=position_um[0], y_um=position_um[1]))
+    def _focused_on(
+        self, reference: Literal["beads", "dye_sheet"] | None, geometry: str = "structure"
+    ) -> Iterator[None]:
+        """Visit a reference sample if the rig has it, and find the focus. Always come back.
+
+        A volume of dye has no focus.
+        """
+        rig, config = self._rig, self._config
+        at_um = reference and getattr(config.calibration, f"{reference}_at_um")
+        z_um = getattr(config.calibration, f"{reference}_focus_um") if at_um else None
+        focuses = self._focuses and config.can_focus and geometry != "volume"
+        with coming_back(rig, bool(at_um), focuses or z_um is not None):
+            if at_um:
+                go_to(rig, Position(x_um=at_um[0], y_um=at_um[1], z_um=z_um))
+            if focuses:
+                try:
+                    found = autofocus(rig, self._known, on_sheet=geometry == "sheet")
+                except CalibrationError as error:
+                    raise CalibrationError(
+                        f"{error} If you have focused by hand, turn off ‹autofocus›."
+                    ) from None
+                if not at_um and abs(found.moved_um) > config.optics.axial_fwhm_um / 5:
+                    self.notices.append(
+                        f"The sample is in focus at {found.z_um:.2f} µm, which is "
+                        f"{found.moved_um:+.2f} µm from here. Refocus before you record."
+                    )
             yield

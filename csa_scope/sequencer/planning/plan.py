@@ -48,6 +48,18 @@ class Depth(Frozen):
     """How far the shallowest plane lies below the surface."""
 
 
+class Tracking(Frozen):
+    """Following the sample's drift, before each visit to a position."""
+
+    focus: bool = True
+    """Refocus. A z-stack keeps its distance from the sharpest plane."""
+    centre: bool = True
+    """Re-centre the scan, with the mirrors."""
+    max_z_um: Annotated[Positive, Field(le=500)] = 10.0
+    max_xy_um: Annotated[Positive, Field(le=500)] = 10.0
+    """The furthest that each may go from the planned place."""
+
+
 class Plan(Frozen):
     """A series of multi-power stacks. With no levels given, it uses the CSA paper's four."""
 
@@ -66,6 +78,14 @@ class Plan(Frozen):
     sequence: Sequence = Sequence()
     """A `useq.MDASequence`, or its time_plan, stage_positions, grid_plan and z_plan as a table."""
     depth: Depth | None = None
+    tracking: Tracking | None = None
+    average: Annotated[Count, Field(le=1000)] = 1
+    """Scan each stack this many times, and store the mean."""
+    gain_v: NonNegative | dict[str, NonNegative] | None = None
+    """The first PMT's control voltage, or several by name. By default they stay as they are."""
+    trigger: Literal["first", "each"] | None = None
+    """Wait in the dark for a start trigger before the first time point, or before each."""
+    trigger_timeout_s: Annotated[Positive, Field(le=1e6)] = 600.0
     channels: Annotated[tuple[Channel, ...], Field(max_length=8)] = ()
     """The detectors to reconstruct; by default the first. All are recorded."""
     volume: bool = False
@@ -130,7 +150,11 @@ class Plan(Frozen):
     @property
     def moves_focus(self) -> bool:
         listed = any(position.z is not None for position in self.sequence.stage_positions)
-        return listed or self.sequence.z_plan is not None
+        return (
+            listed
+            or self.sequence.z_plan is not None
+            or bool(self.tracking and self.tracking.focus)
+        )
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the plan as the TOML that `load_plan` and `acquire` read.

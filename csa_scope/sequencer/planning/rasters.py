@@ -6,6 +6,7 @@ import numpy as np
 
 from csa_scope.errors import LimitError
 from csa_scope.hardware.rig import Rig
+from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.reconstruction.inputs.stack import ideal_psf
 from csa_scope.scan.raster import Raster, Scan
 
@@ -47,3 +48,11 @@ def require_brief(rig: Rig, parked_s: float, when: str = "") -> None:
             f"{limit:g} s (limits.parked_s). Use a shorter dwell, larger pixels or a larger field.",
             about="dwell",
         )
+
+
+def probe_scan(config: RigConfig, offset_um: tuple[float, float] = (0, 0)) -> Scan:
+    """The small, quick frame by which the focus and the drift are measured."""
+    pixel_nm = ideal_psf(config.optics).fwhm_nm / 2.5
+    mirrors_us = 3e3 * pixel_nm / config.motion_limits.speed_um_per_s
+    dwell_us = max(10, 1e6 / config.daq.sample_rate_hz, mirrors_us)
+    return Scan(size_px=(64, 64), pixel_nm=pixel_nm, dwell_us=dwell_us, offset_um=offset_um)

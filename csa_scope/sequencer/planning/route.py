@@ -13,7 +13,7 @@ from csa_scope.sequencer.planning.sequence import StagePosition
 from csa_scope.storage.positions import Position
 
 MAX_FRAMES = 1_000_000
-_STAGE_MOVE_S, _FOCUS_MOVE_S = 0.3, 0.05
+_STAGE_MOVE_S, FOCUS_MOVE_S = 0.3, 0.05
 """Assumed in estimates, as on the virtual bench."""
 
 
@@ -46,7 +46,7 @@ class Route:
     def moving_s(self) -> float:
         """The time that the drives take in each time point."""
         stage_s = _STAGE_MOVE_S * len(self.positions) * self.moves_stage
-        return stage_s + _FOCUS_MOVE_S * self.stacks_per_timepoint * self.moves_focus
+        return stage_s + FOCUS_MOVE_S * self.stacks_per_timepoint * self.moves_focus
 
 
 def assumed_start(config: RigConfig) -> Position:
@@ -58,11 +58,12 @@ def assumed_start(config: RigConfig) -> Position:
 
 
 def require_drives(config: RigConfig, plan: Plan) -> None:
+    config.with_gain(plan.gain_v)
     if plan.moves_stage and config.stage is None:
         raise LimitError(
             "The plan moves the stage, but the rig file has no [stage].", about="stage"
         )
-    if plan.moves_focus and not (config.focus and config.limits.focus_um):
+    if plan.moves_focus and not config.can_focus:
         raise LimitError(
             "The plan moves the focus, so the rig file needs a [focus], and limits.focus_um to "
             "keep the objective off the sample.",

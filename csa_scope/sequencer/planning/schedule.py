@@ -1,5 +1,6 @@
 """A plan made concrete for one rig: its raster, route, drives and costs."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +16,19 @@ from csa_scope.reconstruction.inputs.stack import ideal_psf, law_of
 from csa_scope.scan.pixels import modulation_phases
 from csa_scope.scan.raster import Raster
 from csa_scope.sequencer.planning.plan import PAPER_ALPHAS, Channel, Plan
-from csa_scope.sequencer.planning.rasters import make_raster, require_brief, time_on_spot
-from csa_scope.sequencer.planning.route import Route, plan_route, power_factors, require_drives
+from csa_scope.sequencer.planning.rasters import (
+    make_raster,
+    probe_scan,
+    require_brief,
+    time_on_spot,
+)
+from csa_scope.sequencer.planning.route import (
+    FOCUS_MOVE_S,
+    Route,
+    plan_route,
+    power_factors,
+    require_drives,
+)
 from csa_scope.sequencer.planning.validity import needed_by
 from csa_scope.storage.positions import Position
 
@@ -65,7 +77,13 @@ def check_plan(rig: Rig, plan: Plan, known: Calibrations, here: Position) -> tup
         rig.aom.volts_for(np.outer((min(factors), max(factors)), powers_mw).flat, known.power.value)
     lag_us = known.phase.value.lag_us if known.phase else None
     interleaved = plan.levels if plan.order == "lines" else 1
-    raster = make_raster(rig, plan.scan, lag_us, plan.levels, interleaved)
+    raster = make_raster(rig, plan.scan, lag_us, plan.levels * plan.average, interleaved)
+    if plan.trigger and not getattr(rig.daq, "has_trigger", False):
+        raise InputError("The plan waits for a trigger, so the rig needs daq.options.trigger.")
+    if plan.tracking and plan.tracking.centre:
+        reach_um = plan.tracking.max_xy_um * np.array([(-1, -1), (1, 1)])
+        for corner_um in (plan.scan.offset_um + reach_um).tolist():
+            make_raster(rig, plan.scan.replace(offset_um=corner_um), lag_us)
     if plan.mode == "sax":
         # Eight samples a cycle keep harmonics apart; the rest keeps the phase lag unambiguous.
         least_us = max(8e6 / config.daq.sample_rate_hz, 4 * rig.response_us)
@@ -84,13 +102,14 @@ def require_brief_stays(rig: Rig, plan: Plan, raster: Raster, route: Route) -> N
     if not is_parked:
         return
     exposure, clock_s, planes = parked_light(rig.config), 0.0, len(route.planes_um)
-    visit_s = planes * plan.levels / raster.interleaved * raster.frame_s
+    frames = planes * plan.levels * plan.average
+    visit_s = frames / raster.interleaved * raster.frame_s
     for due_s in route.times_s:
         clock_s = max(clock_s, due_s)
         for place in route.positions:
             clock_s += visit_s
             at_um = (place.x_um or 0, place.y_um or 0)
-            total_s = exposure.add(at_um, planes * plan.levels * spot_s, clock_s)
+            total_s = exposure.add(at_um, frames * spot_s, clock_s)
             require_brief(rig, total_s, f" within {exposure.window_s:g} s")
 
 
@@ -139,9 +158,27 @@ def reconstructs(config: RigConfig, plan: Plan, raster: Raster) -> bool:
     return plan.reconstruct and min(raster.shape) >= max(16, 2 * width_px)
 
 
-def dose_mj(plan: Plan, raster: Raster, route: Route, powers_mw: Array) -> float:
+def dose_mj(config: RigConfig, plan: Plan, raster: Raster, route: Route, powers_mw: Array) -> float:
+    """Add up the light of all stacks, and of their tracking."""
     mean = (0.5 if plan.mode == "sax" else 1) * float(np.mean(route.power_factors))
-    return mean * float(powers_mw.sum()) * raster.lit_s * route.stacks
+    stacks_mj = mean * float(powers_mw.sum()) * raster.lit_s * plan.average * route.stacks
+    visits = len(route.times_s) * len(route.positions)
+    return stacks_mj + visits * _probe_frames(plan) * _probe_lit_s(config) * config.low_power_mw
+
+
+def tracking_s(config: RigConfig, plan: Plan, route: Route) -> float:
+    """Estimate the time that tracking adds to each stack, while the drift is small."""
+    frame_s = 1.5 * _probe_lit_s(config) + config.shutter.opening_ms / 1e3 + FOCUS_MOVE_S
+    return _probe_frames(plan) * frame_s / len(route.planes_um)
+
+
+def _probe_frames(plan: Plan) -> int:
+    return 6 * plan.tracking.focus + plan.tracking.centre if plan.tracking else 0
+
+
+def _probe_lit_s(config: RigConfig) -> float:
+    probe = probe_scan(config)
+    return math.prod(probe.size_px) * probe.dwell_us / 1e6
 
 
 def data_bytes(config: RigConfig, plan: Plan, raster: Raster, route: Route) -> int:

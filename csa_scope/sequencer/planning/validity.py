@@ -15,10 +15,10 @@ _AOM = ("aom.driver", "aom.options", "daq.options")
 _GALVOS = ("galvos.driver", "galvos.options", "daq.options.x", "daq.options.y")
 _DEPENDS_ON: dict[Kind, tuple[str, ...]] = {
     "power": ("optics.wavelength_nm", "optics.na", "aom.off_v", "meter.ratio", *_AOM),
-    "dark": ("detectors",),
+    "dark": ("detectors", "gain.volts"),
     "phase": ("galvos.lag_us", "aom.delay_us", "detectors", *_GALVOS),
     "psf": ("optics", "galvos.um_per_v", "calibration.bead_nm", *_GALVOS),
-    "linearity": ("detectors",),
+    "linearity": ("detectors", "gain.volts"),
     "saturation": ("optics", "meter.ratio", "calibration.law"),
 }
 _UNSTATED: tuple[object, ...] = (None, {}, "analog")
@@ -50,7 +50,7 @@ def conditions(rig: RigConfig, kind: Kind) -> dict[str, Any]:
     for dotted in _DEPENDS_ON[kind]:
         value: Any = values
         for key in dotted.split("."):
-            value = value.get(key)
+            value = value and value.get(key)
         if value not in _UNSTATED:
             found[dotted] = value
     return found
@@ -60,7 +60,8 @@ def why_stale(rig: RigConfig, kind: Kind, record: Record[Any]) -> str | None:
     """Say why a stored calibration no longer holds. None if it does."""
     then, now = record.conditions, conditions(rig, kind)
     if changed := [key for key in now | then if now.get(key) != then.get(key)]:
-        return f"the rig file's {', '.join(changed)} has changed"
+        what = "PMT gain" if changed == ["gain.volts"] else f"rig file's {', '.join(changed)}"
+        return f"the {what} has changed"
     age = datetime.now(UTC) - record.taken_at
     if age < -timedelta(minutes=1):
         return "it is dated in the future"
@@ -97,7 +98,7 @@ def prerequisites(rig: RigConfig, kind: Kind, on_sample: bool = False) -> list[K
     has_sheet = bool(rig.calibration.dye_sheet_at_um)
     needs: dict[Kind, bool] = {
         "phase": on_sample or not has_sheet,  # to park on what an image shows
-        "psf": kind == "saturation" and not needs_person(rig, "psf"),
+        "psf": kind == "saturation" and bool(rig.calibration.beads_at_um),
         "linearity": kind == "saturation" and has_sheet,  # it would bleach a sample
     }
     return ["power", "dark", *(needed for needed, wanted in needs.items() if wanted)]
@@ -144,8 +145,4 @@ def needs_person(rig: RigConfig, kind: Kind) -> str | None:
         if rig.meter is None:
             return "add a [meter] to the rig file, or run `calibrate power` with a ‹file›"
         return "put the meter's head under the objective, and confirm that with ‹meter_in_place›"
-    if kind == "psf" and not rig.calibration.beads_at_um:
-        return (
-            'focus on beads and run `csa-scope calibrate psf`, or put psf = "modelled" in the plan'
-        )
     return None

@@ -24,6 +24,7 @@ from csa_scope.sequencer.planning.schedule import (
     dose_mj,
     interval_warnings,
     make_schedule,
+    tracking_s,
 )
 from csa_scope.sequencer.scanning.measure import DARK_S
 from csa_scope.sequencer.scanning.stacks import POWER_CHECK_INTERVAL_S, StackScanner
@@ -65,7 +66,7 @@ def dry_run(
         on_event: Called from another thread with each event.
     """
     plan = plan if isinstance(plan, Plan) else load_plan(plan)
-    config = load_rig(rig)
+    config = load_rig(rig).with_gain(plan.gain_v)
     stored = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
     require_drives(config, plan)
     missing = validity.missing_for(config, plan, stored)
@@ -91,15 +92,16 @@ def dry_run(
         route = schedule.route
         require_reachable(config, route)
         before_s = bench.daq.now_s()
-        scanner = StackScanner(
-            bench, replace(schedule, route=replace(route, positions=(Position(),))), emit
-        )
+        in_place = replace(route, positions=(Position(),))
+        plain = plan.replace(tracking=None, trigger=None)
+        scanner = StackScanner(bench, replace(schedule, plan=plain, route=in_place), emit)
         scanner.scan(0, lambda frame, entry: None)
         check_s, stack_s = scanner.start_s - before_s, bench.daq.now_s() - scanner.start_s
+    stack_s += tracking_s(config, plan, route)
     warnings += interval_warnings(route, stack_s)
     raster = schedule.raster
     area_cm2 = raster.shape[0] * raster.shape[1] * (raster.pixel_um / 1e4) ** 2
-    total_mj = dose_mj(plan, raster, route, schedule.powers_mw)
+    total_mj = dose_mj(config, plan, raster, route, schedule.powers_mw)
     return DryRun(
         duration_s=plan_duration_s(route, check_s, stack_s),
         dose_mj=total_mj,
@@ -140,9 +142,13 @@ def simulated_copy(config: RigConfig) -> RigConfig:
     values["limits"]["stage_um"] = None  # its stand-in dye sheet lies far away
     values["calibration"]["dye_sheet_at_um"] = config.calibration.dye_sheet_at_um or (-1e6, 0)
     values["simulation"]["realtime"] = False
+    if not config.is_simulated:
+        values["calibration"]["autofocus"] = False
+        values["calibration"] |= dict.fromkeys(("beads_focus_um", "dye_sheet_focus_um"))
     if not config.is_simulated:  # a made-up sample must not trip the real detectors' limits
         quiet_hz = min(9e7, 3e5 * (config.limits.pmt_mhz or math.inf))
         quiet = {"brightness_hz": quiet_hz, "reference_hz": quiet_hz, "pmt_offset_v": 0}
         quiet["pmt_v_per_mhz"] = (config.limits.pmt_v or 1) / 400
+        quiet["pmt_gain_exponent"] = 0
         values["simulation"] = quiet | values["simulation"]
     return RigConfig.parse(values, f"Rig {config.name}")

@@ -50,7 +50,7 @@ def estimate(
         calibrations: The folder of the rig's calibrations; by default one in `home_folder()`.
     """
     plan = plan if isinstance(plan, Plan) else load_plan(plan)
-    config = load_rig(rig)
+    config = load_rig(rig).with_gain(plan.gain_v)
     known = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
     require_drives(config, plan)
     missing = validity.missing_for(config, plan, known)
@@ -62,8 +62,9 @@ def estimate(
     alphas = None if plan.powers_mw else plan.alphas or PAPER_ALPHAS
     if plan.powers_mw and p_sat_mw:
         alphas = tuple(law_of(config.optics).alphas(plan.powers_mw, p_sat_mw).tolist())
-    passes = math.ceil(plan.levels / raster.interleaved)
+    passes = math.ceil(plan.levels / raster.interleaved) * plan.average
     stack_s = passes * raster.frame_s + config.shutter.opening_ms / 1e3
+    stack_s += schedule.tracking_s(config, plan, route)
     # Zeroing the meter takes 7/3 of its settling time, and each reading at least 4/3.
     readings = plan.levels + (plan.depth is not None)
     check_s = config.meter.settle_s * (7 + 4 * readings) / 3 if config.meter else 0.0
@@ -71,7 +72,9 @@ def estimate(
         duration_s=plan_duration_s(route, check_s * config.has_pick_off, stack_s),
         stacks=route.stacks,
         stack_s=stack_s,
-        dose_mj=None if powers_mw is None else schedule.dose_mj(plan, raster, route, powers_mw),
+        dose_mj=None
+        if powers_mw is None
+        else schedule.dose_mj(config, plan, raster, route, powers_mw),
         data_bytes=schedule.data_bytes(config, plan, raster, route),
         powers_mw=None if powers_mw is None else tuple(np.asarray(powers_mw).tolist()),
         alphas=alphas,

@@ -21,6 +21,7 @@ def prepare(rig: Rig, plan: Plan, calibrator: Calibrator) -> Schedule:
     """Check the plan, take the calibrations that it lacks, and turn its levels into powers."""
     here = locate(rig, plan.moves_stage, plan.moves_focus)
     check_plan(rig, plan, calibrator.valid, here)
+    calibrator.set_gain(plan.gain_v)
     known = calibrator.ensure(needed_by(rig.config, plan))
     return make_schedule(rig, plan, known, here)
 
@@ -41,6 +42,7 @@ def record(
             info = continued(earlier, schedule, scanner) if earlier else scanner.run_info()
             due = worker.expect(info, earlier) if schedule.reconstruct else {}
             with saving(rig, schedule, path, info, earlier, emit, worker.warn) as saver:
+                scanner.warn = saver.warn
                 for stack in range(route.stacks):
                     if stack >= first:
                         saver.wait_until(info.levels + 1)

@@ -52,11 +52,13 @@ def schedule_for_rest(rig: Rig, run: Run, calibrator: Calibrator) -> Schedule:
         sequence=planes if plan.moves_focus else {},
         reconstruct=False,
         timepoints=1,
+        tracking=plan.tracking and plan.tracking.replace(focus=False),
     )
     raster, _ = check_plan(rig, settled, calibrator.valid, Position())
     require_brief_stays(rig, plan, raster, route)
     if not np.allclose((raster.pixel_um * 1e3, raster.dwell_us), (info.pixel_nm, info.dwell_us)):
         raise InputError(f"This rig's clock no longer gives the dwell of {run.path}.")
+    calibrator.set_gain(info.rig.gain.volts if info.rig.gain else None)
     known = calibrator.ensure(validity.needed_by(config, settled))
     schedule = make_schedule(rig, settled, known, Position())
     return replace(
@@ -76,6 +78,9 @@ def continued(earlier: Run, schedule: Schedule, scanner: StackScanner) -> RunInf
     # A simulated rig's clock runs ahead of the wall's.
     elapsed_s = max((now - info.started_at).total_seconds(), last_s)
     scanner.continue_at(min(earlier.stacks_done, info.stacks_planned - 1), elapsed_s)
+    for frame in range(earlier.frames_done)[-info.levels * schedule.route.stacks_per_timepoint :]:
+        if drift_um := earlier.entry(frame).drift_um:
+            scanner.trackers[info.slot(frame)[0]].drift_um[:] = drift_um
     resumption = Resumption(
         at=now,
         first_frame=earlier.stacks_done * info.levels,

@@ -67,7 +67,7 @@ class Saver:
     def __init__(
         self, writer: RunWriter, stop: threading.Event, emit: Listener, warn: Callable[[str], None]
     ) -> None:
-        self._writer, self._stop, self._emit, self._warn = writer, stop, emit, warn
+        self._writer, self._stop, self._emit, self.warn = writer, stop, emit, warn
         self._queue: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._changed = threading.Condition()
         self._given = self._written = 0
@@ -110,7 +110,7 @@ class Saver:
         self._writer.append(frame.values, frame.clipped, entry)
         self._emit(FrameSaved(*info.place(stack), level))
         if entry.clipped_px:
-            self._warn(_CLIPPED)
+            self.warn(_CLIPPED)
 
     def _write(self) -> None:
         while (step := self._queue.get()) and not self._error:

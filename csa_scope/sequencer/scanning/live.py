@@ -1,8 +1,10 @@
-"""Looking at the sample without recording: a live scan, and a parked spot."""
+"""Looking at the sample without recording: a live scan, a snapshot, and a parked spot."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +14,11 @@ from csa_scope.errors import InputError
 from csa_scope.hardware.rig import Rig
 from csa_scope.scan.motion import BLOCK_S, Piece, Pose, glide_to_rest
 from csa_scope.scan.raster import Raster, Scan
-from csa_scope.sequencer.events import Listener, Preview, Progress
+from csa_scope.sequencer.events import Listener, Notice, Preview, Progress
 from csa_scope.sequencer.planning import rasters
 from csa_scope.sequencer.scanning import measure
+from csa_scope.storage.files import require_free
+from csa_scope.storage.ome_tiff import Series, write_ome_tiff
 
 _TRACE_POINTS = 200
 
@@ -26,6 +30,24 @@ class Trace:
     time_s: Array
     light: Array
     """Detectors × time, above the dark level: volts, or millions of counts per second."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One image at one power."""
+
+    light: Array
+    """Detectors × y × x, above the dark level: volts, or photons."""
+    pixel_nm: float
+    detectors: tuple[str, ...]
+    parameters: dict[str, Any]
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write it as OME-TIFF, with its pixel size and its parameters."""
+        require_free(Path(path), overwrite)
+        sizes = dict(zip("CYX", self.light.shape, strict=True))
+        names = {"Channel": {"Name": list(self.detectors)}}
+        write_ome_tiff(Path(path), Series(self.light, sizes, self.pixel_nm, self.parameters, names))
 
 
 def live_raster(rig: Rig, scan: Scan, known: Calibrations, seconds: float) -> tuple[Raster, int]:
@@ -47,6 +69,27 @@ def scan_live(
         repeats=frames,
         average=average,
     )
+
+
+def snap(
+    rig: Rig, known: Calibrations, scan: Scan, power_mw: float, average: int, emit: Listener
+) -> Snapshot:
+    """Scan one image, as the mean of `average` frames."""
+    raster, light, clipped = measure.scan_light(
+        rig,
+        known,
+        scan,
+        power_mw,
+        lambda done: emit(Progress("Snap", done, average)),
+        None,
+        average,
+    )
+    if clipped.any():
+        emit(Notice(f"{clipped.sum()} pixels are clipped. Lower the PMT gain."))
+    about = {"power_mw": power_mw, "dwell_us": raster.dwell_us, "average": average}
+    about |= rig.config.model_dump(include={"name": True, "optics": True, "gain": {"volts"}})
+    names = tuple(detector.name for detector in rig.config.detectors)
+    return Snapshot(light.astype(np.float32), round(1e3 * raster.pixel_um, 9), names, about)
 
 
 def path_to(rig: Rig, spot_um: tuple[float, float]) -> tuple[Array, float]:

@@ -7,15 +7,16 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 
 from csa_scope.arrays import Array
+from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import CalibrationError, DeviceError, LimitError
 from csa_scope.hardware.exposure import Place
 from csa_scope.hardware.protocols import PowerMeter
 from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import MeterSection
 from csa_scope.scan.motion import BLOCK_S, Piece
-from csa_scope.scan.pixels import Frame, FrameBuilder
-from csa_scope.scan.raster import Raster
-from csa_scope.sequencer.planning.rasters import time_on_spot
+from csa_scope.scan.pixels import Frame, FrameBuilder, FrameMean
+from csa_scope.scan.raster import Raster, Scan
+from csa_scope.sequencer.planning.rasters import make_raster, time_on_spot
 
 DARK_S = 0.2
 _log = logging.getLogger(__name__)
@@ -76,6 +77,35 @@ def scan_frames(
     with parked_on(rig, raster.offset_um, lit_s) if is_parked else nullcontext():
         clock_s = rig.daq.now_s() + config.shutter.opening_ms / 1e3
         rig.guard.play(program, raster.rate_hz, take)
+
+
+def scan_light(
+    rig: Rig,
+    known: Calibrations,
+    scan: Scan,
+    power_mw: float,
+    progress: Callable[[float], None] = lambda done: None,
+    lag_us: float | None = None,
+    average: int = 1,
+) -> tuple[Raster, Array, Array]:
+    """Scan one image. Returns its raster, its light as detectors × y × x, and its clipping."""
+    assert known.power is not None
+    assert known.dark is not None
+    lag_us = lag_us or (known.phase.value.lag_us if known.phase else None)
+    raster, mean = make_raster(rig, scan, lag_us, average), FrameMean(1, average)
+    drives_v, frames = rig.aom.volts_for([power_mw], known.power.value).tolist(), list[Frame]()
+    scan_frames(
+        rig,
+        raster,
+        drives_v,
+        lambda frame, _: frames.extend(mean.add(frame)),
+        progress,
+        average,
+        average,
+    )
+    rows = zip(rig.config.detectors, frames[0].values, known.dark.value.offsets, strict=True)
+    light = [section.light(row, dark, raster.dwell_us) for section, row, dark in rows]
+    return raster, np.array(light), frames[0].clipped
 
 
 def zero_meter(rig: Rig) -> None:

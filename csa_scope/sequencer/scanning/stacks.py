@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 
@@ -9,14 +10,15 @@ import numpy as np
 
 from csa_scope.calibration.dark import DarkLevel
 from csa_scope.calibration.phase import line_offset_px
-from csa_scope.errors import CalibrationError, Cancelled
+from csa_scope.errors import CalibrationError, Cancelled, DeviceError
 from csa_scope.hardware.rig import Rig
-from csa_scope.scan.pixels import HARMONICS, Frame
-from csa_scope.sequencer.events import Listener, Planned, Preview, Progress
+from csa_scope.scan.pixels import HARMONICS, Frame, FrameMean
+from csa_scope.sequencer.events import Listener, Notice, Planned, Preview, Progress, Waiting
 from csa_scope.sequencer.planning import rasters
 from csa_scope.sequencer.planning.schedule import Schedule, channels_of
 from csa_scope.sequencer.scanning import measure
 from csa_scope.sequencer.scanning.stage import go_to
+from csa_scope.sequencer.scanning.tracking import Tracker
 from csa_scope.storage.positions import Position
 from csa_scope.storage.run.info import FrameEntry, RunInfo
 
@@ -37,6 +39,10 @@ class StackScanner:
         self._dark = schedule.calibrations.dark.value.offsets
         self._position: int | None = None
         self._delay_s = 0.0
+        self._awaits_trigger = schedule.plan.trigger is not None
+        self.warn: Callable[[str], None] = lambda text: emit(Notice(text))
+        places = schedule.route.positions if schedule.plan.tracking else ()
+        self.trackers = [Tracker(rig, schedule, place, self._warn) for place in places]
         rig.monitor.p_sat_mw = schedule.p_sat_mw
         _log.info("Levels: %s mW", ", ".join(f"{mw:.4g}" for mw in schedule.powers_mw))
         emit(Planned(tuple(schedule.powers_mw.tolist())))
@@ -48,6 +54,9 @@ class StackScanner:
         route = self._schedule.route
         self.start_s -= elapsed_s
         self._delay_s = max(0, elapsed_s - route.times_s[stack // route.stacks_per_timepoint])
+
+    def _warn(self, text: str) -> None:
+        self.warn(text)
 
     def _measure_levels(self) -> None:
         rig, schedule = self._rig, self._schedule
@@ -98,37 +107,62 @@ class StackScanner:
         visit, plane = divmod(stack, len(route.planes_um))
         timepoint, position = divmod(visit, len(route.positions))
         due_s = self.start_s + self._delay_s + route.times_s[timepoint]
-        rig.daq.wait(max(0, due_s - rig.daq.now_s()), rig.stop)
-        self._move(position, plane)
+        if (wait_s := due_s - rig.daq.now_s()) > 0:
+            self._emit(Waiting(wait_s))
+            rig.daq.wait(wait_s, rig.stop)
+        drift_um = self._move(position, plane)
         if rig.daq.now_s() - self._measured_at_s > POWER_CHECK_INTERVAL_S:
             self._dark = DarkLevel.from_samples(measure.record_dark(rig)).offsets
             self._measure_levels()
-        levels, brightest = schedule.plan.levels, list[Frame]()
+        if self._awaits_trigger and not (position or plane):
+            self._await_trigger(route.times_s[timepoint])
+        levels, average, brightest = schedule.plan.levels, schedule.plan.average, list[Frame]()
+        raster, mean = self._raster, FrameMean(schedule.plan.frames_per_stack, average)
+        if drift_um:
+            raster = replace(raster, offset_um=tuple(np.add(raster.offset_um, drift_um[:2])))
+        repeat_s = (average - 1) * levels / raster.interleaved * raster.frame_s
         powers_mw = np.array(self.measured_mw or schedule.powers_mw) * route.power_factors[plane]
 
-        def take(frame: Frame, clock_s: float) -> None:
-            entry = FrameEntry(
-                time_s=clock_s - self.start_s,
-                duration_s=self._raster.frame_s,
-                power_mw=powers_mw[frame.index % levels],
-                dark=self._dark,
-                clipped_px=int(frame.clipped.sum()),
-                lag_us=1e6 * self._raster.lag_s,
-            )
-            if frame.index == schedule.powers_mw.argmax():
-                brightest.append(frame)
-            receive(frame, entry)
-            self._emit(Preview("raw", stack, frame.values))
+        def take(scanned: Frame, clock_s: float) -> None:
+            for frame in mean.add(scanned):
+                entry = FrameEntry(
+                    time_s=clock_s - repeat_s / 2 - self.start_s,
+                    duration_s=raster.frame_s + repeat_s,
+                    power_mw=powers_mw[frame.index % levels],
+                    dark=self._dark,
+                    clipped_px=int(frame.clipped.sum()),
+                    lag_us=1e6 * raster.lag_s,
+                    drift_um=drift_um,
+                )
+                if frame.index == schedule.powers_mw.argmax():
+                    brightest.append(frame)
+                receive(frame, entry)
+                self._emit(Preview("raw", stack, frame.values))
 
         def progress(done: float) -> None:
-            self._emit(Progress("Scanning", stack * levels + done, route.stacks * levels))
+            self._emit(Progress("Scanning", stack * levels + done / average, route.stacks * levels))
 
         rig.monitor.attenuation = route.power_factors[plane]
-        measure.scan_frames(rig, self._raster, schedule.drives_v(rig, plane), take, progress)
+        drives_v = schedule.drives_v(rig, plane)
+        measure.scan_frames(rig, raster, drives_v, take, progress, average, average)
         if self._raster.two_way and min(self._raster.shape) >= 32:
             self._follow_phase(brightest[0])
 
-    def _move(self, position: int, plane: int) -> None:
+    def _await_trigger(self, planned_s: float) -> None:
+        """Wait in the dark. Later time points keep their intervals from the trigger."""
+        rig, plan = self._rig, self._schedule.plan
+        self._emit(Waiting(plan.trigger_timeout_s, for_trigger=True))
+        if not rig.daq.wait_for_trigger(plan.trigger_timeout_s, rig.stop):  # type: ignore[attr-defined]
+            raise DeviceError(
+                f"No trigger came within {plan.trigger_timeout_s:g} s. Check its cable, or raise "
+                "the plan's trigger_timeout_s."
+            )
+        _log.info("Triggered")
+        self._delay_s = rig.daq.now_s() - self.start_s - planned_s
+        self._awaits_trigger = plan.trigger == "each"
+
+    def _move(self, position: int, plane: int) -> tuple[float, float, float] | None:
+        """Go to a plane of a position. With tracking, returns the drift that is allowed for."""
         rig, route = self._rig, self._schedule.route
         place = route.positions[position]
         if position != self._position:
@@ -136,8 +170,16 @@ class StackScanner:
             self._position = position
         if rig.stop.is_set():
             raise Cancelled("Cancelled.")
+        drift_um = None
+        if self.trackers:
+            if not plane:
+                self.trackers[position].follow()
+            drift_um = tuple(self.trackers[position].drift_um.round(4).tolist())
         if place.z_um is not None:
-            go_to(rig, Position(z_um=place.z_um + route.planes_um[plane]))
+            z_um = place.z_um + route.planes_um[plane] + (drift_um[2] if drift_um else 0)
+            rig.config.limits.require_focus(z_um)
+            go_to(rig, Position(z_um=z_um))
+        return drift_um
 
     def _follow_phase(self, frame: Frame) -> None:
         """Correct the next stack's lag by the offset between this one's two directions."""

@@ -131,3 +131,5 @@ class FrameEntry(Frozen):
     clipped_px: int
     lag_us: float
     """The galvo lag that the scan allowed for."""
+    drift_um: tuple[float, float, float] | None = None
+    """With tracking: how far the scan had followed in x and y, and the focus in z."""

@@ -126,7 +126,7 @@ class RunWriter:
             if entry.clipped_px or self.info.resumptions:  # an earlier try may have left marks
                 self._clipped[position, *slot] = clipped
             with (self.path / JOURNAL).open("ab") as journal:
-                journal.write(entry.model_dump_json().encode() + b"\n")
+                journal.write(entry.model_dump_json(exclude_none=True).encode() + b"\n")
         self.frames += 1
 
     def finish(self, status: Status, message: str = "", warnings: tuple[str, ...] = ()) -> None:

@@ -13,9 +13,9 @@ import numpy as np
 from csa_drivers.ni.errors import explained
 from csa_drivers.ni.wiring import Wiring, card_of, check_detector
 from csa_scope.arrays import Array
-from csa_scope.errors import Cancelled
+from csa_scope.errors import Cancelled, InputError
 from csa_scope.hardware.lock import claim
-from csa_scope.hardware.protocols import DeviceContext
+from csa_scope.hardware.protocols import Card, DeviceContext
 from csa_scope.hardware.windows import wait_in_slices
 
 if TYPE_CHECKING:
@@ -52,6 +52,9 @@ class NiDaq:
         self._held_v = np.zeros(3)
         self._held_is_exact = False
         self.warnings: list[str] = []
+        self.has_trigger, self.has_frame_clock = bool(options.trigger), bool(options.frame_clock)
+        if str(options.frame_clock).lower() == str(rig.shutter.options.get("line", "")).lower():
+            raise InputError("daq.options.frame_clock must not be the shutter's line.")
         with ExitStack() as claims:
             for card in sorted({card_of(options.x).lower(), card_of(options.aom).lower()}):
                 claims.enter_context(claim(f"NI card {card}"))
@@ -71,7 +74,10 @@ class NiDaq:
     def stream(self, blocks: Iterable[Array], rate_hz: float, stop: Event) -> Iterator[Array]:
         from csa_drivers.ni.tasks import Tasks
 
-        program, buffer = _Program(blocks), 2 * round(OUTPUT_BUFFER_S * rate_hz / 2)
+        program, buffer = (
+            _Program(blocks, 3 + self.has_frame_clock),
+            2 * round(OUTPUT_BUFFER_S * rate_hz / 2),
+        )
         first = program.take(buffer)
         if not first.size:
             return
@@ -112,10 +118,12 @@ class NiDaq:
                     block, unsent = np.hsplit(unsent, [program.sizes.popleft()])
                     yield block
                 heard_s = time.monotonic()
-        self._held_v, self._held_is_exact = program.last[:, 0].copy(), True
+        self._held_v, self._held_is_exact = program.last[:3, 0].copy(), True
 
     def halt(self) -> None:
         from nidaqmx.errors import DaqError
+
+        from csa_drivers.ni.tasks import lower_line
 
         tasks, self._tasks = self._tasks, None
         if tasks is None:
@@ -131,11 +139,13 @@ class NiDaq:
             except DaqError as error:
                 if error.error_code not in _OUTPUT_UNDERFLOWS:  # that only says it had stopped
                     raise
+            if self._wiring.frame_clock:  # a scan that was cut short leaves it high
+                lower_line(self._wiring.frame_clock)
 
     def _note_position(self, generated: int) -> None:
         for start, block in self._written:
             if start < generated:
-                self._held_v = block[:, min(generated - start, block.shape[1]) - 1].copy()
+                self._held_v = block[:3, min(generated - start, block.shape[1]) - 1].copy()
 
     def held_v(self) -> tuple[float, float, float]:
         if not self._held_is_exact:
@@ -168,18 +178,47 @@ class NiDaq:
             return read_once(task)
 
     def hold_aom(self, volts: float) -> None:
-        import nidaqmx
-        from nidaqmx.stream_writers import AnalogMultiChannelWriter
+        from csa_drivers.ni.tasks import hold_output
 
-        from csa_drivers.ni.tasks import add_output
-
-        with explained(), nidaqmx.Task() as task:
-            add_output(task, self._wiring.aom, self._rig.limits.aom_v)
-            AnalogMultiChannelWriter(task.out_stream).write_one_sample(np.array([volts], float))
+        with explained():
+            hold_output(self._wiring.aom, volts, self._rig.limits.aom_v)
         self._held_v[2] = volts
 
     def wait(self, seconds: float, stop: Event) -> None:
         wait_in_slices(seconds, stop)
+
+    def wait_for_trigger(self, timeout_s: float, stop: Event) -> bool:
+        """A counter catches the edge, however short its pulse."""
+        import nidaqmx
+
+        terminal, end_s = str(self._wiring.trigger), time.monotonic() + timeout_s
+        with explained(), nidaqmx.Task() as task:
+            counter = f"{card_of(terminal)}/{self._wiring.trigger_counter}"
+            edges = task.ci_channels.add_ci_count_edges_chan(counter)
+            edges.ci_count_edges_term = terminal
+            task.start()
+            while not (has_come := bool(edges.ci_count)) and time.monotonic() < end_s:
+                wait_in_slices(_POLL_S, stop)
+        return has_come
+
+    @staticmethod
+    def find_cards() -> list[Card]:
+        """Ask the local NI-DAQmx for the devices that it has. That adds and searches for none."""
+        from nidaqmx.system import System
+
+        with explained():
+            return [
+                Card(
+                    device.name,
+                    device.product_type,
+                    tuple(device.ao_physical_chans.channel_names),
+                    inputs := tuple(device.ai_physical_chans.channel_names),
+                    tuple(device.do_lines.channel_names),
+                    tuple(sorted(set(map(abs, device.ai_voltage_rngs)))) if inputs else (),
+                    device.ai_max_single_chan_rate if inputs else 0,
+                )
+                for device in System.local().devices
+            ]
 
     def now_s(self) -> float:
         return time.monotonic()
@@ -192,9 +231,9 @@ class NiDaq:
 class _Program:
     """Output blocks cut to whatever size the card has room for."""
 
-    def __init__(self, blocks: Iterable[Array]) -> None:
-        self._blocks = iter(blocks)
-        self._rest: Array = np.empty((3, 0))
+    def __init__(self, blocks: Iterable[Array], rows: int) -> None:
+        self._blocks = (b if len(b) == rows else np.pad(b, ((0, 1), (0, 0))) for b in blocks)
+        self._rest: Array = np.empty((rows, 0))
         self.last: Array = self._rest
         self.sizes: deque[int] = deque()
         """Of the blocks whose input is still owed."""

@@ -8,7 +8,7 @@ import nidaqmx
 import numpy as np
 from nidaqmx.constants import AcquisitionType, RegenerationMode, TaskMode, TerminalConfiguration
 from nidaqmx.stream_readers import AnalogMultiChannelReader, CounterReader
-from nidaqmx.stream_writers import AnalogMultiChannelWriter
+from nidaqmx.stream_writers import AnalogMultiChannelWriter, DigitalSingleChannelWriter
 
 from csa_drivers.ni.wiring import TERMINAL_MODES, Wiring, card_of
 from csa_scope.arrays import Array
@@ -16,6 +16,7 @@ from csa_scope.errors import DeviceError
 from csa_scope.hardware.rig_file import DetectorSection, RigConfig
 
 INPUT_BUFFER_S = 4.0
+_FRAME_ROW = 3
 _NOT_ON_THIS_CARD = (-200170, -200452, -200197, -200077, -201181)
 """No such channel, property, or value of it."""
 
@@ -23,6 +24,18 @@ _NOT_ON_THIS_CARD = (-200170, -200452, -200197, -200077, -201181)
 def add_output(task: Any, channel: str, limit_v: float) -> None:
     """With the rig's limit as its range, DAQmx itself refuses anything beyond."""
     task.ao_channels.add_ao_voltage_chan(channel, min_val=-limit_v, max_val=limit_v)
+
+
+def hold_output(channel: str, volts: float, limit_v: float) -> None:
+    with nidaqmx.Task() as task:
+        add_output(task, channel, limit_v)
+        AnalogMultiChannelWriter(task.out_stream).write_one_sample(np.array([volts], float))
+
+
+def lower_line(line: str) -> None:
+    with nidaqmx.Task() as task:
+        task.do_channels.add_do_chan(line)
+        DigitalSingleChannelWriter(task.out_stream).write_one_sample_one_line(False)
 
 
 def add_input(task: Any, detector: DetectorSection) -> Any:
@@ -99,6 +112,16 @@ class Tasks:
                 if wiring.clock_out:
                     task.export_signals.samp_clk_output_term = wiring.clock_out
             self._outputs.append((task, rows))
+        if line := wiring.frame_clock:
+            task = self._new_task()
+            task.do_channels.add_do_chan(line)
+            source = wiring.clock_for(card_of(line))
+            task.timing.cfg_samp_clk_timing(
+                rate_hz, source, sample_mode=mode, samps_per_chan=buffer
+            )
+            task.out_stream.regen_mode = RegenerationMode.DONT_ALLOW_REGENERATION
+            task.out_stream.output_buf_size = buffer
+            self._outputs.append((task, [_FRAME_ROW]))
         self._add_inputs(rate_hz)
         return rate_hz
 
@@ -142,8 +165,13 @@ class Tasks:
 
     def write(self, block: Array) -> None:
         for task, rows in self._outputs:
-            writer = AnalogMultiChannelWriter(task.out_stream, auto_start=False)
-            writer.write_many_sample(np.ascontiguousarray(block[rows], float), timeout=1.0)
+            if rows == [_FRAME_ROW]:  # a port's value, of which the task uses its own line's bit
+                levels = np.where(block[_FRAME_ROW], 0xFFFFFFFF, 0).astype(np.uint32)
+                port = DigitalSingleChannelWriter(task.out_stream, auto_start=False)
+                port.write_many_sample_port_uint32(levels, timeout=1.0)
+            else:
+                writer = AnalogMultiChannelWriter(task.out_stream, auto_start=False)
+                writer.write_many_sample(np.ascontiguousarray(block[rows], float), timeout=1.0)
 
     def available(self) -> int:
         return min(int(task.in_stream.avail_samp_per_chan) for task, *_ in self._inputs)

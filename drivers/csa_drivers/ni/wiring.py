@@ -27,6 +27,12 @@ class Wiring(DriverOptions):
     clock_out: Terminal | None = None
     clock_in: Terminal | None = None
     """The two ends of a wire that takes the clock to a second card, in place of an RTSI cable."""
+    trigger: Terminal | None = None
+    """Where a start trigger's rising edge arrives."""
+    trigger_counter: Annotated[str, Field(pattern=r"^ctr\d+$")] = "ctr1"
+    """The counter that catches it, on the same card."""
+    frame_clock: Annotated[str, Field(pattern=r"^[\w-]+/port0/line\d+$")] | None = None
+    """A line that is high while a frame is scanned. Only port 0 can follow the sample clock."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -97,6 +97,11 @@ class Cards:
             self.wires[wiring["clock_in"]] = wiring["clock_out"]
         self.rtsi = "clock_in" not in wiring
         self.lines: dict[str, bool] = {}
+        self.edges: dict[str, list[float]] = {}
+        """When each line that follows the sample clock has changed, on the bench's clock."""
+        self.gains = {
+            c: name for name, c in (rig.gain.options["outputs"] if rig.gain else {}).items()
+        }
         self.clears_watchdog_while: set[str] = {"running", "stopped"}
         """NI's documents leave open in which of these states an expiration can be cleared."""
         self._later: list[tuple[float, Callable[[], None]]] = []
@@ -157,6 +162,12 @@ class Cards:
         if line == options.get("line"):
             self.bench.set_shutter(level == (options.get("open_level", "high") == "high"))
 
+    def pulse(self, terminal: str) -> None:
+        """Send one pulse to a PFI terminal."""
+        with self.lock:
+            for task in self.tasks:
+                task.done += task.running and task.terminal == terminal
+
     def readable(self, task: Task) -> int:
         """The samples that have left the card's converter and reached the computer."""
         model = self.models[task.card]
@@ -198,11 +209,17 @@ class Cards:
                     wire[: row.size], wire[row.size :] = row, row[-1]
         if not outputs.size:
             return
+        for task in (t for t in followers if t.kind == "do" and not _stopped(t)):
+            line, played = task.channels[0], self._generate(task, outputs.shape[1])[0]
+            levels = np.r_[self.lines.get(line, False), played > 0]
+            times_s = self.bench.time_s + np.flatnonzero(np.diff(levels)) / clock.rate_hz
+            self.edges.setdefault(line, []).extend(times_s.tolist())
+            self.lines[line] = bool(levels[-1])
         # Inputs are sampled on the edge that changes the outputs, so they show the sample before.
         seen = np.hstack([self._previous, self.bench.run(outputs, clock.rate_hz)])
         seen, self._previous = seen[:, :-1], seen[:, -1:]
         for task in followers:
-            if task.kind != "ao":
+            if task.kind in ("ai", "ctr"):
                 task.fifo.put(np.array([self._input(task, c, seen, clock) for c in task.channels]))
                 task.done += seen.shape[1]
                 if task.fifo.size > task.buffer:

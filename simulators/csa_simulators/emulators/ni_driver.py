@@ -18,10 +18,12 @@ from nidaqmx.errors import DaqError
 from csa_scope.arrays import Array
 from csa_simulators.emulators.faults import Faults
 from csa_simulators.emulators.ni_cards import Cards, Task, Watchdog
+from csa_simulators.emulators.ni_models import MODELS
 
 _UNPLUGGED, _NOT_RESERVED = -88709, -200983
 # Attribute numbers, from NIDAQmx.h.
 _AVAILABLE, _SPACE, _REGENERATION = 0x1223, 0x1460, 0x1453
+_PRODUCT_TYPE, _INPUTS, _OUTPUTS, _LINES = 0x631, 0x231E, 0x231F, 0x2322
 _CHANNELS = {
     "ao": r"ao(\d+)",
     "ai": r"ai(\d+)|_ao(\d+)_vs_aognd",
@@ -67,6 +69,29 @@ class Driver:
     def __init__(self, cards: Cards) -> None:
         self._cards = cards
         self._numbers = itertools.count()
+
+    # The system
+
+    def get_system_info_attribute_string(self, attribute: int) -> str:
+        return ", ".join(self._cards.models)
+
+    def get_device_attribute_string(self, card: str, attribute: int) -> str:
+        model = self._cards.models[card]
+        if attribute == _PRODUCT_TYPE:
+            name = next(name for name, known in MODELS.items() if known is model)
+            return name.upper() if "-" in name else f"PCIe-{name}"
+        kind, count = {
+            _INPUTS: ("ai", model.inputs),
+            _OUTPUTS: ("ao", len(model.output_rates_hz)),
+            _LINES: ("port0/line", 8),
+        }[attribute]
+        return ", ".join(f"{card}/{kind}{number}" for number in range(count))
+
+    def get_device_attribute_double(self, card: str, attribute: int) -> float:
+        return self._cards.models[card].single_input_hz
+
+    def get_device_attribute_double_array(self, card: str, attribute: int) -> list[float]:
+        return [v for volts in self._cards.models[card].input_ranges_v for v in (-volts, volts)]
 
     # Tasks and channels
 
@@ -123,6 +148,9 @@ class Driver:
 
     def get_chan_attribute_double(self, task: Task, channel: str, attribute: int) -> float:
         return task.ranges_v[task.channels.index(channel)]
+
+    def get_chan_attribute_uint32(self, task: Task, channel: str, attribute: int) -> int:
+        return task.done  # a counter's count
 
     def set_chan_attribute_string(self, task: Task, channel: str, _: int, terminal: str) -> None:
         if task.kind == "ai" and self._cards.models[task.card].read_back != "source":
@@ -183,7 +211,7 @@ class Driver:
         self._require_free(task)
         if task.running:
             raise _error(-200479)
-        if task.kind == "ao" and task.rate_hz and task.fifo.size < 2:
+        if task.kind in ("ao", "do") and task.rate_hz and task.fifo.size < 2:
             raise _error(-200462)
         if task.source and task.source.split("/")[1] != task.card and not self._cards.rtsi:
             raise _error(-89125)
@@ -237,6 +265,8 @@ class Driver:
             for channel, value in zip(task.channels, volts[:, -1], strict=True):
                 if channel in self._cards.outputs:
                     self._cards.bench.held_v[self._cards.outputs.index(channel)] = value
+                if channel in self._cards.gains:
+                    self._cards.bench.set_gain(self._cards.gains[channel], value)
         elif self._cards.models[task.card].even_writes and volts.size % 2:
             raise _error(-200692)
         elif task.fifo.size + count > task.buffer:
@@ -271,6 +301,14 @@ class Driver:
         dog = self._cards.watchdogs.get(task.card)
         if not (dog and dog.expired):  # once it has expired, writes are ignored
             self._cards.set_line(task.channels[0], bool(rest[-1][0]))
+        return count
+
+    def write_digital_u32(self, task: Task, count: int, *rest: Any) -> int:
+        self._require_free(task)
+        self.is_task_done(task)
+        if task.fifo.size + count > task.buffer:
+            raise _error(-200292)
+        task.fifo.put(rest[-1][None] >> int(task.channels[0].rpartition("line")[2]) & 1)
         return count
 
     def read_digital_lines(self, task: Task, count: int, *rest: Any) -> tuple[Array, int, int]:
