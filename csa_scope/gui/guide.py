@@ -5,6 +5,7 @@ from csa_scope.gui.backend.rig_link import RigLink
 _BUSY = {
     "connect": "Opening the rig, with the beam dark…",
     "calibrate": "Calibrating. STOP or Esc ends it.",
+    "focus": "Finding the focus, at low power…",
     "acquire": "Recording. The result follows on the Results tab.",
     "live-csa": "Each stack is reconstructed but not saved. Press Grab to record one.",
 }

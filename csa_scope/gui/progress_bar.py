@@ -1,15 +1,23 @@
 """The running task's progress and time left, and a button to cancel it."""
 
+import math
 import time
 
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QProgressBar, QWidget
 
 import csa_scope
 from csa_scope.gui.backend.rig_link import RigLink, Task
 from csa_scope.gui.widgets import words
-from csa_scope.gui.widgets.fields import Text, button, row
+from csa_scope.gui.widgets.fields import Text, button, keeping_room, row
 
-_WAITING = {"connect": "Connecting", "move": "Moving", "park": "Parked"}
+_WAITING = {
+    "connect": "Connecting",
+    "move": "Moving",
+    "park": "Parked",
+    "focus": "Focusing",
+    "snap": "Snap",
+}
 
 
 class TaskProgress(QWidget):
@@ -22,23 +30,38 @@ class TaskProgress(QWidget):
         self.bar.setRange(0, 1000)
         self.bar.setFixedWidth(220)
         self.cancel = button("Cancel", "Stop. Finished frames stay saved.", rig.stop)
-        self.setLayout(layout := row(self.text, self.bar, self.cancel, None))
+        self.setLayout(layout := row(self.cancel, self.bar, self.text, None))
         layout.setContentsMargins(6, 0, 0, 0)
-        self.text.setMinimumWidth(32 * self.fontMetrics().averageCharWidth())
+        keeping_room(self.cancel, self.bar)
+        self._wait = csa_scope.Waiting(0), 0.0
+        self._countdown = QTimer(self)
+        self._countdown.timeout.connect(self._count_down)
         self.setFixedHeight(self.cancel.sizeHint().height())  # or the window would jump
         rig.changed.connect(self._follow)
         rig.happened.connect(self._advance)
 
     def _follow(self) -> None:
         if (task := self._rig.running) is not self._task or task is None:
+            self._countdown.stop()
             self._task, self._began = task, ("", 0.0, 0.0)
             self.text.setText(f"{_WAITING.get(task.job, 'Starting')}…" if task else "Idle")
             self.bar.hide()
             self.cancel.setVisible(task is not None and task.job != "connect")
 
+    def _count_down(self) -> None:
+        wait, since_s = self._wait
+        left = words.duration(max(math.ceil(wait.seconds + since_s - time.monotonic()), 0))
+        what = "Waiting for the trigger, for at most" if wait.for_trigger else "Next time point in"
+        self.text.setText(f"{what} {left}")
+
     def _advance(self, event: object) -> None:
+        if isinstance(event, csa_scope.Waiting) and self._task:
+            self._wait, self._began = (event, time.monotonic()), ("", 0.0, 0.0)
+            self._countdown.start(200)
+            self._count_down()
         if not (isinstance(event, csa_scope.Progress) and self._task):
             return
+        self._countdown.stop()
         share, now = event.done / event.total, time.monotonic()
         if event.task != self._began[0]:
             self._began = (event.task, now, share)

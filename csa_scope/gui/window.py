@@ -2,12 +2,13 @@
 
 import gc
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyqtgraph.util.garbage_collector import GarbageCollector
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
-from qtpy.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent, QKeyEvent, QKeySequence
+from qtpy.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent, QKeyEvent, QMouseEvent
 from qtpy.QtWidgets import (
     QApplication,
     QDockWidget,
@@ -29,15 +30,19 @@ from csa_scope.gui.calibrate.page import CalibratePage
 from csa_scope.gui.guide import next_step
 from csa_scope.gui.live.page import LivePage
 from csa_scope.gui.memory import Memory
+from csa_scope.gui.menus import Command, Menus
+from csa_scope.gui.new_rig import NewRigDialog
 from csa_scope.gui.progress_bar import TaskProgress
 from csa_scope.gui.results.page import ResultsPage
 from csa_scope.gui.widgets import dialogs, theme
-from csa_scope.gui.widgets.fields import Text, button, column, row
+from csa_scope.gui.widgets.fields import Text, button, column, keeping_room, row
 from csa_scope.gui.widgets.messages import Messages
 from csa_scope.gui.widgets.scan_view import Region
 
 if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig
+
+_PRESSES = (QEvent.Type.MouseButtonPress, QEvent.Type.MouseButtonDblClick)
 
 
 class Window(QMainWindow):
@@ -50,7 +55,7 @@ class Window(QMainWindow):
         self.messages, self._questions = Messages(), Questions(self)
         self.rig = RigLink(self, config, calibrations, self.messages, self._questions)
         self.queue = JobQueue(self, self.messages)
-        self.live = LivePage(self.rig, self.messages)
+        self.live = LivePage(self.rig, self.messages, lambda end: self.acquire.next_path(end))
         self.calibrate = CalibratePage(self.rig, self.messages)
         self.acquire = AcquirePage(self.rig, self.messages, self._questions, self.queue)
         self.results = ResultsPage(self.queue, self.messages, self.acquire.folder.text)
@@ -73,13 +78,16 @@ class Window(QMainWindow):
         self.beam, self.progress, self.badge = BeamBar(self.rig), TaskProgress(self.rig), Text()
         tip = "Scan continuously at low power, to find the sample. Nothing is saved."
         self.focus = button("Focus", tip, self._toggle_focus, "main")
+        tip = "Scan one image with the live settings, and save it beside the runs."
+        self.snap = button("Snap", tip, self._snap, "main")
         tip = "Record the plan on the Acquire tab, and reconstruct it."
         self.grab_run = button("Grab", tip, self._grab, "main")
         tip = "Scan the plan's stack again and again, and show each result. Nothing is saved."
         self.live_csa = button("Live CSA", tip, self._toggle_live_csa, "main")
         for toggle in (self.focus, self.live_csa):
             toggle.setCheckable(True)
-        for lighting in (self.focus, self.grab_run, self.live_csa):  # no stray space bar lights it
+        self._lighting = (self.focus, self.snap, self.grab_run, self.live_csa)
+        for lighting in self._lighting:  # no stray space bar lights it
             lighting.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         tip = "Close the rig's devices and open them again."
         self.reconnect = button("Connect", tip, lambda: self.rig.open(self.rig.config))
@@ -91,20 +99,15 @@ class Window(QMainWindow):
             self._pages.addWidget(page)
         self.guide.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         self.guide.setIndent(16)
-        top = row(
-            self.beam,
-            None,
-            self.reconnect,
-            self.focus,
-            self.grab_run,
-            self.live_csa,
-            None,
-            self.badge,
-        )
-        steps = row(self.tabs, self.guide)
-        steps.setStretch(1, 1)
+        keeping_room(self.reconnect)
+        top = row(self.beam, self.reconnect, *self._lighting, None, self.badge)
+        self.menus, news = Menus(), QWidget()
+        column(news, self.guide, self.messages)
+        news.setFixedHeight(self.messages.sizeHint().height())  # so that a message moves nothing
+        steps = row(self.menus, self.tabs, news)
+        steps.setStretch(2, 1)
         self.setCentralWidget(centre := QWidget())
-        layout = column(centre, top, self.messages, steps, self._pages, grow=self._pages)
+        layout = column(centre, top, steps, self._pages, grow=self._pages)
         layout.setContentsMargins(8, 4, 8, 0)
         self.log = QDockWidget("Log")
         self.log.setObjectName("log")
@@ -119,28 +122,42 @@ class Window(QMainWindow):
         self.resize(min(room.width(), 1600), min(room.height() - 32, 900))
 
     def _add_menus(self) -> None:
-        file, view = self.menuBar().addMenu("&File"), self.menuBar().addMenu("&View")
-        self._rig_actions = [
-            file.addAction("Open &rig file…"),
-            file.addAction("Re&connect the rig"),
-        ]
-        self._rig_actions[0].triggered.connect(
-            lambda: dialogs.ask_file(self, "Open a rig file", dialogs.TOML, self.open_rig_file)
-        )
-        self._rig_actions[1].triggered.connect(self.reconnect.click)
-        file.addSeparator()
-        file.addAction("Open r&un…").triggered.connect(self.results.open_run.click)
-        file.addAction("Open &images…").triggered.connect(self.results.open_images.click)
-        file.addSeparator()
-        leave = file.addAction("&Quit")
-        leave.setShortcut(QKeySequence("Ctrl+Q"))
-        leave.triggered.connect(self.close)
-        for index in range(self.tabs.count()):
-            action = view.addAction(self.tabs.tabText(index).split()[1])
-            action.setShortcut(QKeySequence(f"Ctrl+{index + 1}"))
-            action.triggered.connect(lambda _=False, index=index: self.tabs.setCurrentIndex(index))
-        view.addSeparator()
-        view.addAction(self.log.toggleViewAction())
+        live, stage = self.live, self.live.stage.buttons
+        file: dict[str, Command] = {
+            "&New rig file…": self._new_rig,
+            "Open &rig file…": partial(
+                dialogs.ask_file, self, "Open a rig file", dialogs.TOML, self.open_rig_file
+            ),
+            "Re&connect the rig": self.reconnect,
+            "Open r&un…\tCtrl+O": self.results.open_run,
+            "Open &images…\tCtrl+I": self.results.open_images,
+            "&Quit\tCtrl+Q": self.close,
+        }
+        scan: dict[str, Command] = {
+            "&Focus\tCtrl+F": self.focus,
+            "&Snap\tCtrl+S": self.snap,
+            "&Grab\tCtrl+G": self.grab_run,
+            "&Live CSA\tCtrl+L": self.live_csa,
+            "&Autofocus\tCtrl+T": live.stage.autofocus,
+            "More power\tCtrl+Up": partial(live.controls.power_by, 1.1),
+            "Less power\tCtrl+Down": partial(live.controls.power_by, 1 / 1.1),
+            "Zoom in\tCtrl+=": live.controls.zoom_in,
+            "Zoom out\tCtrl+-": live.controls.zoom_out,
+        }
+        for axis, (name, *keys) in enumerate(
+            (("X", "Left", "Right"), ("Y", "Up", "Down"), ("Focus", "PgDown", "PgUp"))
+        ):
+            scan[f"{name} −\tAlt+{keys[0]}"] = stage[axis, -1]
+            scan[f"{name} +\tAlt+{keys[1]}"] = stage[axis, 1]
+        view: dict[str, Command] = {
+            f"{self.tabs.tabText(n).split()[1]}\tCtrl+{n + 1}": partial(
+                self.tabs.setCurrentIndex, n
+            )
+            for n in range(self.tabs.count())
+        }
+        view["Log"] = self.log.toggleViewAction().trigger
+        for title, commands in (("&File", file), ("&Scan", scan), ("&View", view)):
+            self.menus.add(title, commands)
 
     def _connect(self) -> None:
         self.tabs.currentChanged.connect(self._pages.setCurrentIndex)
@@ -153,9 +170,16 @@ class Window(QMainWindow):
             signal.connect(self._refresh)
         self.rig.connected.connect(self._trust_again)
         self.live.aimed.connect(self.acquire.form.aim)
+        self.live.region_wanted.connect(self._plan_region)
+        self.live.stage.end_set.connect(self.acquire.form.series.set_end)
+        self.live.stage.located.connect(self.acquire.form.series.map.show_stage)
+        self.acquire.form.series.map.chosen.connect(self.live.stage.go_to)
+        self.acquire.ended.connect(self.results.entries.ended)
+        self.messages.shown.connect(self.guide.setHidden)
         self.acquire.estimated.connect(self._show_plan)
         self.acquire.stack_saved.connect(self.results.recorded)
-        self.acquire.position_wanted.connect(self.live.between_frames)
+        self.acquire.form.series.add_here.clicked.connect(self.live.stage.add_here.click)
+        self.live.stage.position_added.connect(self.acquire.form.series.add_position)
         self.acquire.finished.connect(lambda: self.show_page(self.results))
         self.results.opened.connect(lambda: self.show_page(self.results))
         self._timer = QTimer(self)
@@ -209,6 +233,20 @@ class Window(QMainWindow):
             self.acquire.start_live_csa()
         self._refresh()
 
+    def _snap(self) -> None:
+        self.show_page(self.live)
+        self.live.snap()
+
+    def _plan_region(self, region: Region) -> None:
+        self.show_page(self.acquire)
+        self.acquire.form.cover(region, self.rig.config)
+
+    def _new_rig(self) -> None:
+        try:
+            NewRigDialog(self, self.open_rig_file)
+        except csa_scope.CsaError as error:
+            self.messages.fail(error)
+
     def _grab(self) -> None:
         self.show_page(self.acquire)
         self.acquire.record()
@@ -219,13 +257,13 @@ class Window(QMainWindow):
 
     def _refresh(self) -> None:
         rig = self.rig
-        for lighting in (self.focus, self.grab_run, self.live_csa):
+        for lighting in self._lighting:
             lighting.setEnabled(rig.is_free)
         self.focus.setChecked(rig.job == "live")
         self.live_csa.setChecked(rig.job == "live-csa")
         self.reconnect.setVisible(rig.job is None and (rig.scope is None or rig.lost))
-        for action in self._rig_actions:
-            action.setEnabled(rig.job not in ("connect", "acquire", "calibrate"))
+        for name in ("New rig file…", "Open rig file…", "Reconnect the rig"):
+            self.menus.commands[name].setEnabled(rig.job not in ("connect", "acquire", "calibrate"))
         tab = self.tabs.tabText(self.tabs.currentIndex()).split()[1]
         has_result = any(entry.comparison for entry in self.results.entries.all)
         self.guide.setText(
@@ -246,8 +284,14 @@ class Window(QMainWindow):
             self._refresh()
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        """Let Esc and a press on STOP through, whichever list, menu or dialog would take them."""
         if isinstance(event, QKeyEvent) and event.key() == Qt.Key.Key_Escape and self.rig.job:
             self.rig.stop()
+        elif isinstance(event, QMouseEvent) and event.type() in _PRESSES and self.rig.job:
+            stop = self.beam.stop
+            is_on_stop = stop.rect().contains(stop.mapFromGlobal(event.globalPosition().toPoint()))
+            if is_on_stop and QApplication.activePopupWidget():
+                self.rig.stop()
         return False
 
     def dragEnterEvent(self, event: QDragEnterEvent) -> None:
@@ -286,7 +330,7 @@ class Window(QMainWindow):
             self.rig.close()
         except csa_scope.DeviceError as error:
             self.closing_error = error
-            self.messages.fail(type(error)(f"{error.args[0]} Close the window again to quit."))
+            self.messages.fail(type(error)(f"Close the window again to quit. {error.args[0]}"))
             return False
         return True
 

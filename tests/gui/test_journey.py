@@ -147,7 +147,7 @@ def test_a_volume_at_two_positions_is_stopped_resumed_and_looked_through(user):
     user.until(lambda: series.positions.toPlainText() == "0, 0, 0")
     series.positions.appendPlainText("12.5, 3  # second")
     user.type(series.z_range, 500)
-    user.until(lambda: "limits.focus_um" in series.z_note.text())
+    user.until(lambda: "limits.focus_um" in series.foot.text())
     user.type(series.z_range, 1)
     user.click(series.volume)
     user.until(lambda: "6 stacks" in window.acquire.cost.text())

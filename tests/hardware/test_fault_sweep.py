@@ -16,6 +16,7 @@ from csa_scope.scan.pixels import FrameBuilder
 from csa_scope.storage import files
 from csa_scope.storage.run import writer as run_writer
 from csa_simulators.emulators.faults import Faults
+from csa_simulators.emulators.ni_driver import Driver
 from csa_simulators.emulators.rig import emulate
 from support import MICRO_MANAGER, quick_plan, whole_ni_rig
 
@@ -29,12 +30,17 @@ SERIES = quick_plan(
 )
 
 
+GAIN = {"outputs": {"PMT": "Dev1/ao3"}}
+SIGNALS = {"trigger": "/Dev1/PFI0", "frame_clock": "Dev1/port0/line1"}
+STRIDES = {"autofocus": 7, "survey": 53}
+"""These repeat one frame many times, so the sweep takes only every so many of their calls."""
 MODES = ["once", "lost", "twice", "two lost"]
 """The second fault comes 1 to 13 calls after the first, so within the clean-up that it causes."""
 CASES = [
     *itertools.product(STEPS, MODES[:2], ["ni"]),
     *itertools.product(["open and close", "live"], MODES[2:], ["ni"]),
     *itertools.product(["open and close", "live"], MODES, ["micro-manager"]),
+    *itertools.product(["autofocus", "snap", "tracking", "survey"], MODES[:2], ["ni"]),
     ("series", "twice", "ni"),
     ("series", "lost", "micro-manager"),
     ("series", "two lost", "micro-manager"),
@@ -52,9 +58,14 @@ def sweep(step, mode, shutter, stride, monkeypatch):
     monkeypatch.setattr(FrameBuilder, "add", count_frames)
     rig = whole_ni_rig(
         daq={"sample_rate_hz": 100e3},
-        simulation={"bleaching_per_s": 0},
+        simulation={"bleaching_per_s": 0, "beads_z_um": 0, "dye_sheet_z_um": 0},
+        gain={"driver": "ni", "volts": {"PMT": 0.7}, "settle_s": 0, "options": GAIN},
         shutter={} if shutter == "ni" else MICRO_MANAGER,
     )
+    rig = rig.replace(calibration=rig.calibration.replace(autofocus=False))  # a step of its own
+    if step == "snap":
+        rig = rig.replace(daq=rig.daq.replace(options=rig.daq.options | SIGNALS))
+        monkeypatch.setattr(Driver, "get_chan_attribute_uint32", lambda *_: 1)  # a trigger comes
     with emulate(rig) as emulated:
         bench, faults = emulated.bench, emulated.faults
         scope = Microscope(emulated.config)
@@ -67,6 +78,15 @@ def sweep(step, mode, shutter, stride, monkeypatch):
                 scope.acquire(PLAN, "run")
             elif step == "series":
                 scope.acquire(SERIES, "run")
+            elif step == "tracking":
+                scope.acquire(quick_plan(16, tracking={"focus": False}, timepoints=2), "tracked")
+            elif step == "snap":
+                scope.snap(Scan(size_px=16), average=2)
+                scope.acquire(
+                    quick_plan(16, powers_mw=[20], gain_v=0.65, trigger="each"), "tracked"
+                )
+            elif step in ("autofocus", "survey"):
+                getattr(scope, step)()
             elif step == "live":
                 scope.live(Scan(size_px=32), seconds=0.2)
                 scope.park(1, 1, 0.01)
@@ -78,7 +98,8 @@ def sweep(step, mode, shutter, stride, monkeypatch):
 
         for count in itertools.count():
             scanned.clear()
-            shutil.rmtree("run", ignore_errors=True)
+            for name in ("run", "tracked"):
+                shutil.rmtree(name, ignore_errors=True)
             scope._rig.exposure = parked_light(rig)  # each case has a fresh sample
             gap = 1 + count % 13 if mode.startswith("tw") else 0
             faults.arm(count * stride + stride // 2, mode.endswith("lost"), gap)
@@ -109,6 +130,7 @@ def sweep(step, mode, shutter, stride, monkeypatch):
             if step == "open and close":
                 scope.close()
                 scope = Microscope(emulated.config)
+            scope.set_gain(0.7)
             scope.move_stage(0, 0)
             scope.move_focus(0)
             again = scope.acquire(quick_plan(16, powers_mw=[20]), "again")
@@ -123,7 +145,9 @@ def sweep(step, mode, shutter, stride, monkeypatch):
     return count, warnings
 
 
-@pytest.mark.parametrize(("step", "mode", "shutter"), CASES[::3])
+@pytest.mark.parametrize(
+    ("step", "mode", "shutter"), [case for case in CASES[::3] if case[0] not in STRIDES]
+)
 def test_a_sample_of_faults(step, mode, shutter, monkeypatch):
     assert sweep(step, mode, shutter, 67, monkeypatch)[0] > 0
 
@@ -131,9 +155,9 @@ def test_a_sample_of_faults(step, mode, shutter, monkeypatch):
 @pytest.mark.sweep
 @pytest.mark.parametrize(("step", "mode", "shutter"), CASES)
 def test_a_fault_at_every_call(step, mode, shutter, monkeypatch):
-    count, warnings = sweep(step, mode, shutter, 1, monkeypatch)
+    count, warnings = sweep(step, mode, shutter, STRIDES.get(step, 1), monkeypatch)
     print(f"{step}, {mode}, {shutter} shutter: {count} cases, {warnings} warned of the beam")
-    assert count > 20
+    assert count > 10
 
 
 @pytest.mark.parametrize("for_good", [False, True], ids=["once", "for good"])

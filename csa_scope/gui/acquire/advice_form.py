@@ -29,19 +29,24 @@ class AdviceForm(Form):
             ("field_um", "Field", "as the default plan", "µm", "Width of the field"),
             ("brightness_mhz", "Brightness", "50", "MHz", "Photons on the bright parts at α = 3"),
             ("max_alpha", "Highest level", "the rig's limit", "α", "The most the sample bears"),
+            ("pixel_nm", "Pixel size", "to suit", "nm", "A fixed pixel size"),
+            ("levels", "Levels", "4", "", "How many levels"),
+            ("p_sat_mw", "P_sat", "as calibrated", "mW", "A known saturation power"),
         ):
-            self.fields[key] = NumberField(f"advice_{key}", blank=blank)
+            self.fields[key] = NumberField(
+                f"advice_{key}", blank=blank, unit=unit if unit == "mW" else None
+            )
             self.fields[key].setting = key
-            self.add(label, f"{tip}, in {unit}.", self.fields[key], unit)
+            self.add(label, f"{tip}, in {unit}." if unit else f"{tip}.", self.fields[key], unit)
         self.ask = button("Propose a plan", "It replaces those four settings.", self._ask)
-        self.answer = Note()
+        self.answer = Note(lines=6)
         self.add_wide(self.ask)
         self.add_wide(self.answer)
 
     def _ask(self) -> None:
         mark(self, None)
         try:
-            values = {key: field.optional() for key, field in self.fields.items()}
+            values = {key: field.optional() for key, field in self.fields.items() if field.text()}
             budget = csa_scope.Budget.parse(values, "The budget")
         except csa_scope.InputError as error:
             mark(self, error)
@@ -64,4 +69,4 @@ class AdviceForm(Form):
     def _failed(self, error: BaseException) -> None:
         self.ask.setEnabled(True)
         mark(self, error)
-        self.answer.say(words.explain(error).replace(", or give “P_sat”", ""), "bad")
+        self.answer.say(words.explain(error), "bad")

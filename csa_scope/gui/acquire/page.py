@@ -32,7 +32,8 @@ class AcquirePage(QSplitter):
     """The plan's `Region` and its levels in mW, as far as they are known."""
     stack_saved = Signal(Path, object)
     finished = Signal()
-    position_wanted = Signal(object)
+    ended = Signal(Path)
+    """However the run ended."""
 
     def __init__(
         self, rig: RigLink, messages: Messages, questions: Questions, queue: JobQueue
@@ -40,7 +41,7 @@ class AcquirePage(QSplitter):
         super().__init__()
         self._rig, self._messages, self._questions = rig, messages, questions
         self._recording: Path | None = None
-        self._has_result = False
+        self._has_result, self._resumed = False, ""
         self._dose_before_mj = 0.0
         self.form, self.advice = PlanForm(), AdviceForm(rig, queue)
         self.form.addTab(scrolling(self.advice), "Advise")
@@ -54,7 +55,7 @@ class AcquirePage(QSplitter):
         self.name.setToolTip("Each run gets this name and the next free number.")
         self.name.setMaximumWidth(130)
         browse = button("Browse…", "Choose the folder.", self._ask_folder)
-        self.cost, self.remarks = Text(wrap=True), Note()
+        self.cost, self.remarks = Note(lines=1), Note()
         self.view, self.csa = (
             ScanView("Scan (of a stack, the highest level)"),
             ImagePane("Live CSA"),
@@ -80,7 +81,6 @@ class AcquirePage(QSplitter):
         rig.calibrations_changed.connect(self._estimate)
         rig.happened.connect(self._follow)
         rig.changed.connect(self._lock)
-        self.form.series.add_here.clicked.connect(self._add_position)
 
     def reset(self) -> None:
         """The first settings for a rig."""
@@ -94,7 +94,7 @@ class AcquirePage(QSplitter):
 
     def record(self) -> None:
         try:
-            plan, out = self.form.plan(), self._next_folder()
+            plan, out = self.form.plan(), self.next_path("")
         except (csa_scope.InputError, OSError) as error:
             self._messages.fail(error)
             return
@@ -105,11 +105,12 @@ class AcquirePage(QSplitter):
             if not self._rig.is_free:
                 raise csa_scope.DeviceError("The rig is not free.")
             run = csa_scope.open_run(path.resolve())
-            self.form.put(csa_scope.Plan.parse(run.info.plan, str(path)), follow=False)
         except csa_scope.CsaError as error:
             self._messages.fail(error)
         else:
             self._start(run.path, lambda scope: scope.resume(run, reconstruct=False))
+            self._resumed = run.path.name
+            self._estimate()
 
     def _start(self, out: Path, work: Callable[[csa_scope.Microscope], object]) -> None:
         def begin(scope: csa_scope.Microscope) -> None:
@@ -117,7 +118,9 @@ class AcquirePage(QSplitter):
             work(scope)
 
         def ended(error: BaseException | None) -> None:
-            self._recording = None
+            self._recording, self._resumed = None, ""
+            self._estimate()
+            self.ended.emit(out)
             if error is None:
                 self._messages.note(f"Recorded {out}.")
                 if self._has_result:
@@ -176,13 +179,14 @@ class AcquirePage(QSplitter):
         self._dose_before_mj = self._rig.scope.beam.dose_mj if self._rig.scope else 0.0
         self.running_dose.clear()
 
-    def _next_folder(self) -> Path:
+    def next_path(self, ending: str) -> Path:
+        """The next free name in the folder for runs."""
         name, folder = self.name.text().strip(), self.folder.text().strip()
         if not folder or not name or set(name) & set('<>:"/\\|?*\0') or "\0" in folder:
             raise csa_scope.InputError(
                 'A run needs a folder to be saved in, and a name without < > : " / \\ | ? *.'
             )
-        paths = (Path(folder).expanduser() / f"{name}_{n:05}" for n in itertools.count(1))
+        paths = (Path(folder).expanduser() / f"{name}_{n:05}{ending}" for n in itertools.count(1))
         return next(path for path in paths if not path.exists()).resolve()
 
     def _follow(self, event: object) -> None:
@@ -204,6 +208,13 @@ class AcquirePage(QSplitter):
 
     def _estimate(self) -> None:
         rig = self._rig
+        if self._resumed:
+            self._questions.withdraw("estimate")
+            self.cost.say(
+                f"Resuming {self._resumed} with its own plan, not the one shown.", "title"
+            )
+            self.remarks.say("")
+            return
         try:
             plan = self.form.plan()
         except csa_scope.InputError as error:
@@ -240,18 +251,11 @@ class AcquirePage(QSplitter):
         form.mode.put("stack")
         form.level_unit.put("alphas")
         form.levels.put_all(advised.alphas or ())
+        form.p_sat.put(advised.p_sat_mw)
         form.scale_unit.put("pixel_nm")
         fields = (form.height_px, form.width_px, form.scale, form.dwell)
         for field, value in zip(fields, (*scan.size_px, scan.pixel_nm, scan.dwell_us), strict=True):
             field.put(value)
-
-    def _add_position(self) -> None:
-        if self._rig.config.stage is None:
-            self._messages.fail(csa_scope.InputError("The rig file has no [stage]."))
-        elif self._rig.is_free:
-            self.position_wanted.emit(
-                Task("move", lambda scope: scope.position_um(), self.form.series.add_position)
-            )
 
     def _ask_run(self) -> None:
         dialogs.ask_folder(self, "Resume a run", self.folder.text(), self.resume_run)

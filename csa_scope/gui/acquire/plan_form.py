@@ -6,6 +6,7 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QPlainTextEdit, QTabWidget
 
 import csa_scope
+from csa_scope.analysis import Psf
 from csa_scope.gui.acquire.series_form import ChannelsField, SeriesForm
 from csa_scope.gui.live.scan_controls import least_dwell_us
 from csa_scope.gui.widgets import words
@@ -15,6 +16,8 @@ from csa_scope.gui.widgets.scan_view import Region
 if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig
     from csa_scope.sequencer.preflight.estimate import Estimate
+
+_CHOICES = ("mode", "order", "psf", "trigger")
 
 
 class PlanForm(QTabWidget):
@@ -63,19 +66,23 @@ class PlanForm(QTabWidget):
         self.interval = NumberField("interval", blank="at once", least=None, most=1e6)
         self.interval.setAccessibleName("The interval")
         tip = "With commas between them: peak saturation α, or power at the sample in mW."
-        self._levels_note = form.add("Levels", tip, self.levels, self.level_unit)
+        self._levels_note = form.add("Levels", tip, self.levels, self.level_unit, lines=2)
         form.add(
             "Size", "Width and height in pixels.", self.width_px, "×", self.height_px, "pixels"
         )
         tip = "The pixel size in nm, or the rig's full field over this scan's width."
-        self._scale_note = form.add("Pixel", tip, self.scale, self.scale_unit)
+        self._scale_note = form.add("Pixel", tip, self.scale, self.scale_unit, lines=1)
         self._dwell_note = form.add(
-            "Dwell", "On each pixel at each level, in µs.", self.dwell, "µs"
+            "Dwell", "On each pixel at each level, in µs.", self.dwell, "µs", lines=1
         )
         tip = (
             "How many time points, and the seconds from the start of one to the start of the next."
         )
         form.add("Repeats", tip, self.repeats, "every", self.interval, "s")
+        self.average = NumberField("average", least=1, most=1000)
+        form.add(
+            "Average", "Scan each stack this often, and store the mean.", self.average, "scans"
+        )
         form.add_wide(self.follow)
         tip = "Of the scan in x and y, in µm."
         self._centre_note = form.add("Centre", tip, self.x_um, self.y_um, "µm")
@@ -86,10 +93,10 @@ class PlanForm(QTabWidget):
         form = Form()
         self.mode = Choice("mode", {"A stack of levels (CSA)": "stack", "Modulated (SAX)": "sax"})
         self.order = Choice("order", {"Line by line": "lines", "Frame by frame": "frames"})
-        self.psf = Choice("psf", {"Measured on beads": "measured", "Modelled": "modelled"})
+        self.psf = Choice("psf", {"Measured": "measured", "Modelled": "modelled"})
         self.p_sat = NumberField("p_sat", blank="as calibrated", unit="mW")
         self.two_way = check_box(
-            "two_way", "Scan in both directions", "Faster. It needs the line phase calibration."
+            "two_way", "Bidirectional scan", "Faster. It needs the line phase calibration."
         )
         self.reconstruct = check_box("reconstruct", "Reconstruct", "Or record raw frames only.")
         self.note = QPlainTextEdit()
@@ -108,6 +115,14 @@ class PlanForm(QTabWidget):
             "dye's P_sat in mW; without it, that is found from each stack. All are recorded."
         )
         form.add("Channels", tip, self.channels)
+        self.gain = QLineEdit()  # it has no name, since a gain must not come back unasked
+        self.gain.setPlaceholderText("as it is")
+        tip = "The first PMT's control voltage. Or several, as in: green = 0.7, red = 0.8"
+        form.add("PMT gain", tip, self.gain, "V")
+        triggers = {"None": None, "Before the run": "first", "Each time point": "each"}
+        self.trigger, self.timeout = Choice("trigger", triggers), NumberField("timeout", most=1e6)
+        tip = "Wait in the dark for a start trigger, for at most so many seconds."
+        form.add("Trigger", tip, self.trigger, "within", self.timeout, "s")
         form.add_wide(self.two_way)
         form.add_wide(self.reconstruct)
         form.add("Note", "Text to store with the run.", self.note)
@@ -128,11 +143,14 @@ class PlanForm(QTabWidget):
             "scan": scan,
             "timepoints": self.repeats.whole(),
             "interval_s": self.interval.optional() or 0,
+            "average": self.average.whole(),
+            "gain_v": self._gain(),
+            "trigger_timeout_s": self.timeout.value(),
             "p_sat_mw": self.p_sat.optional(),
             "reconstruct": self.reconstruct.isChecked(),
             "note": self.note.toPlainText(),
         }
-        values |= {key: getattr(self, key).value() for key in ("mode", "order", "psf")}
+        values |= {key: getattr(self, key).value() for key in _CHOICES}
         values |= {"channels": self.channels.values(), **self.series.values()}
         return csa_scope.Plan.parse(values, "The plan")
 
@@ -154,16 +172,42 @@ class PlanForm(QTabWidget):
             (self.repeats, plan.timepoints),
             (self.interval, plan.interval_s or None),
             (self.p_sat, plan.p_sat_mw),
+            (self.average, plan.average),
+            (self.timeout, plan.trigger_timeout_s),
         ):
             field.put(value)
-        for key in ("mode", "order", "psf"):
+        for key in _CHOICES:
             getattr(self, key).put(getattr(plan, key))
+        gains = plan.gain_v if isinstance(plan.gain_v, dict) else {"": plan.gain_v}
+        parts = (
+            f"{name} = {v!r}".removeprefix(" = ") for name, v in gains.items() if v is not None
+        )
+        self.gain.setText(", ".join(parts))
         self.two_way.setChecked(scan.two_way)
         self.reconstruct.setChecked(plan.reconstruct)
         self.note.setPlainText(plan.note)
         self.series.put(plan)
         self.channels.put(plan)
         self._follow()
+
+    def _gain(self) -> float | dict[str, float] | None:
+        if "=" not in (text := self.gain.text().strip()):
+            return csa_scope.read_quantity(text) if text else None
+        pairs = (part.rpartition("=") for part in text.split(","))
+        return {name.strip(): csa_scope.read_quantity(volts) for name, _, volts in pairs}
+
+    def cover(self, live: Region, config: "RigConfig") -> None:
+        """Take the live view's field. The pixel size stays, so the number of pixels changes."""
+        optics = config.optics
+        usual_nm = Psf.ideal(optics.na, optics.wavelength_nm, optics.photons).fwhm_nm / 8
+        pixel_nm = float(f"{self._conversions.get('pixel_nm', [usual_nm])[0]:.4g}")
+        self.scale_unit.put("pixel_nm")
+        self.scale.put(pixel_nm)
+        self.width_px.put(max(1, round(1e3 * live.width / pixel_nm)))
+        self.height_px.put(max(1, round(1e3 * live.height / pixel_nm)))
+        self.follow.setChecked(True)
+        self.aim(live)
+        self.setCurrentIndex(0)
 
     def aim(self, live: Region) -> None:
         self._live = live
@@ -179,9 +223,8 @@ class PlanForm(QTabWidget):
         limit = f"The rig allows {top_mw:g} mW"
         if p_sat_mw:
             limit += f", which is α = {words.number((top_mw / p_sat_mw) ** config.optics.photons)}"
-        notes = {"power": self._levels_note, "dwell": self._dwell_note}
-        notes |= {"focus": self.series.z_note, "stage": self.series.stage_note}
-        for note in (self._scale_note, self._centre_note, *notes.values()):
+        notes = {"power": self._levels_note, "focus": self.series.foot, "stage": self.series.foot}
+        for note in (self._scale_note, self._dwell_note, self._centre_note, *notes.values()):
             note.say("")
         self._levels_note.say(f"{limit}.")
         if not isinstance(outcome, BaseException):

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig
     from csa_scope.sequencer.planning.validity import CalibrationStatus
 
-Job = Literal["connect", "live", "live-csa", "move", "park", "calibrate", "acquire"]
+Job = Literal[
+    "connect", "live", "live-csa", "move", "focus", "snap", "park", "calibrate", "acquire"
+]
 FROZEN_S = 5.0
 """A live scan ends if the window, and so its STOP button, has not answered for this long."""
 _DARKENING_S, _CLOSING_S = 0.05, 15.0
@@ -195,12 +197,14 @@ class RigLink(QObject):
 
     def _done(self, task: Task, value: Any) -> None:
         self.running, self._stopping, self.lost = None, False, False
+        self._follow_gain()
         task.done(value)
         self._advance()
 
     def _failed(self, task: Task, error: BaseException) -> None:
         asked_for = self._stopping and isinstance(error, csa_scope.Cancelled)
         self.running, self._stopping = None, False
+        self._follow_gain()
         self.lost = isinstance(error, csa_scope.DeviceError)
         if not asked_for:
             self._waiting = deque(task for task in self._waiting if task.job == "connect")
@@ -210,6 +214,12 @@ class RigLink(QObject):
                 self._messages.fail(error)
         task.failed(error)
         self._advance()
+
+    def _follow_gain(self) -> None:
+        connecting = any(task.job == "connect" for task in self._waiting)
+        if self.scope and not connecting and self.scope.config.gain != self.config.gain:
+            self.config = self.scope.config
+            self.read_calibrations()
 
     def _answer(self) -> None:
         self._answered_s = time.monotonic()

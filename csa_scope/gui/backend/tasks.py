@@ -23,19 +23,33 @@ PANELS = ("raw", "deconv", "dsax", "csa")
 class Request:
     paths: tuple[Path, ...]
     imaging: csa_scope.Imaging | None = None
-    """None for a run."""
+    """None for a run as it was recorded."""
     index: csa_scope.StackIndex | None = None
     """None for the first."""
     volume: bool | None = None
     strength: float = 1.0
     as_given: bool = False
     plane: int | None = None
-    """Of a volume, the one to show."""
+    """Of a volume, the one to show; by default the sharpest."""
+    level: int | None = None
+    """The raw level to show; by default the lowest that is clear."""
+    projection: int | None = None
+    """Show a volume's maximum along this axis of z, y and x, in place of a plane."""
+    z_step_nm: float | None = None
+
+    @property
+    def whole(self) -> "Request":
+        """The same solve, without the choices that change only what is shown of it."""
+        return replace(self, plane=None, level=None, projection=None, z_step_nm=None)
+
+    @property
+    def is_run(self) -> bool:
+        return (self.paths[0] / "run.json").exists()
 
     def solve(self, **options: Any) -> "Result":
         imaging = self.imaging or csa_scope.Imaging()
         if index := self.index:
-            imaging = imaging if self.imaging else imaging.replace(channel=index.channel)
+            imaging = imaging.replace(channel=index.channel) if self.is_run else imaging
             options |= {key: getattr(index, key) for key in ("timepoint", "position", "plane")}
         method = csa_scope.Method(strength=self.strength, as_given=self.as_given)
         return csa_scope.reconstruct(
@@ -75,6 +89,8 @@ class Comparison:
     findings: Findings
     planes: tuple[int, int] | None
     """Of a volume: the plane shown, and how many there are."""
+    levels: tuple[str, ...]
+    """The name of each raw level."""
     psfs: tuple[Array, Array] | None = None
     """The given and the fitted PSF, if the stack rejected the first."""
 
@@ -86,8 +102,8 @@ def warm_up(send: object) -> None:
     csa_scope.reconstruct  # noqa: B018
 
 
-_latest_volume: dict[Request, "Result"] = {}
-"""Kept in the worker, so that looking through its planes needs no new solve."""
+_latest: dict[Request, "Result"] = {}
+"""Kept in the worker, so that another plane, level or projection needs no new solve."""
 
 
 def compare(request: Request, keep: bool, send: Callable[[object], None]) -> None:
@@ -96,41 +112,51 @@ def compare(request: Request, keep: bool, send: Callable[[object], None]) -> Non
     def preview(iteration: int, image: Array) -> None:
         send(Converging(iteration, image if image.ndim == 2 else image[len(image) // 2]))
 
-    whole = replace(request, plane=None)
-    result = _latest_volume.get(whole) if request.plane is not None else None
-    _latest_volume.clear()
+    result = _latest.get(request.whole) if request != request.whole else None
+    _latest.clear()
     result = result or request.solve(evidence=False, preview=preview)
     run = csa_scope.open_run(request.paths[0]) if keep else None
     if run:
         csa_scope.keep_result(run, result)
     planes = None
     if result.stack.is_volume:
-        shown = result.best_plane if request.plane is None else request.plane
+        shown = _sharpest(result.image) if request.plane is None else request.plane
         planes = shown, len(result.image)
     flat = result.plane(planes[0] if planes else None)
+    panels = _panels(flat, request.level)
+    if planes and request.projection is not None:
+        panels = _projections(result, request)
     reach_px = 4 * (result.solution.resolution_px or 6)
-    line = analysis.line_across_structure(flat.image, max(reach_px, 16))
-    findings = Findings(_name(result), result.summary())
-    send(Comparison(_panels(flat), result.stack.pixel_nm, line, findings, planes, _psfs(result)))
+    line = analysis.line_across_structure(np.asarray(panels["csa"].image), max(reach_px, 16))
+    findings = Findings(_name(result), result.summary(), result.evidence is not None)
+    pixel_nm, levels = result.stack.pixel_nm, _level_names(result)
+    send(Comparison(panels, pixel_nm, line, findings, planes, levels, _psfs(result)))
     result = result if result.evidence else result.with_evidence()
     send(Findings(_name(result), result.summary(), True))
-    if planes:
-        _latest_volume[whole] = result
+    _latest[request.whole] = result
     if run:
         csa_scope.keep_result(run, result, report=True)
 
 
-def list_stacks(request: Request, send: object) -> list[csa_scope.StackIndex]:
-    return csa_scope.list_stacks(request.paths, request.imaging, volume=request.volume)
+def list_stacks(request: Request, send: object) -> tuple[list[csa_scope.StackIndex], int]:
+    """The stacks, and which to show first: of a run's z-stack, the sharpest plane."""
+    indices = csa_scope.list_stacks(request.paths, request.imaging, volume=request.volume)
+    first = [i for i in indices if i._replace(plane=0) == indices[0]]
+    if not (request.is_run and first[1:]):
+        return indices, 0
+    run = csa_scope.open_run(request.paths[0])
+    figures = [analysis.focus_figure(run.stack(*i).sum(axis=0)) for i in first]  # type: ignore[arg-type]
+    return indices, indices.index(first[int(np.argmax(figures))])
 
 
 def write(request: Request, what: str, path: Path, send: object) -> Path:
-    """The result, its report, or a run's raw frames."""
+    """Write one result, all of them, a report, or a run's raw frames."""
     if what == "raw":
         csa_scope.export(request.paths[0], path, overwrite=True)
     elif what == "report":
         request.solve(report=path, overwrite=True)
     else:
+        request = replace(request, index=None) if what == "all" else request
         request.solve(out=path, evidence=False, overwrite=True)
     return path
 
@@ -157,11 +183,42 @@ def _psfs(result: "Result") -> tuple[Array, Array] | None:
     return analysis.central_part(given, radius), analysis.central_part(fitted, radius)
 
 
-def _panels(result: "Result") -> dict[str, Panel]:
-    (index, raw), saturation = result.raw_frame(), result.corrected.saturation
-    level, order = f"frame {index + 1}", 3
+def _sharpest(volume: Array) -> int:
+    """The planes at either end also hold the light from beyond them, so they are passed over."""
+    return 1 + int(np.argmax([analysis.focus_figure(plane) for plane in volume[1:-1]]))
+
+
+def _level_names(result: "Result") -> tuple[str, ...]:
+    if (saturation := result.corrected.saturation) and not result.stack.is_sax:
+        return tuple(f"α = {alpha:.2g}" for alpha in saturation.alphas)
+    return tuple(f"frame {n + 1}" for n in range(len(result.stack.frames)))
+
+
+def _raw(result: "Result", level: int | None) -> tuple[int, Array]:
+    if level is None or level >= len(result.stack.frames):
+        return result.raw_frame()
+    return level, result.stack.frames[level] - np.float32(result.solution.noise.offset)
+
+
+def _projections(result: "Result", request: Request) -> dict[str, Panel]:
+    """Side views are stretched along z, so that their pixels are square."""
+    index, raw = _raw(result, request.level)
+    stretch = (request.z_step_nm or 0) / (result.stack.pixel_nm or np.inf) or 1
+    how = f"maximum along {'zyx'[request.projection or 0]}"
+    panels = dict.fromkeys(PANELS, Panel("", None, why_empty="This method has no volume."))
+    titles = {"raw": f"Raw, {_level_names(result)[index]}", "csa": result.name}
+    for key, volume in (("raw", raw), ("csa", result.image)):
+        image = volume.max(axis=request.projection)
+        if request.projection:
+            image = image[(np.arange(0.5, stretch * len(image)) / stretch).astype(int)]
+        panels[key] = _panel(f"{titles[key]}, {how}", image)
+    return panels
+
+
+def _panels(result: "Result", wanted: int | None) -> dict[str, Panel]:
+    (index, raw), saturation = _raw(result, wanted), result.corrected.saturation
+    level, order = _level_names(result)[index], 3
     if saturation and not result.stack.is_sax:
-        level = f"α = {saturation.alphas[index]:.2g}"
         order = min(max(len(set(saturation.alphas.tolist())), 2), 3)
     single = csa_scope.Method(name="deconv", frame=index + 1, strength=result.method.strength)
     panels = {

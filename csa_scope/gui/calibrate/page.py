@@ -1,5 +1,6 @@
 """The Calibrate tab."""
 
+import html
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,7 @@ from csa_scope.gui.backend.rig_link import RigLink, Task
 from csa_scope.gui.calibrate.options import CalibrationOptions
 from csa_scope.gui.calibrate.plots import CalibrationPlots, headline
 from csa_scope.gui.widgets import dialogs, theme, words
-from csa_scope.gui.widgets.fields import Text, button, column, row, scrolling
+from csa_scope.gui.widgets.fields import Note, Text, button, column, row, scrolling
 from csa_scope.gui.widgets.messages import Messages
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ _PURPOSES = {
     "power": "Which AOM drive gives which power at the sample. The meter reads a sweep of it.",
     "dark": "What the detectors read without light. It is taken again before every run.",
     "phase": "How far the mirrors lag, so that lines scanned in both directions coincide.",
-    "psf": "The shape of the focus, from beads at low power.",
+    "psf": "The shape of the focus, from beads at low power. Without beads, use the survey.",
     "linearity": "Whether the detector compresses, which would pass for saturation of the dye.",
     "saturation": "The power at which the dye saturates, P_sat. It turns α into mW.",
 }
@@ -74,7 +75,11 @@ class Card(QFrame):
             if status.problem
             else f"For another {words.span(left_s)}."
         )
-        self.value.setText(headline(self._kind, status.record.value, config))
+        record = status.record
+        source = {"survey": ", from a survey", "file": ", from a file"}.get(record.source, "")
+        gain = ", ".join(f"{name} {volts:g} V" for name, volts in (record.gain_v or {}).items())
+        self.value.setText(headline(self._kind, record.value, config) + source)
+        self.value.setToolTip(gain and f"<p>Taken at a gain of {html.escape(gain)}.</p>")
 
 
 class CalibratePage(QSplitter):
@@ -92,11 +97,13 @@ class CalibratePage(QSplitter):
             self._measure_missing,
             "main",
         )
+        tip = "P_sat and the PSF from a short stack of the sample in view."
+        self.survey = button("Survey the sample (needs no beads)", tip, self._survey)
         self.cards = {kind: Card(kind, partial(self._measure, kind)) for kind in _KINDS}
         self.plots, self.options = CalibrationPlots(), CalibrationOptions(self._ask_file)
-        self.title, self.purpose, self.remarks = Text(), Text(wrap=True), Text(wrap=True)
+        self.title, self.purpose, self.remarks = Text(), Note(lines=1), Note()
         left, right = QWidget(), QWidget()
-        column(left, self.all, *self.cards.values()).addStretch(1)
+        column(left, self.all, *self.cards.values(), self.survey).addStretch(1)
         parts = (self.title, self.purpose, self.remarks, self.options, self.plots)
         column(right, *parts, grow=self.plots).setContentsMargins(6, 0, 0, 0)
         self.addWidget(cards := scrolling(left))
@@ -157,7 +164,6 @@ class CalibratePage(QSplitter):
         if status and status.chore:
             remarks.append(f"This needs you: {status.chore}.")
         self.remarks.say(words.plain(" ".join(remarks)), "warn")
-        self.remarks.setVisible(bool(remarks))
         self.options.show_for(self.kind, rig.config)
         self._draw()
         self._enable()
@@ -187,7 +193,7 @@ class CalibratePage(QSplitter):
 
     def _enable(self) -> None:
         free = self._rig.is_free
-        for widget in (self.options, *(card.measure for card in self.cards.values())):
+        for widget in (self.options, self.survey, *(card.measure for card in self.cards.values())):
             widget.setEnabled(free)
         self.all.setEnabled(free and bool(self.missing))
         if not self._rig.running:
@@ -217,22 +223,40 @@ class CalibratePage(QSplitter):
 
     def _measure_missing(self) -> None:
         self._messages.dismiss()
-        self._rig.start(*map(self._task, self.missing))
+        tasks, places = (
+            {kind: self._task(kind) for kind in self.missing},
+            self._rig.config.calibration,
+        )
+        if "psf" in tasks and not places.beads_at_um:
+            tasks["psf"] = self._survey_task()
+            if not places.dye_sheet_at_um:
+                tasks.pop("saturation", None)
+        self._rig.start(*tasks.values())
+
+    def _survey_task(self) -> Task:
+        options = self.options.for_measuring("survey")
+        return Task(
+            "calibrate", lambda scope: scope.survey(**options), lambda _: self.select("saturation")
+        )
+
+    def _survey(self) -> None:
+        self._messages.dismiss()
+        self._rig.start(self._survey_task())
 
     def _ask_file(self) -> None:
         kinds = "Tables (*.csv *.tsv *.dat *.txt *.xlsx);;All files (*)"
         title = f"{words.CALIBRATIONS[self.kind]} from a file"
         adopt = partial(self._adopt, self.kind)
-        dialogs.ask_file(self, title, kinds if self.kind == "power" else dialogs.IMAGES, adopt)
+        dialogs.ask_file(self, title, dialogs.IMAGES if self.kind == "psf" else kinds, adopt)
 
     def _adopt(self, kind: "Kind", path: Path) -> None:
         try:
-            options: dict[str, Any] = self.options.for_file(kind, self._rig.config)
+            options: dict[str, Any] = self.options.for_file(kind)
         except csa_scope.InputError as error:
             self._messages.fail(error)
             return
         self._seen.pop(kind, None)
         self._scans.pop(kind, None)
         self._messages.dismiss()
-        read = csa_scope.read_power_table if kind == "power" else csa_scope.psf_from_beads
-        self._rig.start(Task("calibrate", lambda scope: scope.adopt(read(path, **options))))
+        read = partial(csa_scope.read_calibration, kind, path, self._rig.config, **options)
+        self._rig.start(Task("calibrate", lambda scope: scope.adopt(read())))

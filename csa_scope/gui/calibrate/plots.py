@@ -28,7 +28,8 @@ def headline(kind: str, value: Any, config: "RigConfig") -> str:
     if kind == "phase":
         return f"Mirrors lag by {value.lag_us:.1f} µs"
     if kind == "psf":
-        return f"FWHM {value.fwhm_x_nm:.0f} × {value.fwhm_y_nm:.0f} nm, {value.beads} beads"
+        beads = f", {value.beads} beads" if value.beads else ""
+        return f"FWHM {value.fwhm_x_nm:.0f} × {value.fwhm_y_nm:.0f} nm{beads}"
     if kind == "linearity":
         return f"Reads {value.compression:.0%} low at the top" if value.compresses else "Linear"
     return f"P_sat = {value.p_sat_mw:.3g} ± {value.p_sat_error_mw:.1g} mW"
@@ -147,8 +148,13 @@ class CalibrationPlots(QWidget):
             return
         curve = fit.curve
         powers, signal = np.array(curve.powers_mw), np.array(curve.signal)
-        spread = np.array(curve.spread or 0 * signal)
-        self._with_errors(powers, signal, spread, f"Mean ± s.d. of {curve.cycles} ramps")
+        spread = np.array(curve.spread) if curve.cycles > 1 else 0 * signal
+        self._with_errors(
+            powers,
+            signal,
+            spread,
+            f"Mean ± s.d. of {curve.cycles} ramps" if curve.cycles > 1 else "Measured",
+        )
         self.plot.plot(powers, fit.fitted, pen=pg.mkPen(theme.ACCENT, width=2), name="Fit")
         pen = pg.mkPen(theme.WARN, style=_DASHED)
         if levels_mw:

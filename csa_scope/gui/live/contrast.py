@@ -19,6 +19,7 @@ class Contrast(QWidget):
         super().__init__()
         self.channel, self.colours = Choice("", {"PMT": 0}), Choice("colours", COLOUR_MAPS)
         self.average = NumberField("average", 1, least=1, most=1000)
+        self.gain = NumberField("", blank="by hand", least=None)
         self.automatic = check_box(
             "", "Automatic contrast", "Or drag the two lines in the histogram.", True
         )
@@ -30,7 +31,7 @@ class Contrast(QWidget):
         )
         self.plot = make_plot("Signal (V)")
         self.plot.hideAxis("left")
-        self.plot.setFixedHeight(120)
+        self.plot.setFixedHeight(85)
         self.plot.setToolTip("Pixel counts on a log scale. Drag the lines to set black and white.")
         self.histogram = self.plot.plot(
             stepMode="center", fillLevel=0, brush=theme.DIM, pen=None, antialias=False
@@ -40,9 +41,17 @@ class Contrast(QWidget):
         )
         self.plot.addItem(self.window_of_levels, ignoreBounds=True)
         form = Form()
+        self.foot = form.foot
         form.add("Channel", "The detector to show.", self.channel)
+        tip = "The control voltage of that PMT, if the rig has one. Enter sets it."
+        form.add("PMT gain", tip, self.gain, "V")
         form.add("Colours", "The colour map.", self.colours)
-        form.add("Average", "A running mean over this many frames.", self.average, "frames")
+        form.add(
+            "Average",
+            "Live: a running mean of so many frames. Snap: their mean.",
+            self.average,
+            "frames",
+        )
         for widget in (self.plot, self.automatic, self.mark_clipped):
             form.add_wide(widget)
         column(self, form)

@@ -1,7 +1,8 @@
 """The Live tab: finding the sample."""
 
-import time
-from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qtpy.QtCore import Signal
@@ -10,6 +11,7 @@ from qtpy.QtWidgets import QButtonGroup, QGroupBox, QPushButton, QSplitter, QWid
 import csa_scope
 from csa_scope.gui.backend.rig_link import RigLink, Task
 from csa_scope.gui.live.contrast import Contrast
+from csa_scope.gui.live.read_out import ReadOut
 from csa_scope.gui.live.scan_controls import LiveControls
 from csa_scope.gui.live.stage_controls import StageControls
 from csa_scope.gui.widgets import theme, words
@@ -44,25 +46,23 @@ NO_IMAGE = "No image yet.\nPress Focus to scan the sample at low power."
 class LivePage(QSplitter):
     aimed = Signal(object)
     """The live scan's new `Region`."""
+    region_wanted = Signal(object)
 
-    def __init__(self, rig: RigLink, messages: Messages) -> None:
+    def __init__(self, rig: RigLink, messages: Messages, next_path: Callable[[str], Path]) -> None:
+        """`next_path` gives a free name for a snapshot, with this ending."""
         super().__init__()
-        self._rig, self._messages = rig, messages
+        self._rig, self._messages, self._next_path = rig, messages, next_path
         self._picture: Picture | None = None
-        self._frame_times: deque[tuple[int, float]] = deque(maxlen=6)
         self.view, self.controls, self.contrast = ScanView(), LiveControls(rig), Contrast()
         self.stage = StageControls(rig, self.between_frames)
-        self.cursor_text, self.rate_text, self._tool_tip = (
-            Text(),
-            Text(tone="dim"),
-            Text(tone="dim"),
-        )
+        self.stage.centre_um = lambda: self.view.shown.centre if self.view.shown else (0.0, 0.0)
+        self.read_out, self._tool_tip = ReadOut(self.view), Text(tone="dim")
         self.exposure = NumberField("exposure")
         self.trace = make_plot("Time (ms)", "Signal")
-        self.trace.setFixedHeight(130)
+        self.trace.setFixedHeight(100)
         park = Form()
         self._park_note = park.add(
-            "Exposure", "How long a click lights its spot, in ms.", self.exposure, "ms"
+            "Exposure", "How long a click lights its spot, in ms.", self.exposure, "ms", lines=1
         )
         park.add_wide(self.trace)
         self._park_box = _box("Parked spot", park)
@@ -73,17 +73,17 @@ class LivePage(QSplitter):
             made.setCheckable(True)
             group.addButton(made)
         left, middle, right = QWidget(), QWidget(), QWidget()
-        column(left, _box("Scan", self.controls), _box("Stage", self.stage)).addStretch(1)
+        column(left, _box("Scan", self.controls), self._park_box).addStretch(1)
         self._tool_tip.setMinimumWidth(1)
         top = row(*self.tools.values(), self._tool_tip, None)
-        column(middle, top, self.view, row(self.cursor_text, None, self.rate_text), grow=self.view)
-        column(right, _box("Display", self.contrast), self._park_box).addStretch(1)
+        column(middle, top, self.view, self.read_out, grow=self.view)
+        column(right, _box("Stage", self.stage), _box("Detector", self.contrast)).addStretch(1)
         for index, part in enumerate((scrolling(left), middle, scrolling(right))):
             self.addWidget(part)
             self.setStretchFactor(index, index == 1)
             part.setMinimumWidth(36 * self.fontMetrics().averageCharWidth())
         self.setChildrenCollapsible(False)
-        self.setSizes([300, 770, 270])
+        self.setSizes([300, 750, 290])
         self.controls.changed.connect(debounced(self, self._apply, 80))  # once for a wheel turn
         self.contrast.average.editingFinished.connect(self.controls.changed)
         self.contrast.changed.connect(self._draw)
@@ -91,7 +91,10 @@ class LivePage(QSplitter):
         self.view.shifted.connect(self.controls.move_to)
         self.view.zoomed.connect(self.controls.zoom_by)
         self.view.spot_chosen.connect(self._park)
-        self.view.pointed.connect(self._read_out)
+        self.contrast.gain.returnPressed.connect(self._set_gain)
+        self.contrast.channel.activated.connect(self._show_gain)
+        rig.calibrations_changed.connect(self._show_gain)
+        self.controls.for_grab.clicked.connect(self._offer_region)
         rig.changed.connect(self._idle)
         self.tools["pan"].click()
 
@@ -104,6 +107,7 @@ class LivePage(QSplitter):
         self.exposure.put(1e3 * min(config.limits.parked_s / 2, 0.02))
         self._park_note.say(f"The rig allows at most {1e3 * config.limits.parked_s:g} ms.")
         self.controls.reset()
+        self._show_gain()
 
     def focus(self, *first: Task) -> None:
         """Start the live scan with the settings shown, after these tasks."""
@@ -123,7 +127,7 @@ class LivePage(QSplitter):
             if self._rig.config.has_pick_off
             else ""
         )
-        self._frame_times.clear()
+        self.read_out.restart()
         self._rig.start(
             *first,
             Task(
@@ -137,18 +141,57 @@ class LivePage(QSplitter):
     def show_picture(self, picture: "Picture") -> None:
         self._picture = picture
         self._draw()
-        times = self._frame_times
-        if self._rig.job != "live":
-            times.clear()
-        elif not times or times[-1][0] != picture.frames:
-            times.append((picture.frames, time.monotonic()))
-        frames = times[-1][0] - times[0][0] if times else 0
-        rate = f", {frames / (times[-1][1] - times[0][1]):.2g} a second" if frames > 0 else ""
-        self.rate_text.setText(f"Frame {picture.frames + 1}{rate}" if times else "")
+
+    def snap(self) -> None:
+        """Scan one image with the settings shown, and save it."""
+        try:
+            scan, power_mw = self.controls.scan(), self.controls.power_mw()
+            average, path = self.contrast.average.whole(), self._next_path(".ome.tif")
+        except (csa_scope.InputError, OSError) as error:
+            self._messages.fail(error)
+            return
+        self._messages.dismiss()
+        self._rig.start(
+            Task(
+                "snap",
+                lambda scope: scope.snap(scan, power_mw, average=average).save(path),
+                lambda _: self._messages.note(f"Saved the snapshot {path}."),
+            )
+        )
+
+    @property
+    def _detector(self) -> str:
+        return self._rig.config.detectors[self.contrast.channel.currentIndex()].name
+
+    def _show_gain(self) -> None:
+        field, gain = self.contrast.gain, self._rig.config.gain
+        known = gain and self.contrast.channel.count() == len(self._rig.config.detectors)
+        volts = gain.volts.get(self._detector) if gain and known else None
+        field.setEnabled(volts is not None)
+        if not field.isModified():
+            field.put(volts)
+
+    def _set_gain(self) -> None:
+        field = self.contrast.gain
+        try:
+            self._rig.config.with_gain(volts := {self._detector: field.value()})
+            if not self._rig.is_free or self._rig.job == "live-csa":
+                raise csa_scope.InputError("The gain cannot change while a plan is scanned.")
+        except csa_scope.InputError as error:
+            self.contrast.foot.say(words.explain(error), "bad")
+        else:
+            self.contrast.foot.say("")
+            self.read_out.forget_best()
+            self.between_frames(Task("move", lambda scope: scope.set_gain(volts)))
+        field.setModified(False)
+        self._show_gain()
+
+    def _offer_region(self) -> None:
+        with suppress(csa_scope.InputError):  # which is shown under its field
+            self.region_wanted.emit(self.controls.region())
 
     def _idle(self) -> None:
         if self._rig.job != "live":
-            self.rate_text.clear()
             self.view.empty.setText(NO_IMAGE)
 
     def _draw(self) -> None:
@@ -158,6 +201,8 @@ class LivePage(QSplitter):
             channel = contrast.channel.value()
             levels = contrast.levels_for(picture.light[channel], self._unit)
             self.view.show_picture(picture, channel, levels, contrast.mark_clipped.isChecked())
+            frames = picture.frames if self._rig.job == "live" else None
+            self.read_out.follow(frames, self._unit, self._rig.config.optics.photons)
 
     @property
     def _unit(self) -> str:
@@ -169,6 +214,7 @@ class LivePage(QSplitter):
 
     def _apply(self) -> None:
         region: Region | None = None
+        self.read_out.forget_best()
         self._refused(None)
         try:
             region = self.controls.region()
@@ -194,15 +240,6 @@ class LivePage(QSplitter):
         self.view.use(tool)
         self._tool_tip.setText(_TOOLS[tool][1])
         self._park_box.setVisible(tool == "park")
-
-    def _read_out(self, x: float, y: float) -> None:
-        if (value := self.view.value_at(x, y)) is None or not self.view.shown:
-            self.cursor_text.clear()
-            return
-        x_um, y_um = self.view.shown.to_field(x, y)
-        self.cursor_text.setText(
-            f"x {x_um:.2f} µm   y {y_um:.2f} µm   {round(value, 4):g} {self._unit}"
-        )
 
     def _park(self, x_um: float, y_um: float) -> None:
         if not self._rig.is_free:

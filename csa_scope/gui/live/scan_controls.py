@@ -1,9 +1,11 @@
 """The settings of the live scan."""
 
 import math
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from qtpy.QtCore import Signal
+from superqt.utils import signals_blocked
 
 import csa_scope
 from csa_scope.analysis import Psf
@@ -14,6 +16,7 @@ from csa_scope.gui.widgets.fields import (
     FieldError,
     Form,
     NumberField,
+    Slider,
     button,
     check_box,
     mark,
@@ -26,7 +29,7 @@ if TYPE_CHECKING:
 _WIDTHS_IN_VIEW = 64
 """The field at the start, in widths of the focus."""
 _USUAL_DWELL_US = 4.0
-_SATURATING_ALPHA = 0.3
+_SATURATING_ALPHA, _STEPS = 0.3, 200
 
 
 def least_dwell_us(config: "RigConfig", pixel_nm: float) -> float:
@@ -47,31 +50,43 @@ class LiveControls(Form):
         self.x_um, self.y_um = NumberField("x", least=None), NumberField("y", least=None)
         self.rotation = NumberField("rotation", least=None)
         self.two_way = check_box(
-            "two_way", "Both directions", "Faster. It needs the line phase calibration."
+            "two_way", "Bidirectional", "Faster. It needs the line phase calibration."
         )
         self.zoom_out = button("−", "Half the zoom.", lambda: self.zoom_by(0.5))
         self.zoom_in = button("+", "Twice the zoom.", lambda: self.zoom_by(2))
+        self.slider = Slider(1, _STEPS, "The power, from nearly nothing to the rig's limit.")
+        self.slider.setPageStep(_STEPS // 50)
+        self.slider.valueChanged.connect(self._slid)
+        tip = "Give the plan on the Acquire tab this field, at the plan's own pixel size."
+        self.for_grab = button("Set Grab to this region", tip, lambda: None)
         reset = button("Reset", "Back to the first settings for this rig.", self.reset)
-        self._power_note = self.add("Power", "At the sample, in mW.", self.power, "mW")
+        self._power_note = self.add("Power", "At the sample, in mW.", self.power, "mW", lines=2)
+        self.add_wide(self.slider)
         self._zoom_note = self.add(
             "Zoom",
             "The rig's full field over this scan's width.",
             self.zoom,
             self.zoom_out,
             self.zoom_in,
+            lines=1,
         )
         self.shape.setAccessibleName("Height")
         self.shape.setToolTip("The scan's height over its width.")
         self.add("Pixels", "Along the longer side.", self.pixels, "height ×", self.shape)
         self._dwell_note = self.add(
-            "Dwell", "Time on each pixel in µs. Left empty, it suits the zoom.", self.dwell, "µs"
+            "Dwell",
+            "Time on each pixel in µs. Left empty, it suits the zoom.",
+            self.dwell,
+            "µs",
+            lines=1,
         )
-        self._centre_note = self.add(
+        self.add(
             "Centre", "Of the scan in x and y, in µm. The mirrors move, not the stage.",
             self.x_um, self.y_um, "µm",
         )  # fmt: skip
         self.add("Rotation", "Of the scan, in degrees from x towards y.", self.rotation, "°")
         self.add_wide(self.two_way, reset)
+        self.add_wide(self.for_grab)
         for field in self.findChildren(NumberField):
             field.editingFinished.connect(lambda field=field: self._edited(field))
         self.pixels.activated.connect(self.changed)
@@ -118,6 +133,17 @@ class LiveControls(Form):
             raise FieldError(self.power, f"must be at most {limit:g} mW, the rig's limit")
         return power_mw
 
+    def power_by(self, factor: float) -> None:
+        with suppress(FieldError):  # which `explain` has shown
+            self._put_power(self.power_mw() * factor)
+
+    def _slid(self, steps: int) -> None:
+        self._put_power(self._rig.config.limits.power_mw * (steps / _STEPS) ** 2)
+
+    def _put_power(self, power_mw: float) -> None:
+        self.power.put(min(float(f"{power_mw:.3g}"), self._rig.config.limits.power_mw))
+        self.changed.emit()
+
     def zoom_by(self, factor: float) -> None:
         try:
             zoom = self.zoom.value()
@@ -142,12 +168,14 @@ class LiveControls(Form):
         """Say under the fields what their values mean, or what is wrong with them."""
         config = self._rig.config
         mark(self, None)
-        self._centre_note.say("")
+        self.foot.say("")
         try:
             power_mw, scan, region = self.power_mw(), self.scan(), self.region()
         except csa_scope.InputError as unreadable:
             mark(self, unreadable)
             return
+        with signals_blocked(self.slider):  # its steps are finer at low powers
+            self.slider.setValue(round(_STEPS * math.sqrt(power_mw / config.limits.power_mw)))
         text, alpha = f"At most {config.limits.power_mw:g} mW.", 0.0
         if p_sat_mw := self._rig.p_sat_mw:
             alpha = (power_mw / p_sat_mw) ** config.optics.photons
@@ -162,8 +190,8 @@ class LiveControls(Form):
         least = words.number(least_dwell_us(config, pixel_nm))
         self._dwell_note.say(f"Now {words.number(scan.dwell_us)} µs; at least {least} µs.")
         if isinstance(error, csa_scope.LimitError):
-            notes = {"power": self._power_note, "dwell": self._dwell_note}
-            notes.get(error.about or "", self._centre_note).say(words.explain(error), "bad")
+            note = self._power_note if error.about == "power" else self.foot
+            note.say(words.explain(error), "bad")
 
     def _edited(self, field: NumberField) -> None:
         if field.isModified():  # merely leaving a field must not restart the scan

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
+from qtpy.QtCore import Signal
+
 import csa_scope
 from csa_scope.gui.backend.rig_link import RigLink, Task
-from csa_scope.gui.widgets.fields import FieldError, Form, Note, NumberField, button, mark
+from csa_scope.gui.widgets.fields import FieldError, Form, NumberField, button, mark
 
 Position = tuple[float | None, float | None, float | None]
 _LARGEST_FOCUS_MOVE_UM = 200.0
@@ -13,6 +15,11 @@ _LARGEST_FOCUS_MOVE_UM = 200.0
 
 
 class StageControls(Form):
+    located = Signal(object)
+    position_added = Signal(object)
+    end_set = Signal(str, float)
+    """ "top" or "bottom", and the focus there."""
+
     def __init__(self, rig: RigLink, run: Callable[[Task], None]) -> None:
         """`run` starts a task, and goes on with the live scan after it."""
         super().__init__()
@@ -27,15 +34,60 @@ class StageControls(Form):
             tip = "The position in µm. Type another and press Enter to go there."
             self.add(name, tip, self.buttons[axis, -1], place, self.buttons[axis, 1], "µm")
             place.returnPressed.connect(partial(self._go, axis))
-        self.add("XY step", "How far − and + move the stage, in µm.", self.step, "µm")
-        self.add("Focus step", "How far − and + move the focus, in µm.", self.focus_step, "µm")
-        self.add_wide(note := Note())
-        self._note = note
+        tip = "How far − and + move the stage, and the focus, in µm."
+        self.add("Steps", tip, self.step, "focus", self.focus_step, "µm")
+        tip = "Find the sharpest plane nearby, at low power."
+        self.autofocus = button("Autofocus", tip, self._autofocus)
+        tip = "Add this place to the plan's positions."
+        self.add_here = button("Add position", tip, partial(self.read, self.position_added.emit))
+        self.ends = {
+            end: button(
+                f"Set {end}",
+                f"Make this plane the {end} of the plan's z-stack.",
+                partial(self.read, partial(self._set_end, end)),
+            )
+            for end in ("top", "bottom")
+        }
+        self.add_wide(self.autofocus, self.add_here)
+        self.add_wide(*self.ends.values())
+        self.centre_um: Callable[[], tuple[float, float]] = lambda: (0.0, 0.0)
+        """Where in the field the autofocus looks."""
+        rig.connected.connect(partial(self.foot.say, ""))
         rig.connected.connect(self.read)
         rig.changed.connect(self._enable)
 
-    def read(self) -> None:
-        self._rig.start(Task("move", lambda scope: scope.position_um(), self._show))
+    def read(self, then: Callable[[Position], object] = lambda position: None) -> None:
+        def done(position: Position) -> None:
+            self._show(position)
+            then(position)
+
+        self._run(Task("move", lambda scope: scope.position_um(), done))
+
+    def go_to(self, x_um: float, y_um: float) -> None:
+        """Move the stage, and leave the focus."""
+
+        def work(scope: csa_scope.Microscope) -> Position:
+            scope.move_stage(x_um, y_um)
+            return scope.position_um()
+
+        if self.places[0].isEnabled():
+            self._run(Task("move", work, self._show))
+
+    def _set_end(self, end: str, position: Position) -> None:
+        self.end_set.emit(end, position[2])
+        self.foot.say(f"The z-stack's {end} is at {position[2]:g} µm.")
+
+    def _autofocus(self) -> None:
+        def work(scope: csa_scope.Microscope) -> tuple[float, Position]:
+            return scope.autofocus(offset_um=centre_um).moved_um, scope.position_um()
+
+        def done(found: tuple[float, Position]) -> None:
+            self._show(found[1])
+            self.foot.say(f"In focus, after a move of {found[0]:+.2f} µm.", "good")
+
+        centre_um = self.centre_um()
+        self.foot.say("")
+        self._run(Task("focus", work, done))
 
     def _enable(self) -> None:
         config, free = self._rig.config, self._rig.is_free and self._rig.job != "live-csa"
@@ -43,12 +95,18 @@ class StageControls(Form):
             present = (config.focus if axis == 2 else config.stage) is not None
             for widget in (place, self.buttons[axis, -1], self.buttons[axis, 1]):
                 widget.setEnabled(free and present)
-        lacking = [name for name in ("stage", "focus") if getattr(config, name) is None]
-        self._note.say(f"The rig file has no {' and no '.join(lacking)}." if lacking else "")
+        self.add_here.setEnabled(free and config.stage is not None)
+        for widget in (self.autofocus, *self.ends.values()):
+            widget.setEnabled(free and config.can_focus)
+        needs = {"[stage]": config.stage, "[focus]": config.focus}
+        needs["limits.focus_um"] = config.can_focus or not config.focus  # type: ignore[assignment]
+        if lacking := [name for name, present in needs.items() if not present]:
+            self.foot.say(f"The rig file has no {' and no '.join(lacking)}.")
 
     def _show(self, position: Position) -> None:
         for place, value in zip(self.places, position, strict=True):
             place.put(None if value is None else round(value, 3) + 0.0)
+        self.located.emit(position)
 
     def _step(self, axis: int, way: int) -> None:
         field = self.focus_step if axis == 2 else self.step

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pyqtgraph as pg
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QSplitter, QWidget
 
 from csa_scope import analysis
@@ -10,7 +10,7 @@ from csa_scope.gui.backend.tasks import PANELS, Comparison, Converging
 from csa_scope.gui.results.findings_view import FindingsView
 from csa_scope.gui.widgets import theme
 from csa_scope.gui.widgets.fields import Text, column, row
-from csa_scope.gui.widgets.image_pane import ImagePane
+from csa_scope.gui.widgets.image_pane import ImagePane, automatic_levels
 from csa_scope.gui.widgets.plots import make_plot, paint_later
 
 _LOOKS = {
@@ -35,7 +35,7 @@ class ComparisonView(QSplitter):
         self._copies = [pg.PlotCurveItem(pen=_LINE) for _ in PANELS[:-1]]
         for key, copy in zip(PANELS, self._copies, strict=False):
             self.panes[key].view.addItem(copy)
-        self._linking = False
+        self._linking, self._contrast = False, (0.0, 1.0)
         for key, pane in self.panes.items():
             pane.title.setStyleSheet(f"color: {_LOOKS[key][1]}")  # the key to the plots' curves
             pane.view.sigRangeChanged.connect(self._link)
@@ -95,11 +95,12 @@ class ComparisonView(QSplitter):
     def show_comparison(self, comparison: Comparison) -> None:
         before, self.comparison = self.comparison, comparison
         pane, findings = self.panes["csa"], comparison.findings
+        field = None if pane.image is None else pane.rect_of_image()
         if before is None or before.panels is not comparison.panels:
             self._show_images(comparison)
-        if before is None:
+        if before is None or field != pane.rect_of_image():
             self._place_line(*(pane.from_pixels(*end) for end in comparison.line))
-        pane.title.setText(findings.name)
+        pane.title.setText(comparison.panels["csa"].title)
         resolution_nm = findings.summary["resolution_nm"] if findings.checked else None
         self._cutoff.setVisible(bool(resolution_nm))
         self._cutoff.setValue(1e3 / (resolution_nm or 1e3))
@@ -110,13 +111,14 @@ class ComparisonView(QSplitter):
     def _show_images(self, comparison: Comparison) -> None:
         for key, pane in self.panes.items():
             panel = comparison.panels[key]
-            pane.title.setText(panel.title)
+            pane.title.setText(panel.title or _LOOKS[key][0])
             if panel.image is None:
                 pane.clear(panel.why_empty)
             else:
                 pane.show_image(panel.image, comparison.pixel_nm)
             cycles, amplitude = panel.spectrum or (np.empty(0), np.empty(0))
             self._spectra[key].setData(cycles / pane.step, np.maximum(amplitude, 1e-6))
+        self.set_contrast(self._contrast)
         unit = self.panes["csa"].unit
         self.spectrum.setLabel("bottom", f"Spatial frequency (1/{unit})")
         self.profile.setLabel("bottom", f"Along the line ({unit})")
@@ -131,14 +133,29 @@ class ComparisonView(QSplitter):
             self.line.movePoint(handle, pg.Point(end))
         self.line.blockSignals(False)
 
+    def show_only(self, key: str | None) -> None:
+        """Give one method the whole width, or with None show all four."""
+        for name, pane in self.panes.items():
+            pane.setVisible(key in (None, name))
+        self.setSizes([310, 190] if key is None else [1000, 1])
+        QTimer.singleShot(0, self, self.panes[key or "csa"].fit)
+
+    def set_contrast(self, shares: tuple[float, float]) -> None:
+        """Set black and white, as shares of each image's automatic white."""
+        self._contrast = shares
+        for pane in self.panes.values():
+            if pane.image is not None:
+                white = automatic_levels(pane.image)[1]
+                pane.item.setLevels((shares[0] * white, max(shares[1], shares[0] + 0.01) * white))
+
     def fit(self) -> None:
-        self.panes["csa"].fit()
+        next(pane for pane in reversed(self.panes.values()) if not pane.isHidden()).fit()
 
     def _link(self, source: pg.ViewBox) -> None:
         if not self._linking:
             self._linking = True
             for pane in self.panes.values():
-                if pane.view is not source:
+                if pane.view is not source and not pane.isHidden():
                     pane.view.setRange(source.targetRect(), padding=0)
             self._linking = False
 

@@ -1,9 +1,10 @@
 """The runs and image stacks that the Results tab lists, and the worker jobs that solve them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qtpy.QtCore import QObject, Signal
 
@@ -13,6 +14,12 @@ from csa_scope.gui.backend.job_queue import Job, JobQueue
 from csa_scope.gui.backend.tasks import Comparison, Findings, Request
 from csa_scope.gui.widgets import words
 from csa_scope.gui.widgets.messages import Messages
+
+if TYPE_CHECKING:
+    from csa_scope.storage.run.reader import Run
+
+_ENDINGS = {"running": "Recording", "cancelled": "Stopped", "failed": "Ended early"}
+_ENDINGS["interrupted"] = "Ended early"
 
 
 @dataclass(eq=False)
@@ -29,6 +36,22 @@ class Entry:
     problem: str = ""
     cancelled: bool = False
     wish: Job | None = None
+    run: "Run | None" = None
+    """As it stood when it was last looked at."""
+
+    @property
+    def z_step_nm(self) -> float | None:
+        given = self.request.imaging and self.request.imaging.z_step_nm
+        return self.run.info.z_step_nm if self.run else given or (self.facts or {}).get("z_step_nm")
+
+    def depth(self, plane: int) -> str:
+        """Where a plane lies: on a run's focus drive, or else from the first plane."""
+        if self.run and len(planes_um := self.run.info.planes_um) > 1:
+            place = self.run.info.positions[
+                self.request.index.position if self.request.index else 0
+            ]
+            return f"z = {round((place.z_um or 0) + planes_um[plane], 3) + 0.0:g} µm"
+        return f"z = {plane * self.z_step_nm / 1e3:g} µm" if self.z_step_nm else ""
 
     @property
     def needs_settings(self) -> bool:
@@ -49,21 +72,31 @@ class Entries(QObject):
         return next((entry for entry in self.all if entry.request.paths == paths), None)
 
     def open_run(self, path: Path) -> Entry:
-        csa_scope.open_run(path)  # so that a damaged one is not listed
+        run = csa_scope.open_run(path)  # so that a damaged one is not listed
         entry = self.find((path,)) or self._add(Entry(path.name, Request((path,)), True))
+        entry.run = run
         self.begin(entry)
         return entry
 
-    def begin(self, entry: Entry, **changes: Any) -> None:
-        """Find its stacks, and show the first."""
+    def ended(self, path: Path) -> None:
+        """A recording has ended: note how, and show the sharpest plane of a z-stack."""
+        if entry := self.find((path,)):
+            with suppress(csa_scope.InputError):  # its jobs will say so
+                entry.run = run = csa_scope.open_run(path)
+                if entry.follows and run.info.planes_um[1:] and not run.info.volume:
+                    self.begin(entry, first=False)
+            self.changed.emit(entry)
 
-        def listed(indices: list[csa_scope.StackIndex]) -> None:
-            entry.indices = indices
-            self.solve(entry, index=next(iter(indices), None), plane=None)
+    def begin(self, entry: Entry, first: bool = True, **changes: Any) -> None:
+        """Find its stacks, and show one. Unless `first`, that waits for its other jobs."""
+
+        def listed(found: tuple[list[csa_scope.StackIndex], int]) -> None:
+            entry.indices = found[0]
+            self.solve(entry, index=found[0][found[1]] if found[0] else None, plane=None)
 
         entry.request, entry.comparison = replace(entry.request, **changes), None
         entry.problem, entry.cancelled = "", False
-        self._submit(entry, "Reading", tasks.list_stacks, entry.request, done=listed, first=True)
+        self._submit(entry, "Reading", tasks.list_stacks, entry.request, done=listed, first=first)
 
     def open_images(self, paths: tuple[Path, ...]) -> Entry:
         more = f" and {len(paths) - 1} more" if paths[1:] else ""
@@ -80,6 +113,8 @@ class Entries(QObject):
         """A stack has just been saved: solve it, and keep the result in its run."""
         request = Request((path,), index=index)
         entry = self.find((path,)) or self._add(Entry(path.name, request, True, follows=True))
+        if not entry.run or entry.run.status != "running":
+            entry.run = csa_scope.open_run(path)
         if not entry.indices or index > entry.indices[-1]:
             entry.indices.append(index)
         self._compare(entry, "Solving", request, keep=True)
@@ -112,6 +147,8 @@ class Entries(QObject):
             return f"{jobs[0].label}…{waiting}" if is_running else f"Waiting ({len(jobs)})"
         if entry.problem or entry.cancelled:
             return "Failed" if entry.problem else "Cancelled"
+        if entry.run and entry.run.status != "complete":
+            return _ENDINGS[entry.run.status]
         return "Needs settings" if entry.needs_settings else "Done"
 
     def _add(self, entry: Entry) -> Entry:

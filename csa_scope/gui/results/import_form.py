@@ -37,6 +37,7 @@ _NUMBERS = (
     ("z_step_nm", "Z step", "from the file", "nm", "For a volume: between its planes"),
     ("refractive_index", "Refractive index", "", "", "For a volume: that of the immersion"),
 )
+_FOR_RUNS = ("p_sat_mw", "refractive_index")
 _OF_ONE_FILE = ("pixel_nm", "dark_level", "z_step_nm")
 """These are not remembered for the next."""
 
@@ -44,8 +45,8 @@ _OF_ONE_FILE = ("pixel_nm", "dark_level", "z_step_nm")
 class ImportForm(Form):
     def __init__(self, accepted: Callable[[csa_scope.Imaging, bool], None]) -> None:
         super().__init__()
-        self._accepted = accepted
-        self.title, self.about, self.problem = Text(tone="title", wrap=True), Note(), Note()
+        self._accepted, self._is_run = accepted, False
+        self.title, self.about, self.problem = Text(tone="title"), Note(lines=1), Note(lines=3)
         self.law = Choice("law", _LAWS)
         self.levels = NumberField("levels")
         self.level_unit = Choice("level_unit", {"α": "alphas", "mW": "powers_mw"})
@@ -92,28 +93,41 @@ class ImportForm(Form):
         self.volume.toggled.connect(self._enable)
         self._enable()
 
-    def ask_about(self, name: str, imaging: csa_scope.Imaging | None, volume: bool) -> None:
-        self.title.setText(f"How was {name} taken?")
+    def ask_about(
+        self, name: str, imaging: csa_scope.Imaging | None, volume: bool, detectors: int
+    ) -> None:
+        """Show the settings of images, or with `detectors` those that a run lets one change."""
+        self._is_run = detectors > 0
+        self.title.setText(f"Solve {name} again" if self._is_run else f"How was {name} taken?")
         self._imaging, self._described = imaging, None
         self.volume.setChecked(volume)
         self.average.setChecked(bool(imaging and imaging.average))
         self.axis.offer({"the only one": None})
         self.channel.offer({"no channel chosen": None})
+        if self._is_run:
+            channels = {f"Channel {n}": n for n in range(1, detectors + 1)}
+            self.channel.offer({"as planned": None} | channels)
+            imaging = imaging or csa_scope.Imaging()
+            self.channel.put(imaging.channel)
+        self._enable()
         if imaging is None:
             for key in _OF_ONE_FILE:
                 self.fields[key].clear()
             return
-        self.law.put(imaging.model or imaging.photons)
-        self.level_unit.put("alphas" if imaging.alphas else "powers_mw")
-        self.levels.put_all(imaging.alphas or imaging.powers_mw or ())
+        if not self._is_run:
+            self.law.put(imaging.model or imaging.photons)
+            self.level_unit.put("alphas" if imaging.alphas else "powers_mw")
+            self.levels.put_all(imaging.alphas or imaging.powers_mw or ())
         self.psf.setText(str(imaging.psf or ""))
         for key, field in self.fields.items():
-            field.put(getattr(imaging, key))
+            if key in _FOR_RUNS or not self._is_run:
+                field.put(getattr(imaging, key))
 
     def describe(self, facts: dict[str, Any] | None, files: int, problem: str) -> None:
         self.problem.say(problem, "bad")
         if facts is None:
-            self.about.say("" if problem else "Reading…")
+            run = "Empty fields keep the run's own values. Its stored result stays as it is."
+            self.about.say(run if self._is_run else "" if problem else "Reading…")
             return
         if facts is not self._described:
             self._described = facts
@@ -135,15 +149,17 @@ class ImportForm(Form):
 
     def _enable(self) -> None:
         pulsed, modelled = self.law.value() == "two-photon-pulsed", not self.psf.text().strip()
-        has_levels = isinstance(self.law.value(), str)
+        has_levels = isinstance(self.law.value(), str) and not self._is_run
+        for own in (self.law, self.average):
+            own.setEnabled(not self._is_run)
         for widget in (self.levels, self.level_unit, self.axis):
             widget.setEnabled(has_levels)
         needed = {"p_sat_mw": has_levels and self.level_unit.value() == "powers_mw"}
         needed |= {"na": modelled, "wavelength_nm": modelled}
         needed |= {"pulse_period_ns": pulsed, "lifetime_ns": pulsed}
         needed |= dict.fromkeys(("z_step_nm", "refractive_index"), self.volume.isChecked())
-        for key, enabled in needed.items():
-            self.fields[key].setEnabled(enabled)
+        for key, field in self.fields.items():
+            field.setEnabled(key in _FOR_RUNS if self._is_run else needed.get(key, True))
 
     def _ask_psf(self) -> None:
         dialogs.ask_file(self, "The PSF", dialogs.IMAGES, lambda path: self.psf.setText(str(path)))
@@ -151,7 +167,7 @@ class ImportForm(Form):
     def _go(self) -> None:
         mark(self, None)
         try:
-            values: dict[str, Any] = {"photons": self.law.value()}
+            values: dict[str, Any] = {} if self._is_run else {"photons": self.law.value()}
             if self.levels.isEnabled():
                 values = {"model": self.law.value(), "level_axis": self.axis.value()}
                 values[self.level_unit.value()] = self.levels.levels(self.level_unit)

@@ -9,7 +9,6 @@ from pathlib import Path
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import (
     QHeaderView,
-    QSlider,
     QSpinBox,
     QSplitter,
     QStackedWidget,
@@ -17,6 +16,7 @@ from qtpy.QtWidgets import (
     QTreeWidgetItem,
     QWidget,
 )
+from superqt import QDoubleRangeSlider
 
 import csa_scope
 from csa_scope.gui.backend.job_queue import JobQueue
@@ -25,17 +25,34 @@ from csa_scope.gui.results.comparison_view import ComparisonView
 from csa_scope.gui.results.entries import Entries, Entry
 from csa_scope.gui.results.import_form import ImportForm
 from csa_scope.gui.widgets import dialogs, words
-from csa_scope.gui.widgets.fields import Choice, Text, button, check_box, column, row, scrolling
+from csa_scope.gui.widgets.fields import (
+    Choice,
+    Slider,
+    Text,
+    button,
+    check_box,
+    column,
+    keeping_room,
+    row,
+    scrolling,
+)
 from csa_scope.gui.widgets.image_pane import COLOUR_MAPS
 from csa_scope.gui.widgets.messages import Messages
 
 _STEPS_PER_DECADE = 10
 _NOTHING = "Runs appear here as they are recorded. You can also drop a run or images on the window."
+_LOWEST = "Lowest clear level"
 _OUTPUTS = {
     "image": (
         "Export image…",
         "This stack's CSA image at this strength, as OME-TIFF.",
         "_csa",
+        ".ome.tif",
+    ),
+    "all": (
+        "Export all…",
+        "Every plane, position and time point, as one OME-TIFF.",
+        "_all",
         ".ome.tif",
     ),
     "raw": ("Export raw…", "The run's raw frames as OME-TIFF, for Fiji.", "_raw", ".ome.tif"),
@@ -83,7 +100,7 @@ class ResultsPage(QSplitter):
         tip = "A stack, or one file for each level, from other software."
         self.open_images = button("Open images…", tip, self._ask_images)
         self.cancel = button("Cancel job", "End the jobs of the chosen stack.", self._cancel)
-        self.settings = button("Settings…", "Change how the images were taken.", self._edit)
+        self.settings = button("Settings…", "Solve it again with other settings.", self._edit)
         side = QWidget()
         lines = (
             row(self.open_run, self.open_images),
@@ -97,15 +114,10 @@ class ResultsPage(QSplitter):
         return side
 
     def _comparison_side(self) -> QWidget:
-        self.strength, self._strength_text = QSlider(Qt.Orientation.Horizontal), Text("× 1")
-        self.strength.setRange(-15, 15)
+        tip = "A factor on the smoothing chosen from the data: left is sharper, right is smoother."
+        self.strength, self._strength_text = Slider(-15, 15, tip), Text("× 1")
         self.strength.setPageStep(3)
-        self.strength.setMinimumWidth(90)
-        self.strength.setMaximumWidth(180)
-        self.strength.setTracking(False)  # it solves again when it is let go
-        self.strength.setToolTip(
-            "A factor on the smoothing chosen from the data: left is sharper, right is smoother."
-        )
+        self.strength.setFixedWidth(160)
         self.strength.sliderMoved.connect(self._name_strength)
         self.strength.valueChanged.connect(self._strengthen)
         self._strength_text.setMinimumWidth(8 * self.fontMetrics().averageCharWidth())
@@ -129,19 +141,42 @@ class ResultsPage(QSplitter):
             what: button(label, tip, partial(self._ask_output, what))
             for what, (label, tip, *_) in _OUTPUTS.items()
         }
+        shown = {
+            "All four": None,
+            "Raw": "raw",
+            "Deconvolved": "deconv",
+            "dSAX": "dsax",
+            "CSA": "csa",
+        }
+        self.only, self.level = Choice("", shown), Choice("", {_LOWEST: None})
+        self.projection = Choice(
+            "", {"One plane": None} | {f"Maximum along {axis}": n for n, axis in enumerate("zyx")}
+        )
+        self.contrast = QDoubleRangeSlider(Qt.Orientation.Horizontal)  # type: ignore[no-untyped-call]
+        self.contrast.setRange(0, 2)
+        self.contrast.setValue((0, 1))
+        self.contrast.setFixedWidth(160)
+        self.level.setMinimumContentsLength(len(_LOWEST))
+        for widget, tip in (
+            (self.only, "Show all methods, or one of them large."),
+            (self.level, "The raw level to show."),
+            (self.projection, "Show one plane of a volume, or a projection."),
+            (self.contrast, "Black and white. The middle is the automatic white."),
+        ):
+            widget.setToolTip(tip)
+        self.only.activated.connect(lambda: self.view.show_only(self.only.value()))
+        for choice in (self.level, self.projection):
+            choice.activated.connect(self._look)
+        self.contrast.valueChanged.connect(self.view.set_contrast)
+        keeping_room(self.stack, self.plane, self.place)
         fit = button("Fit", "Show the whole field.", self.view.fit)
         side = QWidget()
-        tools = row(
-            "Strength",
-            self.strength,
-            self._strength_text,
-            self.as_given,
-            colours,
-            fit,
-            None,
-            *self.outputs.values(),
+        solving = ("Strength", self.strength, self._strength_text, self.as_given)
+        tools = row(*solving, None, *self.outputs.values())
+        looks = row(
+            "Contrast", self.contrast, colours, self.only, self.level, self.projection, fit, None
         )
-        column(side, tools, self.view, grow=self.view).setContentsMargins(4, 0, 0, 0)
+        column(side, tools, looks, self.view, grow=self.view).setContentsMargins(4, 0, 0, 0)
         return side
 
     def open(self, paths: Sequence[Path]) -> None:
@@ -200,10 +235,21 @@ class ResultsPage(QSplitter):
         self.as_given.setChecked(request.as_given)
         number = bisect.bisect_left(entry.indices, request.index) if request.index else 0
         _count(self.stack, number, len(entry.indices))
-        self.place.setText(words.place(request.index, entry.indices))
+        plane = request.index.plane if request.index else None
+        self.projection.put(request.projection)
         if entry.comparison:
             shown, planes = entry.comparison.planes or (0, 1)
-            _count(self.plane, shown if request.plane is None else request.plane, planes)
+            shown = shown if request.plane is None else request.plane
+            _count(self.plane, shown, planes)
+            plane = shown if entry.comparison.planes else plane
+            names = enumerate(entry.comparison.levels)
+            self.level.offer({_LOWEST: None} | {f"{n + 1}: {name}": n for n, name in names})
+            self.level.put(request.level if (request.level or 0) < self.level.count() - 1 else None)
+        parts = (
+            words.place(request.index, entry.indices),
+            "" if plane is None else entry.depth(plane),
+        )
+        self.place.setText(",  ".join(filter(None, parts)))
         for widget in (self.strength, self.stack, self.plane):
             widget.blockSignals(False)
         self.form.describe(entry.facts, len(request.paths), entry.problem)
@@ -226,12 +272,14 @@ class ResultsPage(QSplitter):
                 item.setText(1, self.entries.state(listed))
         entry = self.current
         self.cancel.setEnabled(bool(entry and self._queue.of(entry)))
-        self.settings.setEnabled(bool(entry and not entry.is_run))
+        self.settings.setEnabled(entry is not None)
         self.strength.setEnabled(entry is not None)
         self.as_given.setEnabled(entry is not None)
-        for widget in (self.stack, self.place):
-            widget.setVisible(bool(entry and entry.indices[1:2]))
-        self.plane.setVisible(bool(entry and entry.comparison and entry.comparison.planes))
+        is_volume = bool(entry and entry.comparison and entry.comparison.planes)
+        self.stack.setVisible(bool(entry and entry.indices[1:2]))
+        self.plane.setVisible(is_volume)
+        self.projection.setEnabled(is_volume)
+        self.level.setEnabled(bool(entry and entry.comparison))
         for what, output in self.outputs.items():
             possible = entry and (entry.is_run if what == "raw" else entry.comparison)
             output.setEnabled(bool(possible))
@@ -257,7 +305,12 @@ class ResultsPage(QSplitter):
 
     def _step_plane(self, number: int) -> None:
         if self.current:
-            self.entries.solve(self.current, plane=number - 1)
+            self.entries.solve(self.current, plane=number - 1, projection=None)
+
+    def _look(self) -> None:
+        if entry := self.current:
+            view = {"level": self.level.value(), "projection": self.projection.value()}
+            self.entries.solve(entry, z_step_nm=entry.z_step_nm, **view)
 
     def _cancel(self) -> None:
         self._queue.cancel(self.current)
@@ -265,14 +318,17 @@ class ResultsPage(QSplitter):
     def _edit(self) -> None:
         if entry := self.current:
             self.pages.setCurrentIndex(1)
-            self.form.ask_about(entry.name, entry.request.imaging, bool(entry.request.volume))
-            self.form.describe(entry.facts, len(entry.request.paths), entry.problem)
+            request, info = entry.request, entry.run and entry.run.info
+            volume = bool(info and info.volume) if request.volume is None else request.volume
+            detectors = len(info.rig.detectors) if info else 0
+            self.form.ask_about(entry.name, request.imaging, volume, detectors)
+            self.form.describe(entry.facts, len(request.paths), entry.problem)
 
     def _reconstruct(self, imaging: csa_scope.Imaging, volume: bool) -> None:
         if entry := self.current:
             self._messages.dismiss()
             self.pages.setCurrentIndex(0)
-            self.entries.begin(entry, imaging=imaging, volume=volume)
+            self.entries.begin(entry, imaging=imaging, volume=volume, level=None, projection=None)
 
     def _ask_run(self) -> None:
         def chosen(path: Path) -> None:

@@ -1,5 +1,6 @@
 """Small widgets and forms. A field keeps what was typed: it may be refused, never clipped."""
 
+import html
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,9 +17,11 @@ from qtpy.QtWidgets import (
     QPushButton,
     QScrollArea,
     QSizePolicy,
+    QSlider,
     QVBoxLayout,
     QWidget,
 )
+from superqt import QElidingLabel
 from superqt.utils import QSignalDebouncer
 
 import csa_scope
@@ -46,16 +49,25 @@ class Text(QLabel):
         set_tone(self, tone)
 
 
-class Note(Text):
-    """The line under a field that explains its limits. It takes no room while it is empty."""
+class Note(QElidingLabel):
+    """Text in a fixed number of lines, so that no control moves when it changes.
 
-    def __init__(self, text: str = "") -> None:
-        super().__init__(text, "dim", wrap=True)
+    What does not fit is cut short, and shown whole in the tooltip.
+    """
+
+    def __init__(self, text: str = "", lines: int = 2) -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setWordWrap(True)
+        self.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.setFixedHeight(lines * (self.fontMetrics().height() + 1))
+        self.say(text)
 
     def say(self, text: str, tone: str = "dim") -> None:
-        super().say(text, tone)
-        if self.parent() or not text:
-            self.setVisible(bool(text))
+        self.setText(text)
+        self.setToolTip(text and f"<p>{html.escape(text)}</p>")
+        set_tone(self, tone)
 
 
 class NumberField(QLineEdit):
@@ -149,20 +161,37 @@ class Choice(QComboBox):
         self.setCurrentIndex(self._values.index(value))
 
 
+class Slider(QSlider):
+    """It reports its value when it is let go."""
+
+    def __init__(self, least: int, most: int, tip: str) -> None:
+        super().__init__(Qt.Orientation.Horizontal)
+        self.setRange(least, most)
+        self.setTracking(False)
+        self.setToolTip(tip)
+
+    def wheelEvent(self, event: QWheelEvent) -> None:
+        event.ignore()  # scrolling past the power must not change it
+
+
 class Form(QWidget):
-    """Rows of a label and its fields, with a note beneath."""
+    """Rows of a label and its fields. A row without a note of its own uses the one at the foot."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._grid = QGridLayout(self)
-        self._grid.setContentsMargins(6, 6, 6, 6)
+        self._grid, self.foot = QGridLayout(), Note()
+        layout = column(self)
+        layout.addLayout(self._grid)
+        layout.addWidget(self.foot)
+        layout.addStretch(1)
+        layout.setContentsMargins(6, 6, 6, 2)
         self._grid.setVerticalSpacing(5)
         self._grid.setColumnStretch(1, 1)
-        self._grid.setAlignment(Qt.AlignmentFlag.AlignTop)
 
-    def add(self, label: str, tip: str, *parts: QWidget | str) -> Note:
-        """Strings among the parts are units and the like."""
-        at, note, line = self._grid.rowCount(), Note(), row(*parts)
+    def add(self, label: str, tip: str, *parts: QWidget | str, lines: int = 0) -> Note:
+        """Add a row, with a note of this many lines. Strings among the parts are units."""
+        at, line = self._grid.rowCount(), row(*parts)
+        note = Note(lines=lines) if lines else self.foot
         last = line.itemAt(len(parts) - 1)
         if isinstance(parts[-1], str) and last and (unit := last.widget()):  # so that they line up
             unit.setMinimumWidth(self.fontMetrics().horizontalAdvance("MHz"))
@@ -173,7 +202,8 @@ class Form(QWidget):
                 widget.note = note
         self._grid.addWidget(name, at, 0)
         self._grid.addLayout(line, at, 1)
-        self._grid.addWidget(note, at + 1, 0, 1, 2)
+        if lines:
+            self._grid.addWidget(note, at + 1, 0, 1, 2)
         return note
 
     def add_wide(self, *parts: QWidget | str) -> None:
@@ -207,6 +237,14 @@ def button(text: str, tip: str, action: Callable[[], object], tone: str = "") ->
     made.clicked.connect(lambda: action())
     set_tone(made, tone)
     return made
+
+
+def keeping_room(*widgets: QWidget) -> None:
+    """Let these hide and show without moving their neighbours."""
+    for widget in widgets:
+        policy = widget.sizePolicy()
+        policy.setRetainSizeWhenHidden(True)
+        widget.setSizePolicy(policy)
 
 
 def check_box(name: str, text: str, tip: str, checked: bool = False) -> QCheckBox:

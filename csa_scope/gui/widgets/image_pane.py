@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pyqtgraph as pg
-from qtpy.QtCore import QPointF, QRectF, Qt, Signal
+from qtpy.QtCore import QEvent, QPointF, QRectF, Qt, Signal
 from qtpy.QtWidgets import QGraphicsRectItem, QSizePolicy, QWidget
 
 from csa_scope.arrays import Array
@@ -41,6 +41,7 @@ class ImagePane(QWidget):
     """Coordinates are µm from the image's centre, y downwards; pixels if their size is unknown."""
 
     pointed = Signal(float, float)
+    left = Signal()
 
     def __init__(self, title: str = "", view: pg.ViewBox | None = None) -> None:
         super().__init__()
@@ -134,6 +135,9 @@ class ImagePane(QWidget):
         at = tuple(math.floor(place + 0.5) for place in self.to_pixels(x, y))
         inside = all(0 <= index < side for index, side in zip(at, self.image.shape, strict=True))
         return float(self.image[at]) if inside and np.isfinite(self.image[at]) else None
+
+    def leaveEvent(self, event: QEvent) -> None:
+        self.left.emit()
 
     def _moved(self, place: QPointF) -> None:
         point = self.view.mapSceneToView(place)

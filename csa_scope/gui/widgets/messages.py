@@ -3,21 +3,21 @@
 import logging
 from datetime import datetime
 
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QFrame, QPlainTextEdit
 
 import csa_scope
 from csa_scope.gui.widgets import words
-from csa_scope.gui.widgets.fields import Text, button, row
+from csa_scope.gui.widgets.fields import Note, button, row
 from csa_scope.gui.widgets.theme import set_tone
 
-_LONGEST = 420
-"""A longer message would push the images off a small screen. The log has all of it."""
 _log = logging.getLogger(__name__)
 
 
 class Messages(QFrame):
-    """The strip that shows the latest error or warning until it is dismissed."""
+    """The strip that shows the latest error or warning. The log has all of a long one."""
+
+    shown = Signal(bool)
 
     def __init__(self) -> None:
         super().__init__()
@@ -25,11 +25,10 @@ class Messages(QFrame):
         self.log.setReadOnly(True)
         self.log.setMaximumBlockCount(5000)
         self.log.setMinimumHeight(36)
-        self.text = Text(wrap=True)
-        self.text.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.text = Note()
         layout = row(self.text, button("Dismiss", "Hide this. The log keeps it.", self.dismiss))
         layout.setStretch(0, 1)
-        layout.setContentsMargins(8, 3, 4, 3)
+        layout.setContentsMargins(8, 1, 4, 1)
         self.setLayout(layout)
         self._warns_of_beam = False
         """No other error takes that warning's place."""
@@ -53,13 +52,12 @@ class Messages(QFrame):
 
     def dismiss(self) -> None:
         self._warns_of_beam = False
-        self.text.clear()
+        self.text.say("")
         self.hide()
+        self.shown.emit(False)
 
     def _show(self, text: str, tone: str) -> None:
-        text = " ".join(text.split())
-        if len(text) > _LONGEST:  # the end may say what state the beam is in
-            text = f"{text[: _LONGEST // 2]} … {text[-_LONGEST // 2 :]} (all in the log)"
-        self.text.setText(text)
+        self.text.say(" ".join(text.split()), "")
         set_tone(self, tone)
+        self.shown.emit(True)
         self.show()

@@ -13,9 +13,12 @@ CALIBRATIONS = {
     "saturation": "Saturation",
 }
 FIELDS = {
-    "file": "From a table…",
+    "file": "From a file…",
     "meter_in_place": "The meter's head is under the objective",
     "geometry": "Measure on",
+    "autofocus": "Find the focus first",
+    "signal_column": "Signal",
+    "bead_nm": "Beads",
     "alphas": "Levels",
     "powers_mw": "Levels",
     "model": "Saturation law",
@@ -43,7 +46,6 @@ FIELDS = {
 _REMEDIES = {
     r"‹alphas› or ‹powers_mw›": "‹alphas›",
     r"([Rr])un `(?:csa-scope )?calibrate (\w+)`": r"\1un the \2 calibration",
-    r'put psf = "modelled" in the plan': "choose the modelled PSF under Acquire, Options",
     r", or pass ‹overwrite›": "",
     r", use `batch`": ", open each on its own",
 }

@@ -132,7 +132,7 @@ def write_rig_file(
     tables: dict[str, str] = {}
     for key, (value, comment) in rows.items():
         table, _, name = key.rpartition(".")
-        line = " ".join(tomli_w.dumps({name: value}).splitlines()).replace("    ", "")
+        line = f"{name} = {value}" if isinstance(value, list) else tomli_w.dumps({name: value})[:-1]
         tables[table] = tables.get(table, "") + f"{line:30} # {comment}\n"
     text = _HEAD + "".join(
         f"\n{'[[detectors]]' if table == 'detectors' else f'[{table}]'}\n{tables[table]}"

@@ -174,7 +174,8 @@ class StackScanner:
         if self.trackers:
             if not plane:
                 self.trackers[position].follow()
-            drift_um = tuple(self.trackers[position].drift_um.round(4).tolist())
+            x_um, y_um, z_um = self.trackers[position].drift_um.round(4).tolist()
+            drift_um = x_um, y_um, z_um
         if place.z_um is not None:
             z_um = place.z_um + route.planes_um[plane] + (drift_um[2] if drift_um else 0)
             rig.config.limits.require_focus(z_um)

@@ -63,7 +63,7 @@ def test_steering_the_scan_with_the_mouse(looking):
 
     user.qtbot.wait(20)
     user.qtbot.mouseMove(view.canvas.viewport(), user.point(view, 1, 0))
-    assert page.cursor_text.text().startswith(f"x {shown.centre[0]:.1f}"[:5])
+    assert page.read_out.pointed.text().startswith(f"x {shown.centre[0]:.1f}"[:5])
     user.click(user.window.focus)
     user.wait_idle()
     user.assert_dark()

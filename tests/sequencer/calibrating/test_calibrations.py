@@ -15,7 +15,7 @@ from csa_scope import (
     run_demo,
 )
 from csa_scope.sequencer.planning.validity import why_stale
-from support import STEADY, bench_of, ni_rig, quick_plan, rig_with
+from support import STEADY, bench_of, ni_rig, quick_plan, record_outputs, rig_with
 
 NO_REFERENCES = {"beads_at_um": None, "dye_sheet_at_um": None}
 
@@ -92,10 +92,52 @@ def test_a_measured_law_serves_a_whole_experiment():
 
 
 def test_acquire_says_which_calibrations_need_a_person():
-    with Microscope(rig_with(calibration=NO_REFERENCES)) as scope:
-        with pytest.raises(CalibrationError, match=r"psf \(never measured\).*calibrate psf"):
+    with Microscope(rig_with(meter={"placement": "sample"})) as scope:
+        with pytest.raises(CalibrationError, match=r"power \(never measured\).*meter's head"):
             scope.acquire(Plan(), "run")
         assert bench_of(scope).time_s == 0
+
+
+def test_out_of_focus_p_sat_is_still_right_unless_the_autofocus_is_off():
+    events, rig = [], rig_with(simulation={"defocus_um": -3}, calibration=NO_REFERENCES)
+    with Microscope(rig, on_event=events.append) as scope:
+        assert scope.calibrate("saturation").value.p_sat_mw == pytest.approx(20, rel=0.05)
+        assert scope.position_um()[2] == 0
+        scope.move_focus(2.2)
+        assert scope.calibrate("saturation", geometry="line", autofocus=False).value.p_sat_mw > 23
+        scope.move_focus(40)
+        with pytest.raises(CalibrationError, match=r"No focus was found.*‹autofocus›"):
+            scope.calibrate("saturation")
+    assert any("Refocus before you record" in getattr(event, "text", "") for event in events)
+
+
+def test_without_beads_a_survey_gives_both_and_climbs_no_further_than_it_must():
+    rig = rig_with(simulation={"p_sat_mw": 9, "defocus_um": 1}, calibration=NO_REFERENCES)
+    with Microscope(rig) as scope:
+        played = record_outputs(bench_of(scope))
+        run = scope.acquire(Plan(alphas=[0.3, 1], scan={"size_px": 32}), "run", reconstruct=False)
+    known = run.info.calibrations
+    assert (known.psf.source, known.saturation.source) == ("survey", "survey")
+    assert run.info.p_sat_mw == pytest.approx(9, rel=0.05)
+    assert known.psf.value.fwhm_x_nm == pytest.approx(500, rel=0.04)
+    assert known.power.value.powers_at(max(block[2].max() for block in played)) < 16
+    assert reconstruct(run, evidence=False).summary()["psf"].startswith("a survey stack")
+
+
+def test_a_survey_of_a_dye_that_does_not_saturate_stops_at_the_limit():
+    rig = rig_with(simulation={"p_sat_mw": 900, "brightness_hz": 5e9}, calibration=NO_REFERENCES)
+    with Microscope(rig) as scope, pytest.raises(CalibrationError, match="up to 45 mW"):
+        scope.survey(autofocus=False)
+    assert stored("psf") == stored("saturation") == []
+
+
+def test_a_curve_from_a_file_becomes_the_rigs(cli):
+    rows = (f"{mw},{np.tanh((mw / 20) ** 2) + 1e-3 * (-1) ** mw}" for mw in range(1, 40))
+    Path("curve.csv").write_text("\n".join(["power_mw,signal", *rows]))
+    command = ("calibrate", "saturation", "--rig", "simulated", "--file", "curve.csv")
+    assert 15 < cli(*command, "--geometry", "point", "--json").json["p_sat_mw"] < 25
+    assert json.loads(stored("saturation")[0].read_text())["source"] == "file"
+    assert cli(*command, "--bead-nm", 100).refused("--bead-nm would have no effect")
 
 
 def test_calibrations_are_reused_until_they_are_stale_and_never_deleted():
