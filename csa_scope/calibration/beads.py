@@ -11,7 +11,8 @@ from csa_scope.optics.psf import Psf, central_part, pixel_offsets, width_px
 from csa_scope.settings import Frozen
 
 _CUTOUT_FWHM = 3.0
-_NEIGHBOUR_FWHM = 4.5
+_NEIGHBOUR_FWHM = 4.0
+"""Along x and y, since a neighbour must stay out of the cutout's corners too."""
 _MAX_BEADS = 300
 _USUAL_TAPER, _TAPER_SPREAD = 0.25, 0.15
 
@@ -111,7 +112,8 @@ def _isolated_beads(planes: Array, fwhm_px: float, clipped: Array | None) -> tup
     heights, radius = smooth[tuple(spots.T)], math.ceil(_CUTOUT_FWHM * fwhm_px)
     y, x = pixel_offsets(radius)
     core = np.exp(-(y**2 + x**2) / (2 * (0.6 * fwhm_px) ** 2))
-    near = spatial.KDTree(spots[:, 1:]).query_ball_point(spots[:, 1:], _NEIGHBOUR_FWHM * fwhm_px)
+    tree = spatial.KDTree(spots[:, 1:])
+    near = tree.query_ball_point(spots[:, 1:], _NEIGHBOUR_FWHM * fwhm_px, p=np.inf)
     cutouts = []
     for (z, *at), height, others in zip(spots, heights, near, strict=True):
         inside = all(radius <= p < n - radius for p, n in zip(at, planes.shape[1:], strict=True))

@@ -104,22 +104,19 @@ def image_shift_px(image: Array, reference: Array) -> tuple[float, float] | None
     """Measure how far an image's content lies from a reference's, as (y, x). None if unalike."""
     window = np.sqrt(np.outer(*map(np.hanning, image.shape)))
     first, second = (
-        window * (ndimage.gaussian_filter(values, 0.7) - ndimage.gaussian_filter(values, 6))
+        ndimage.gaussian_filter(values, 0.7) - ndimage.gaussian_filter(values, 4)
         for values in (image.astype(float), reference.astype(float))
     )
-    spectrum = np.fft.rfft2(first) * np.fft.rfft2(second).conj()
-    correlation = np.fft.fftshift(np.fft.irfft2(spectrum, image.shape))
-    y, x = np.unravel_index(correlation.argmax(), image.shape)
-    inside = 0 < y < image.shape[0] - 1 and 0 < x < image.shape[1] - 1
-    if not inside or correlation[y, x] <= 0.4 * np.linalg.norm(first) * np.linalg.norm(second):
-        return None
-    dy, dx = (
-        float(at - side // 2 + (low - high) / (low - 2 * top + high) / 2)
-        for at, side, (low, top, high) in zip(
-            (y, x),
-            image.shape,
-            (correlation[y - 1 : y + 2, x], correlation[y, x - 1 : x + 2]),
-            strict=True,
-        )
-    )
-    return dy, dx
+    second, shift = second * window, np.zeros(2)
+    for _ in range(4):  # the window draws the peak towards zero, so what is left is measured again
+        moved = window * ndimage.shift(first, -shift, mode="nearest")
+        spectrum = np.fft.rfft2(moved) * np.fft.rfft2(second).conj()
+        correlation = np.fft.irfft2(spectrum, image.shape)
+        peak = np.unravel_index(correlation.argmax(), image.shape)
+        around = np.roll(correlation, np.subtract(1, peak), (0, 1))
+        if around[1, 1] <= 0.4 * np.linalg.norm(moved) * np.linalg.norm(second):
+            return None
+        for axis, (low, top, high) in enumerate((around[:3, 1], around[1, :3])):
+            whole = (peak[axis] + (side := image.shape[axis]) // 2) % side - side // 2
+            shift[axis] += whole + (low - high) / (low - 2 * top + high) / 2
+    return float(shift[0]), float(shift[1])

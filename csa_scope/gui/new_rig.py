@@ -29,6 +29,7 @@ class NewRigDialog(QDialog):
             self.fields[question.key] = field
             self.form.add(question.text, f"The rig file's {question.key}.", field)
         self.save = button("Save as…", "Write the rig file, and open it.", self._ask, "main")
+        self.save.setAutoDefault(False)  # Enter only ends a field
         column(self, scrolling(self.form), self.save).setContentsMargins(6, 6, 6, 6)
         self.setWindowTitle("New rig file")
         self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)

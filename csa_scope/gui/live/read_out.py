@@ -62,7 +62,7 @@ class ReadOut(QWidget):
             self.pointed.say("")
         elif (value := view.value_at(*self._pointer)) is not None:
             x_um, y_um = view.shown.to_field(*self._pointer)
-            self.pointed.say(f"x {x_um:.2f} µm   y {y_um:.2f} µm   {value:.3f} {self._unit}", "")
+            self.pointed.say(f"x {x_um:.2f} µm   y {y_um:.2f} µm   {value:.4f} {self._unit}", "")
 
     def _refresh(self) -> None:
         is_new, self._is_new, times = self._is_new, False, self._frames
@@ -73,7 +73,7 @@ class ReadOut(QWidget):
         middle = (slice(max(n // 2 - _MIDDLE_PX, 0), n // 2 + _MIDDLE_PX) for n in image.shape)
         figure = 1e3 * analysis.focus_figure(image[tuple(middle)], self._photons)
         self._best = max(self._best, figure)
-        self.focus.say(f"Focus figure {figure:.1f}  (best {self._best:.1f})", "")
+        self.focus.say(f"Focus figure {figure:.2f}  (best {self._best:.2f})", "")
         frames = times[-1][0] - times[0][0] if times else 0
         rate = f", {frames / (times[-1][1] - times[0][1]):.2g} a second" if frames > 0 else ""
         self.rate.say(f"Frame {times[-1][0] + 1}{rate}" if times else "")

@@ -78,11 +78,19 @@ class Routines:
 
     def phase(self) -> LinePhase:
         """Scan both ways, and change the lag until the two directions coincide."""
-        lag_us = self._config.galvos.lag_us
+        config = self._config
+        lag_us, power_mw = config.galvos.lag_us, config.low_power_mw
         with self._focused_on("beads"):
-            for attempt in range(3):
-                raster, image, _ = self._survey(128, lag_us, attempt / 3, 1 / 3, two_way=True)
-                offset_px = line_offset_px(image)
+            for attempt in range(5):
+                raster, image, _ = self._survey(128, lag_us, attempt / 5, 1 / 5, True, power_mw)
+                try:
+                    offset_px = line_offset_px(image)
+                except CalibrationError:  # a sample is far dimmer than beads
+                    if (
+                        power_mw := power_mw * 4 ** (1 / config.optics.photons)
+                    ) > config.ramp_top_mw / 3:
+                        raise
+                    continue
                 lag_us += offset_px / 2 * raster.dwell_us
                 if not 0 < lag_us < 1e4:
                     break

@@ -39,6 +39,8 @@ class Question:
         """Check an answer, and turn it into the rig file's value. An empty one is the default."""
         if not (answer := answer.strip() or self.default):
             raise InputError(f"{self.text}: this needs an answer.")
+        if not answer.isprintable():
+            raise InputError(f"{self.text}: this must be one line of plain text.")
         if self.choices and answer not in self.choices:
             raise InputError(f"{self.text}: choose one of {', '.join(self.choices)}.")
         try:

@@ -77,21 +77,15 @@ class Tracker:
         if self._place.z_um is not None and not self._limits.focus:
             middle_um = float(np.median(self._schedule.route.planes_um))
             go_to(rig, Position(z_um=self._place.z_um + middle_um))
-        for _ in range(3):  # a large shift is measured short, so it is measured again
-            scan = probe_scan(rig.config, self._offset_um)
-            raster, light, _ = scan_light(rig, known, scan, rig.config.low_power_mw)
-            if self._reference is None:
-                self._reference = light[0]
-                return
-            if (shift_px := image_shift_px(light[0], self._reference)) is None:
-                self._warn(f"The field of {self._name} was not recognised, and was not re-centred.")
-                return
+        scan = probe_scan(rig.config, self._offset_um)
+        raster, light, _ = scan_light(rig, known, scan, rig.config.low_power_mw)
+        if self._reference is None:
+            self._reference = light[0]
+        elif (shift_px := image_shift_px(light[0], self._reference)) is None:
+            self._warn(f"The field of {self._name} was not recognised, and was not re-centred.")
+        else:
             drift_um = self.drift_um[:2] + np.array(shift_px[::-1]) * raster.pixel_um
-            if np.abs(drift_um).max() > self._limits.max_xy_um:
-                self._warn(
-                    f"The drift of {self._name} is past tracking.max_xy_um, and is not followed."
-                )
-                return
-            self.drift_um[:2] = drift_um
-            if max(map(abs, shift_px)) < 1:
-                return
+            if np.abs(drift_um).max() <= self._limits.max_xy_um:
+                self.drift_um[:2] = drift_um
+            else:
+                self._warn(f"The drift of {self._name} is past tracking.max_xy_um, and stays.")

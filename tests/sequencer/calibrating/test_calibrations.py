@@ -14,6 +14,7 @@ from csa_scope import (
     reconstruct,
     run_demo,
 )
+from csa_scope.analysis import SaturationLaw
 from csa_scope.sequencer.planning.validity import why_stale
 from support import STEADY, bench_of, ni_rig, quick_plan, record_outputs, rig_with
 
@@ -132,10 +133,11 @@ def test_a_survey_of_a_dye_that_does_not_saturate_stops_at_the_limit():
 
 
 def test_a_curve_from_a_file_becomes_the_rigs(cli):
-    rows = (f"{mw},{np.tanh((mw / 20) ** 2) + 1e-3 * (-1) ** mw}" for mw in range(1, 40))
+    law = SaturationLaw(model="two-photon")
+    rows = (f"{mw},{law.excitation((mw / 20) ** 2) + 1e-3 * (-1) ** mw}" for mw in range(1, 40))
     Path("curve.csv").write_text("\n".join(["power_mw,signal", *rows]))
     command = ("calibrate", "saturation", "--rig", "simulated", "--file", "curve.csv")
-    assert 15 < cli(*command, "--geometry", "point", "--json").json["p_sat_mw"] < 25
+    assert 19.8 < cli(*command, "--geometry", "point", "--json").json["p_sat_mw"] < 20.2
     assert json.loads(stored("saturation")[0].read_text())["source"] == "file"
     assert cli(*command, "--bead-nm", 100).refused("--bead-nm would have no effect")
 
@@ -210,3 +212,14 @@ def test_a_power_table_ends_with_the_aom_that_it_measured(ni_scope, table, chang
     assert why_stale(rig, "power", record) is None
     changed = rig.replace(**{table: getattr(rig, table).replace(**change)})
     assert key in why_stale(changed, "power", record)
+
+
+def test_a_neighbour_in_the_corner_of_a_beads_cutout_does_not_spoil_the_psf():
+    with Microscope(rig_with(simulation={"seed": 901})) as scope:
+        assert scope.calibrate("psf").value.fwhm_x_nm == pytest.approx(500, rel=0.03)
+
+
+def test_the_line_phase_is_found_on_a_dim_sample():
+    rig = rig_with(simulation={"brightness_hz": 2e7}, calibration=NO_REFERENCES)
+    with Microscope(rig) as scope:
+        assert scope.calibrate("phase").value.lag_us == pytest.approx(165, abs=4)

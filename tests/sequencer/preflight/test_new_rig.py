@@ -30,7 +30,7 @@ def test_init_writes_a_commented_file_that_passes_the_doctor(cli, monkeypatch, m
 
 
 def test_answers_stay_text_and_bad_ones_write_nothing(emulated):
-    cards, name = csa_scope.find_cards(), 'ASRL3"\n[limits]  x'
+    cards, name = csa_scope.find_cards(), 'ASRL3" [limits] # \\x'
     meter = {"meter.driver": "newport", "meter.options.resource": name}
     csa_scope.write_rig_file("rig.toml", cards, ANSWERS | meter)
     assert csa_scope.load_rig("rig.toml").meter.options == {"resource": name}

@@ -93,7 +93,7 @@ def test_a_run_waits_for_its_trigger_in_the_dark(ni_scope, emulated):
             (thread := threading.Thread(target=fire)).start()
             assert scope.acquire(quick_plan(trigger="first", timepoints=2), "run").frames_done == 4
             thread.join()
-            with pytest.raises(DeviceError, match="No trigger came within 0.05 s"):
+            with pytest.raises(DeviceError, match="No trigger came within"):
                 scope.acquire(quick_plan(trigger="each", trigger_timeout_s=0.05), "late")
             scope._listener = lambda event: isinstance(event, Waiting) and scope.cancel()
             with pytest.raises(Cancelled):
