@@ -72,6 +72,7 @@ def series(seed):
         errors = {}
         for name, (simulation, own) in cases.items():
             with microscope(seed=case_seed, bleaching_per_s=5, **simulation) as (scope, bench, at):
+                scope.calibrate("phase")
                 run = scope.acquire(own, at / "run", reconstruct=False)
                 y, x = (np.mgrid[:128, :128] - 63.5) * run.info.pixel_nm / 1e3
                 truth = bench.truth(x, y, run.info.pixel_nm / 1e3, run.info.clock_start_s)
