@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Iterable
 
 _SETTING = re.compile(r"‹([a-z][a-z\d_]*)(?:=([\w.-]+))?›")
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
 def listed(settings: Iterable[str]) -> str:
@@ -24,6 +25,11 @@ def word_settings(text: str, wording: Callable[[str, str | None], str | None]) -
             leave the name as it is.
     """
     return _SETTING.sub(lambda found: wording(found[1], found[2]) or found[0], text)
+
+
+def printable(text: str) -> str:
+    """Write control characters as codes, such as \\x1b. Terminals obey them; XML forbids them."""
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 class CsaError(Exception):

@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy import ndimage, optimize, spatial
+import scipy
+from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.errors import CalibrationError
@@ -111,7 +112,9 @@ def _isolated_beads(planes: Array, fwhm_px: float, clipped: Array | None) -> tup
     heights, radius = smooth[tuple(spots.T)], math.ceil(_CUTOUT_FWHM * fwhm_px)
     y, x = pixel_offsets(radius)
     core = np.exp(-(y**2 + x**2) / (2 * (0.6 * fwhm_px) ** 2))
-    near = spatial.KDTree(spots[:, 1:]).query_ball_point(spots[:, 1:], _NEIGHBOUR_FWHM * fwhm_px)
+    near = scipy.spatial.KDTree(spots[:, 1:]).query_ball_point(
+        spots[:, 1:], _NEIGHBOUR_FWHM * fwhm_px
+    )
     cutouts = []
     for (z, *at), height, others in zip(spots, heights, near, strict=True):
         inside = all(radius <= p < n - radius for p, n in zip(at, planes.shape[1:], strict=True))
@@ -168,10 +171,10 @@ def _fit(
         return np.asarray(bead - p[4] - p[3] * model).ravel()
 
     lower, upper = [-1.5, -1, -1, 0.2, -1, -1], [1.5, 1, 1, 5, 1, 1]
-    fit = optimize.least_squares(residual, [0, 0.01, 0.01, 1, 0, 0.1], bounds=(lower, upper))
+    fit = scipy.optimize.least_squares(residual, [0, 0.01, 0.01, 1, 0, 0.1], bounds=(lower, upper))
     # Two-photon rings are too faint to fix the taper, so noise would decide it without a prior.
     weight = float(fit.fun[bead.ravel() > 0.2].std()) / _TAPER_SPREAD
-    fit = optimize.least_squares(
+    fit = scipy.optimize.least_squares(
         lambda p: np.r_[residual(p), weight * (p[5] - _USUAL_TAPER)], fit.x, bounds=(lower, upper)
     )
     misfit, psf = fit.fun[:-1].reshape(bead.shape) / fit.x[3], ellipse(fit.x)

@@ -8,7 +8,6 @@ a detector that gives V = L/(1 + c·L) for light L flattens the noise too: its v
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize
 
 from csa_scope.arrays import Array
 from csa_scope.settings import Frozen
@@ -61,12 +60,28 @@ def measure_linearity(groups: Sequence[tuple[Array, Array]]) -> Linearity | None
         for _ in range(2):  # weights from the noisy variances themselves would bias the fit
             basis = np.c_[shot, floors]
             scale = sigma * np.maximum(expected, variance / 3)
-            terms, norm = optimize.nnls(basis / scale[:, None], variance / scale)
-            expected = basis @ terms
-        return float(norm**2)
+            expected = basis @ _terms(basis / scale[:, None], variance / scale)
+        return float(np.sum(((expected - variance) / scale) ** 2))
 
     trials = np.arange(-0.3, 0.8, 0.01)
     costs = np.array([misfit(trial) for trial in trials])
     costs /= max(costs.min() / (len(rows) - floors.shape[1] - 2), 1)
     error = max(float(np.ptp(trials[costs <= costs.min() + 9])) / 6, 0.003)
     return Linearity(compression=round(float(trials[costs.argmin()]), 3), error=error, top=top)
+
+
+def _terms(basis: Array, values: Array) -> Array:
+    """Non-negative least squares, where all the columns but the first are orthogonal.
+
+    Every verdict needs it, and scipy's takes longer to load than the verdict to run.
+    """
+    shot, floors = basis[:, 0], basis[:, 1:]
+    plain, per_shot = np.array([values, shot]) @ floors / (floors**2).sum(axis=0)
+    # The floors reach zero one by one as the shot noise grows. Between those places it is linear.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = np.unique(np.r_[0, np.nan_to_num(plain / per_shot, posinf=0).clip(0)])
+    ends = np.r_[ends, ends[-1] + abs(shot @ values) / (shot @ shot) + 1]
+    rests = np.maximum(plain - np.outer(ends, per_shot), 0)
+    slopes = (np.outer(ends, shot) + rests @ floors.T - values) @ shot
+    gain = np.interp(0, slopes, ends)
+    return np.asarray(np.r_[gain, np.maximum(plain - gain * per_shot, 0)])

@@ -4,9 +4,9 @@ from functools import lru_cache
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from pydantic import model_validator
-from scipy import interpolate
 
 from csa_scope.arrays import Array
 from csa_scope.errors import CalibrationError, LimitError
@@ -65,4 +65,4 @@ class PowerTable(Frozen):
 def _amplitudes(table: PowerTable) -> tuple[Array, Array]:
     """The square root of a sin² law is nearly straight, so few points interpolate it well."""
     volts = np.linspace(table.volts[0], table.volts[-1], 4097)
-    return volts, interpolate.PchipInterpolator(table.volts, np.sqrt(table.powers_mw))(volts)
+    return volts, scipy.interpolate.PchipInterpolator(table.volts, np.sqrt(table.powers_mw))(volts)

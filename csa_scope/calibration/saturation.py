@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, stats
+import scipy
 
 from csa_scope.arrays import Array
 from csa_scope.calibration.geometry import Focus, Geometry
@@ -37,7 +37,7 @@ class SaturationCurve(Frozen):
         variance = np.array(self.spread) ** 2
         basis = np.c_[np.abs(self.signal), np.ones(variance.size)]
         return np.asarray(
-            np.sqrt(basis @ optimize.nnls(basis, variance)[0] + 0.01 * variance.mean())
+            np.sqrt(basis @ scipy.optimize.nnls(basis, variance)[0] + 0.01 * variance.mean())
         )
 
 
@@ -151,7 +151,7 @@ def _search(data: _Data, law: SaturationLaw) -> float:
     )
     rough = np.array([np.inf, *map(misfit, trials), np.inf])
     dips = trials[(rough[1:-1] < rough[:-2]) & (rough[1:-1] <= rough[2:])]
-    fits = [optimize.minimize_scalar(misfit, bounds=(dip - 0.25, dip + 0.25)) for dip in dips]
+    fits = [scipy.optimize.minimize_scalar(misfit, bounds=(dip - 0.25, dip + 0.25)) for dip in dips]
     return float(min(fits, key=lambda fit: fit.fun).x)
 
 
@@ -166,7 +166,9 @@ def _free_law(data: _Data, photons: int, what: str) -> tuple[SaturationLaw, floa
     )
     extras = data.extras(photons)
     basis = np.array([*(terms / terms.max(axis=0)).T, *extras, *(-extra for extra in extras)]).T
-    found = optimize.nnls(basis / data.sigma[:, None], data.signal / data.sigma, maxiter=5000)[0]
+    found = scipy.optimize.nnls(
+        basis / data.sigma[:, None], data.signal / data.sigma, maxiter=5000
+    )[0]
     weights = found[: rates.size] / terms.max(axis=0)
 
     def excess(a: float) -> float:
@@ -174,7 +176,7 @@ def _free_law(data: _Data, photons: int, what: str) -> tuple[SaturationLaw, floa
 
     if not weights.any() or excess(1.0) > 0:
         raise _unconstrained(what, data)
-    half = optimize.brentq(excess, 1e-9, 1.0)
+    half = scipy.optimize.brentq(excess, 1e-9, 1.0)
     weights, rates = weights[weights > 0], rates[weights > 0] * half
     pairs = np.c_[weights / (weights @ rates), rates].tolist()
     law = SaturationLaw.parse(
@@ -201,7 +203,7 @@ def _uncertainty(jacobian: Array, residuals: Array, weighted: bool) -> tuple[flo
         freedom = min(
             freedom, 2.5 * shares.sum() ** 2 / (shares**2).sum()
         )  # few points may decide it
-    return error, error * float(stats.t.ppf(0.975, freedom))
+    return error, error * float(scipy.special.stdtrit(freedom, 0.975))
 
 
 def _doubts(data: _Data, fitted: Array, alphas: Array, law: SaturationLaw) -> list[str]:

@@ -6,13 +6,15 @@ import os
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import typer
-from rich import progress
-from rich.console import Console
 
 import csa_scope
+from csa_scope.errors import printable
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
@@ -33,6 +35,10 @@ def with_flags(text: str) -> str:
     return csa_scope.word_settings(text, flag)
 
 
+def for_terminal(text: str) -> str:
+    return printable(with_flags(text))
+
+
 def power_option(text: str) -> Any:
     """An option in mW, which may have a unit of its own."""
     return typer.Option(help=text, parser=_power, metavar="POWER")
@@ -49,29 +55,37 @@ class Display:
     """Progress bars and warnings. It is a listener for the API's events."""
 
     def __init__(self) -> None:
-        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-        self._bars = progress.Progress(
-            progress.TextColumn("{task.description:24}"),
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.TimeRemainingColumn(elapsed_when_finished=True),
-            console=self._console,
-            disable=not self._console.is_terminal,
-            redirect_stdout=False,
-        )
-        self._tasks: dict[str, progress.TaskID] = {}
+        self._bars: Progress | None = None
+        if sys.stderr.isatty():  # rich is slow to load
+            from rich import console, progress
+
+            self._bars = progress.Progress(
+                progress.TextColumn("{task.description:24}"),
+                progress.BarColumn(),
+                progress.TaskProgressColumn(),
+                progress.TimeRemainingColumn(elapsed_when_finished=True),
+                console=console.Console(stderr=True, markup=False, highlight=False, emoji=False),
+                redirect_stdout=False,
+            )
+        self._tasks: dict[str, TaskID] = {}
         self._logged: dict[str, float] = {}
         self._powers = ""
         self.warnings: list[str] = []
 
     def __enter__(self) -> Self:
-        if not self._bars.disable:
+        if self._bars:
             self._bars.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if not self._bars.disable:
+        if self._bars:
             self._bars.stop()
+
+    def _say(self, text: str, style: str | None = None) -> None:
+        if self._bars:
+            self._bars.console.print(text, style=style, soft_wrap=True)
+        else:
+            print(text, file=sys.stderr, flush=True)
 
     def __call__(self, event: object) -> None:
         if isinstance(event, csa_scope.Progress):
@@ -81,30 +95,32 @@ class Display:
         elif isinstance(event, csa_scope.Planned):
             self.say_powers(event.powers_mw)
         elif isinstance(event, csa_scope.Waiting) and event.for_trigger:
-            self._console.print("Waiting for the trigger")
+            self._say("Waiting for the trigger")
 
     def say_powers(self, powers_mw: Sequence[float]) -> None:
         if (text := f"Powers at the sample: {_plain(powers_mw)} mW") != self._powers:
             self._powers = text
-            self._console.print(text, soft_wrap=True)
+            self._say(text)
 
     def task(self, name: str) -> Callable[[float, float], None]:
         def advance(done: float, total: float) -> None:
-            if name not in self._tasks:
-                self._tasks[name] = self._bars.add_task(name)
-            self._bars.update(self._tasks[name], completed=done, total=total)
+            if self._bars:
+                if name not in self._tasks:
+                    self._tasks[name] = self._bars.add_task(name)
+                self._bars.update(self._tasks[name], completed=done, total=total)
+                return
             # A log file gets a line now and then in place of a bar.
             due = time.monotonic() > self._logged.setdefault(name, time.monotonic()) + 5
-            if self._bars.disable and (due or done == total) and self._logged[name] < math.inf:
+            if (due or done == total) and self._logged[name] < math.inf:
                 self._logged[name] = math.inf if done == total else time.monotonic()
-                self._console.print(f"{name}: {done / total:.0%}")
+                self._say(f"{name}: {done / total:.0%}")
 
         return advance
 
     def warn(self, text: str) -> None:
         if text not in self.warnings:
             self.warnings.append(text)
-            self._console.print(f"Warning: {with_flags(text)}", style="yellow", soft_wrap=True)
+            self._say(f"Warning: {for_terminal(text)}", "yellow")
 
 
 def show(values: Mapping[str, Any], as_json: bool, text: Mapping[str, Any] | None = None) -> None:
@@ -116,7 +132,7 @@ def show(values: Mapping[str, Any], as_json: bool, text: Mapping[str, Any] | Non
     rows = {key: value for key, value in (text or values).items() if value not in ("", [], ())}
     width = max(map(len, rows))
     for key, value in rows.items():
-        sys.stdout.write(f"{key:{width}}  {with_flags(_plain(value))}\n")
+        sys.stdout.write(f"{key:{width}}  {for_terminal(_plain(value))}\n")
 
 
 def _plain(value: Any) -> str:

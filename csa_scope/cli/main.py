@@ -2,8 +2,10 @@
 
 import io
 import logging
+import os
 import shlex
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -16,34 +18,29 @@ from csa_scope.cli import (
     reconstruct_commands,
     rig_commands,
 )
-from csa_scope.cli.console import with_flags
+from csa_scope.cli.console import for_terminal
+from csa_scope.cli.parsing import Command, Commands
 
 _log = logging.getLogger(__name__)
 app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
+    cls=Commands, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (
-    rig_commands.demo,
-    rig_commands.gui,
-    bench_commands.init,
-    rig_commands.doctor,
-    bench_commands.autofocus,
-    bench_commands.snap,
-    calibration_commands.calibrate,
-    calibration_commands.advise,
-    rig_commands.acquire,
-    reconstruct_commands.reconstruct,
-    reconstruct_commands.batch,
-    calibration_commands.fit,
-    calibration_commands.psf,
-    file_commands.info,
-    file_commands.export,
-    file_commands.reproduce,
-):
-    app.command()(command)
+_TOPICS: dict[str, list[Callable[..., None]]] = {
+    "Start here": [rig_commands.demo, rig_commands.gui],
+    "Set up a rig": [bench_commands.init, rig_commands.doctor, calibration_commands.calibrate],
+    "Record": [
+        bench_commands.autofocus,
+        bench_commands.snap,
+        calibration_commands.advise,
+        rig_commands.acquire,
+    ],
+    "Reconstruct": [reconstruct_commands.reconstruct, reconstruct_commands.batch],
+    "Measure from files": [calibration_commands.fit, calibration_commands.psf],
+    "Look and share": [file_commands.info, file_commands.export, file_commands.reproduce],
+}
+for topic, commands in _TOPICS.items():
+    for command in commands:
+        app.command(cls=Command, rich_help_panel=topic)(command)
 
 
 def _print_version(asked: bool) -> None:
@@ -65,12 +62,16 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Windows code page has no α
             stream.reconfigure(errors="backslashreplace")
+    # The matrices are small, so more threads only wait for each other, ever longer on a busy PC.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    typed = sys.argv[1:] if arguments is None else arguments
     with csa_scope.keeping_log():
-        _log.info("csa-scope %s", shlex.join(sys.argv[1:] if arguments is None else arguments))
+        if typed:  # a shell that asks for completions gives none
+            _log.info("csa-scope %s", shlex.join(typed))
         try:
             app(arguments, prog_name="csa-scope")
         except (csa_scope.CsaError, OSError) as error:
-            _fail(with_flags(str(error)))
+            _fail(for_terminal(str(error)))
         except MemoryError:
             _fail("Out of memory. Use a smaller image or fewer levels.")
         except Exception:

@@ -1,11 +1,12 @@
 """The commands that reconstruct, and the options that they share."""
 
+import copy
 import inspect
 import os
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import typer
 
@@ -18,10 +19,10 @@ from csa_scope.cli.console import (
     Maybe,
     Overwrite,
     PowerUnit,
+    for_terminal,
     levels,
     power_option,
     show,
-    with_flags,
 )
 from csa_scope.reconstruction.methods import Name
 from csa_scope.storage.files import require_free
@@ -34,6 +35,13 @@ Workers = Annotated[Whole, typer.Option(help="Processes; by default one for each
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Use the Dask cluster with this scheduler.")
 ]
+_TOPICS = {
+    "model": "The dye and the levels",
+    "psf": "The PSF",
+    "pixel_nm": "Reading the images",
+    "method": "The method",
+}
+"""The option with which each topic of the help begins."""
 
 
 def _imaging(
@@ -120,7 +128,11 @@ def _with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
         imaging, method = ({key: given.pop(key) for key in group} for group in groups)
         command(_imaging(**imaging), _method(**method), **given)
 
-    offered = [*own[:2], *groups[0].values(), *groups[1].values(), *own[2:]]
+    offered, topic = [*own], ""
+    for parameter in (*groups[0].values(), *groups[1].values()):
+        kind, option = map(copy.copy, get_args(parameter.annotation))
+        option.rich_help_panel = topic = _TOPICS.get(parameter.name, topic)
+        offered.append(parameter.replace(annotation=Annotated[kind, option]))
     run.__signature__ = inspect.Signature(offered)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in offered}
     run.__name__, run.__doc__ = command.__name__, command.__doc__
@@ -211,5 +223,5 @@ def batch(
     show(asdict(outcome), as_json, counts)
     if outcome.failed:
         reasons = "".join(f"\n  {name}: {why}" for name, why in outcome.failed.items())
-        typer.echo(f"Error: These have no result:{with_flags(reasons)}", err=True)
+        typer.echo(f"Error: These have no result:{for_terminal(reasons)}", err=True)
         raise typer.Exit(1)

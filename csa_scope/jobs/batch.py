@@ -18,9 +18,8 @@ from csa_scope.reconstruction.inputs.sources import Source, open_source, selecte
 from csa_scope.reconstruction.inputs.stack import Stack
 from csa_scope.reconstruction.methods import Name
 from csa_scope.reconstruction.methods.method import Method
-from csa_scope.storage.files import require_free, write_text
+from csa_scope.storage.files import is_run, require_free, write_text
 from csa_scope.storage.positions import Position, StackIndex
-from csa_scope.storage.run.reader import is_run
 
 
 @dataclass(frozen=True)

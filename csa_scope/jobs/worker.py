@@ -5,6 +5,7 @@ does not import the user's script again, so scripts need no `__main__` guard, an
 ends by itself when its owner is killed.
 """
 
+import logging
 import os
 import pickle
 import queue
@@ -119,6 +120,8 @@ def _serve() -> None:
     requests = os.fdopen(os.dup(0), "rb")
     # On Windows, loading a library can hang while a thread waits on the standard input.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    logging.captureWarnings(True)  # libraries' own warnings are not for the user's terminal
+    logging.lastResort = logging.NullHandler()
     if hasattr(os, "nice"):
         os.nice(10)
     jobs: queue.SimpleQueue[tuple[Callable[..., Any], tuple[Any, ...]]] = queue.SimpleQueue()

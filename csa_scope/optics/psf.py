@@ -4,7 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage, optimize, special
+from scipy import ndimage, special
 
 from csa_scope.arrays import Array
 from csa_scope.settings import Frozen, Positive
@@ -40,7 +40,11 @@ def airy(v: Array, photons: int, taper: float = 0.0) -> Array:
 
 @lru_cache(maxsize=8)
 def _half_maximum_v(photons: int, taper: float) -> float:
-    return float(optimize.brentq(lambda v: airy(v, photons, taper) - 0.5, 0.5, 3))
+    v = np.array([0.5, 3])
+    for _ in range(6):  # scipy's root finders take longer to load than a stack to solve
+        v = np.linspace(v[0], v[1], 257)
+        v = v[np.argmax(airy(v, photons, taper) < 0.5) - 1 :]
+    return float(v[0])
 
 
 class Psf(Frozen):

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import linalg
 
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import airy
@@ -23,7 +22,8 @@ def airy_scale(psf: Array, photons: int) -> float:
 
 def stretch_matrix(shape: Array) -> Array:
     """Takes (y, x) in the unstretched PSF to (y, x) in this one."""
-    return np.asarray(linalg.expm([[shape[0], shape[2]], [shape[2], shape[1]]]))
+    logarithms, axes = np.linalg.eigh([[shape[0], shape[2]], [shape[2], shape[1]]])
+    return np.asarray(axes * np.exp(logarithms) @ axes.T)
 
 
 class Pupil:

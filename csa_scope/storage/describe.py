@@ -9,8 +9,8 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.storage.external.images import open_image
-from csa_scope.storage.external.tables.table import TABLE_SUFFIXES, read_table
-from csa_scope.storage.run.reader import Run, is_run, open_run
+from csa_scope.storage.external.tables import TABLE_SUFFIXES
+from csa_scope.storage.files import is_run
 
 
 def describe(path: str | Path) -> dict[str, Any]:
@@ -23,8 +23,10 @@ def describe(path: str | Path) -> dict[str, Any]:
     """
     path = Path(path)
     if is_run(path):
-        return _describe_run(open_run(path))
+        return _describe_run(path)
     if path.suffix.lower() in TABLE_SUFFIXES and path.name != "metadata.txt":
+        from csa_scope.storage.external.tables.table import read_table
+
         table = read_table(path, least_columns=1)
         return {
             "sizes": {"rows": len(table.rows), "columns": len(table.numeric)},
@@ -52,7 +54,10 @@ def _range(parts: Iterable[Array]) -> dict[str, Any]:
     }
 
 
-def _describe_run(run: Run) -> dict[str, Any]:
+def _describe_run(path: Path) -> dict[str, Any]:
+    from csa_scope.storage.run.reader import open_run  # an image needs none of the rig's models
+
+    run = open_run(path)
     info = run.info
     begun, depth = -(-run.frames_done // info.levels), len(info.planes_um)
     visits = -(-begun // depth)

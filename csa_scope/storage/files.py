@@ -8,9 +8,14 @@ from pathlib import Path
 
 from csa_scope.errors import InputError, StorageError
 
-_MARKS_OF_A_WHOLE = ("run.json", "zarr.json", ".zgroup", ".zarray")
+INFO = "run.json"
+_MARKS_OF_A_WHOLE = (INFO, "zarr.json", ".zgroup", ".zarray")
 RETRY_PAUSES_S = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0)
 """Windows refuses a rename while a virus scanner or an indexer has the file open."""
+
+
+def is_run(path: Path) -> bool:
+    return (path / INFO).is_file() or (path.name == INFO and path.is_file())
 
 
 def require_free(path: Path, overwrite: bool = False, inputs: Iterable[Path] = ()) -> None:

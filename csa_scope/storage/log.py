@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from logging.handlers import RotatingFileHandler
@@ -19,17 +20,34 @@ def log_files() -> tuple[Path, Path]:
 
 @contextmanager
 def keeping_log() -> Iterator[None]:
-    """Write the logger "csa_scope" to the log file meanwhile, as the command and the window do."""
+    """Write the logger "csa_scope" to the log file meanwhile, as the command and the window do.
+
+    Other libraries' warnings go there too, in place of the terminal.
+    """
     logger = logging.getLogger("csa_scope")
-    level = logger.level
+    level, last_resort, show = logger.level, logging.lastResort, warnings.showwarning
     with closing(_LogFile(log_files()[0], "a", MAX_BYTES, 1, "utf-8", True, "replace")) as handler:
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
+        logging.lastResort = handler
+        warnings.showwarning = _log_warning
         try:
             yield
         finally:
+            logging.lastResort, warnings.showwarning = last_resort, show
             logger.setLevel(level)
             logger.removeHandler(handler)
+
+
+def _log_warning(
+    message: Warning | str,
+    category: type[Warning],
+    filename: str,
+    lineno: int,
+    file: object = None,
+    line: str | None = None,
+) -> None:
+    logging.getLogger(__name__).warning("%s:%d: %r", filename, lineno, message)
 
 
 class _LogFile(RotatingFileHandler):

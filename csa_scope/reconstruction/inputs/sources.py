@@ -1,19 +1,21 @@
 """The stacks of a run or of users' images, ready to solve."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 from csa_scope.errors import InputError
 from csa_scope.reconstruction.inputs.image_stacks import ImageSource
 from csa_scope.reconstruction.inputs.imaging import Imaging
-from csa_scope.reconstruction.inputs.run_stacks import RunSource
 from csa_scope.reconstruction.inputs.stack import Stack
+from csa_scope.storage.files import is_run
 from csa_scope.storage.positions import Position, StackIndex
-from csa_scope.storage.run.reader import Run, is_run, open_run
 
-Input = Run | str | Path | Sequence[str | Path]
+if TYPE_CHECKING:
+    from csa_scope.storage.run.reader import Run
+
+Input: TypeAlias = "Run | str | Path | Sequence[str | Path]"
 
 
 class Source(Protocol):
@@ -38,16 +40,21 @@ class Source(Protocol):
 
 def open_source(given: Input, imaging: Imaging, volume: bool | None, cleanup: ExitStack) -> Source:
     """Open a run or images. With `volume` None, a plan decides, or else it goes by planes."""
-    if isinstance(given, Run):
-        return RunSource(given, imaging, volume)
-    paths = [Path(given)] if isinstance(given, str | Path) else [Path(path) for path in given]
-    if not paths:
-        raise InputError("Give a run or at least one image file.")
-    if not any(map(is_run, paths)):
-        return ImageSource(paths, imaging, bool(volume), cleanup)
-    if len(paths) > 1:
-        raise InputError("Give one run at a time, or image files only. `batch` takes several runs.")
-    return RunSource(open_run(paths[0]), imaging, volume)
+    given = [given] if isinstance(given, str | Path) else given
+    if isinstance(given, Iterable):
+        if not (paths := [Path(path) for path in given]):
+            raise InputError("Give a run or at least one image file.")
+        if not any(map(is_run, paths)):
+            return ImageSource(paths, imaging, bool(volume), cleanup)
+        if len(paths) > 1:
+            raise InputError(
+                "Give one run at a time, or image files only. `batch` takes several runs."
+            )
+    # Images need none of the rig's models, which are slow to load.
+    from csa_scope.reconstruction.inputs.run_stacks import RunSource
+    from csa_scope.storage.run.reader import open_run
+
+    return RunSource(open_run(paths[0]) if isinstance(given, Iterable) else given, imaging, volume)
 
 
 def list_stacks(

@@ -2,17 +2,20 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.calibration.saturation import SaturationFit, fit_frame_means
 from csa_scope.errors import CalibrationError
-from csa_scope.hardware.rig_file import Optics
 from csa_scope.optics.psf import Psf
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import harmonic_psfs
 from csa_scope.storage.positions import StackIndex
+
+if TYPE_CHECKING:
+    from csa_scope.hardware.rig_file import Optics
 
 LEAST_ALPHA = 0.1
 """Below this, saturation changes the PSF by less than it can be known."""
@@ -132,11 +135,11 @@ class Stack:
         return bool(self.saturation and self.saturation.harmonics)
 
 
-def law_of(optics: Optics) -> SaturationLaw:
+def law_of(optics: "Optics") -> SaturationLaw:
     return SaturationLaw(**optics.model_dump(include={"model", "pulse_period_ns", "lifetime_ns"}))
 
 
-def ideal_psf(optics: Optics) -> Psf:
+def ideal_psf(optics: "Optics") -> Psf:
     return Psf.ideal(optics.na, optics.wavelength_nm, law_of(optics).photons)
 
 

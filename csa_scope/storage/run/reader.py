@@ -5,17 +5,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.storage.external.images import read_image
+from csa_scope.storage.files import INFO
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.info import FrameEntry, RunInfo, Status
 from csa_scope.storage.run.versioned import read_versioned
 
-INFO, JOURNAL, CLIPPED, LOCK = "run.json", "frames.jsonl", "clipped.zarr", ".recording"
+JOURNAL, CLIPPED, LOCK = "frames.jsonl", "clipped.zarr", ".recording"
 CONTROL = "control.ome.tif"
 
 
@@ -159,6 +159,8 @@ class Run:
     def _is_recording(self) -> bool:
         if not (self.path / LOCK).exists():
             return False
+        import filelock
+
         try:
             with filelock.FileLock(self.path / LOCK, blocking=False):
                 return False
@@ -166,10 +168,6 @@ class Run:
             return True
         except OSError:  # a read-only copy, which nothing can be recording into
             return False
-
-
-def is_run(path: Path) -> bool:
-    return (path / INFO).is_file() or (path.name == INFO and path.is_file())
 
 
 def open_run(path: str | Path) -> Run:

@@ -17,10 +17,10 @@ from zarr.storage import LocalStore
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.storage.files import RETRY_PAUSES_S, require_empty, writing
+from csa_scope.storage.files import INFO, RETRY_PAUSES_S, require_empty, writing
 from csa_scope.storage.run.export import write_frames
 from csa_scope.storage.run.info import FrameEntry, RunInfo, Status
-from csa_scope.storage.run.reader import CLIPPED, INFO, JOURNAL, LOCK, Run, raw_path
+from csa_scope.storage.run.reader import CLIPPED, JOURNAL, LOCK, Run, raw_path
 from csa_scope.storage.run.versioned import write_versioned
 
 _RESERVE = ".reserve"

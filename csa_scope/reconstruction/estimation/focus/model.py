@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import central_part
@@ -78,7 +78,8 @@ class Focus:
             spread = math.exp(fitted.spread / given.law.photons)
             finding = f"The dye did not follow one law, and its P_sat spread {spread:.1f}-fold"
             found.append(Correction("p_sat_spread", spread, finding))
-        short, long = np.sqrt(linalg.eigvalsh(_moments(fitted.psf), _moments(given.psf))).tolist()
+        ratios = np.linalg.eigvals(np.linalg.solve(_moments(given.psf), _moments(fitted.psf)))
+        short, long = np.sqrt(np.sort(ratios.real)).tolist()
         size, waves = (
             max(short, long, key=lambda ratio: abs(math.log(ratio))),
             self.aberration_waves,

@@ -11,10 +11,10 @@ import numpy as np
 from csa_scope import quantities
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
+from csa_scope.storage.external.tables import TABLE_SUFFIXES as TABLE_SUFFIXES
 from csa_scope.storage.external.tables.cells import Row, read_cells
 from csa_scope.storage.external.tables.layout import find_table
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt", ".xlsx")
 _UNITS = ", ".join(quantities.MW_PER_UNIT)
 _OTHER_UNIT = re.compile(r"\S{0,6}W(atts?)?(/\S+)?|\S?w|%|dBm?|mu|micro|milli|[uµμmn]")
 
