@@ -53,6 +53,7 @@ from .sequencer.preflight.new_rig import rig_questions as rig_questions
 from .sequencer.preflight.new_rig import write_rig_file as write_rig_file
 from .sequencer.preflight.self_test import self_test as self_test
 from .sequencer.preflight.self_test import self_test_wiring as self_test_wiring
+from .stitching.mosaic import stitch as stitch
 from .storage.describe import describe as describe
 from .storage.external.tables.level_lists import read_levels as read_levels
 from .storage.home import home_folder as home_folder

@@ -99,10 +99,14 @@ def _spots(planes: Array, sigma_px: float) -> tuple[Array, Array]:
 def _rough_width_px(planes: Array) -> float:
     smooth, spots = _spots(planes, 1.0)
     best = smooth[tuple(spots.T)]
-    widths = []
+    widths, brightest = list[float](), smooth.max(axis=0)
     for z, y, x in spots[best > 0.3 * best[:3].min()][:30]:
         top, left = max(y - 40, 0), max(x - 40, 0)
-        labels, _ = ndimage.label(smooth[z, top : y + 41, left : x + 41] > smooth[z, y, x] / 2)
+        box, half = np.s_[top : y + 41, left : x + 41], smooth[z, y, x] / 2
+        labels, _ = ndimage.label(brightest[box] > half)
+        if widths and brightest[box][labels == labels[y - top, x - left]].max() > 5 * half:
+            continue  # it is a ring of a brighter bead, out of focus
+        labels, _ = ndimage.label(smooth[z][box] > half)
         widths.append(np.count_nonzero(labels == labels[y - top, x - left]) * 4 / np.pi - 2.355**2)
     return math.sqrt(max(float(np.median(widths)), 1.5**2))
 

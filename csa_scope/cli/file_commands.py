@@ -56,3 +56,24 @@ def export(
             display.warn("The frames of its unfinished last stack are the file's last image.")
     values = {"file": out, "frames": source.frames_done}
     show({**values, "warnings": display.warnings}, as_json, values)
+
+
+def stitch(
+    run: Annotated[Path, typer.Argument(help="The run's folder.")],
+    out: Annotated[Path | None, typer.Option(help="A folder; by default the run's own.")] = None,
+    raw_only: Annotated[bool, typer.Option("--raw-only", help="Leave out the results.")] = False,
+    overwrite: Overwrite = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Register and blend a mosaic's tiles, raw and reconstructed."""
+    with Display() as display:
+        mosaic = csa_scope.stitch(
+            run, out, raw_only=raw_only, overwrite=overwrite, progress=display.task("Stitching")
+        )
+        for warning in mosaic.warnings:
+            display.warn(warning)
+    registered = sum(tile.is_registered for tile in mosaic.tiles)
+    text = {"Raw": mosaic.raw, "Reconstructed": mosaic.result or ""}
+    tiles = f"{registered} of {len(mosaic.tiles)} registered"
+    agreement = f", agreeing within {mosaic.residual_px:.2f} pixels" * bool(registered)
+    show(asdict(mosaic), as_json, {**text, "Tiles": tiles + agreement})

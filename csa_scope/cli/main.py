@@ -5,8 +5,7 @@ import logging
 import os
 import shlex
 import sys
-from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -25,7 +24,7 @@ _log = logging.getLogger(__name__)
 app = typer.Typer(
     cls=Commands, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-_TOPICS: dict[str, list[Callable[..., None]]] = {
+_TOPICS: dict[str, list[Any]] = {
     "Start here": [rig_commands.demo, rig_commands.gui],
     "Set up a rig": [bench_commands.init, rig_commands.doctor, calibration_commands.calibrate],
     "Record": [
@@ -34,13 +33,17 @@ _TOPICS: dict[str, list[Callable[..., None]]] = {
         calibration_commands.advise,
         rig_commands.acquire,
     ],
-    "Reconstruct": [reconstruct_commands.reconstruct, reconstruct_commands.batch],
+    "Reconstruct": [
+        reconstruct_commands.reconstruct,
+        reconstruct_commands.batch,
+        file_commands.stitch,
+    ],
     "Measure from files": [calibration_commands.fit, calibration_commands.psf],
     "Look and share": [file_commands.info, file_commands.export, file_commands.reproduce],
 }
 for topic, commands in _TOPICS.items():
-    for command in commands:
-        app.command(cls=Command, rich_help_panel=topic)(command)
+    for offered in commands:
+        app.command(cls=Command, rich_help_panel=topic)(offered)
 
 
 def _print_version(asked: bool) -> None:

@@ -72,7 +72,7 @@ def _imaging(
     pulse_period_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
     lifetime_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
     psf: Annotated[Path | None, typer.Option(help="An image of the unsaturated PSF.")] = None,
-    na: Annotated[Maybe, typer.Option(help="Numerical aperture, for a modelled PSF.")] = None,
+    na: Annotated[Maybe, typer.Option(help="Numerical aperture; by default the file's.")] = None,
     wavelength_nm: Annotated[Maybe, typer.Option(help="Excitation wavelength, likewise.")] = None,
     refractive_index: Annotated[Maybe, typer.Option(help="Of the immersion, for a volume.")] = None,
     psfs: Annotated[
@@ -84,7 +84,12 @@ def _imaging(
     level_axis: Annotated[
         str | None, typer.Option(help="The axis with the levels, as `info` names it, or: files.")
     ] = None,
-    channel: Annotated[Whole, typer.Option(help="Which channel, from 1.")] = None,
+    channel: Annotated[
+        str | None, typer.Option(help="Which channel: its name, or its number from 1.")
+    ] = None,
+    series: Annotated[
+        Whole, typer.Option(help="Which image of a file with several, from 1.")
+    ] = None,
     average: Annotated[
         bool, typer.Option("--average", help="Average each level's repeated frames (T).")
     ] = False,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from csa_scope.errors import CsaError, InputError
-from csa_scope.jobs.output import save_one
+from csa_scope.jobs.output import About, save_one
 from csa_scope.jobs.pools import Solved, check_pool, default_workers, open_pool
 from csa_scope.jobs.single import load
 from csa_scope.reconstruction.inputs.imaging import Imaging
@@ -19,7 +19,7 @@ from csa_scope.reconstruction.inputs.stack import Stack
 from csa_scope.reconstruction.methods import Name
 from csa_scope.reconstruction.methods.method import Method
 from csa_scope.storage.files import is_run, require_free, write_text
-from csa_scope.storage.positions import Position, StackIndex
+from csa_scope.storage.positions import StackIndex
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,7 @@ class _Item:
     name: str
     path: Path
     fingerprint: str | None
-    z_step_nm: float | None
-    place: Position
+    about: About
 
 
 def batch(
@@ -170,8 +169,7 @@ def _prepare(
                     f"{path} was made from other data or settings. Pass ‹overwrite› to replace it."
                 )
                 stack = None if _stored_fingerprint(path) == fingerprint else other
-    place = source.position(index.position)
-    return _Item(f"{given} {label}".strip(), path, fingerprint, source.z_step_nm, place), stack
+    return _Item(f"{given} {label}".strip(), path, fingerprint, About.of(source, index)), stack
 
 
 def _fingerprint(stack: Stack, method: Method) -> str:
@@ -200,4 +198,4 @@ def _store(item: _Item, solved: Solved) -> None:
     if item.fingerprint:
         item.path.unlink(missing_ok=True)
     write_text(_record_of(item.path), json.dumps(record, indent=1) + "\n")
-    save_one(item.path, solved.image, solved.summary, item.z_step_nm, item.place)
+    save_one(item.path, solved.image, solved.summary, item.about)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.jobs.output import save_one
+from csa_scope.jobs.output import About, save_one
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.run_stacks import RunSource, recorded_stack
 from csa_scope.reconstruction.inputs.stack import Stack
@@ -35,15 +35,14 @@ def keep_result(run: Run, result: Result, *, report: bool = False) -> None:
         report: Also write the evidence, and for the first stack the report and the control.
     """
     index, info = result.stack.index, run.info
+    about = About.of(RunSource(run, Imaging(), False), index)
     if not (path := run.result_path(index)).exists():
-        save_one(
-            path, result.image, result.summary(), info.z_step_nm, info.positions[index.position]
-        )
+        save_one(path, result.image, result.summary(), about)
     if report and path == run.result_path() and not (run.path / "report.html").exists():
         write_report(result, run.path / "report.html")
         if result.has_control:
-            about = {"method": "deconv", "pixel_nm": info.pixel_nm}
-            save_one(run.path / CONTROL, result.control(), about, None, info.positions[0])
+            summary = {"method": "deconv", "pixel_nm": info.pixel_nm}
+            save_one(run.path / CONTROL, result.control(), summary, about)
     if report and not run.evidence_path(index).exists():
         write_text(run.evidence_path(index), json.dumps(result.summary(), indent=1) + "\n")
 

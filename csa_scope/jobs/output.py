@@ -1,7 +1,8 @@
 """Results as OME-TIFF."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,40 @@ from csa_scope.storage.ome_tiff import Series, write_ome_tiff
 from csa_scope.storage.positions import Position, StackIndex
 
 
-def save_one(
-    path: Path, image: Array, summary: Mapping[str, Any], z_step_nm: float | None, place: Position
-) -> None:
+@dataclass(frozen=True)
+class About:
+    """What a stack's file says besides the parameters."""
+
+    z_step_nm: float | None
+    place: Position
+    channel: str
+    times_s: list[float]
+
+    @classmethod
+    def of(cls, source: Source, index: StackIndex) -> "About":
+        place, name = source.position(index.position), source.channel_name(index.channel)
+        return cls(
+            source.z_step_nm, place, name or f"channel {index.channel}", source.times_s(index)
+        )
+
+
+def save_one(path: Path, image: Array, summary: Mapping[str, Any], about: About) -> None:
     sizes = dict(zip("ZYX"[-image.ndim :], image.shape, strict=True))
-    planes = image.reshape(-1, *image.shape[-2:])
-    write_ome_tiff(path, Series(planes, sizes, summary["pixel_nm"], summary, {}, z_step_nm, place))
+    write_ome_tiff(path, _series(image.reshape(-1, *image.shape[-2:]), sizes, summary, [about]))
+
+
+def _series(
+    planes: Iterable[Array], sizes: dict[str, int], summary: Mapping[str, Any], stacks: list[About]
+) -> Series:
+    first, pixel_nm, channels = stacks[0], summary["pixel_nm"], sizes.get("C", 1)
+    visit = stacks[: len(stacks) // sizes.get("T", 1)]
+    metadata: dict[str, Any] = {"Name": first.place.name} if first.place.name else {}
+    metadata["Channel"] = {"Name": [about.channel for about in visit[:: len(visit) // channels]]}
+    times_s = [time_s for about in stacks for time_s in about.times_s]
+    aspect = summary.get("pixel_y_nm", pixel_nm) / pixel_nm if pixel_nm else 1.0
+    return Series(
+        planes, sizes, pixel_nm, summary, metadata, first.z_step_nm, first.place, times_s, aspect
+    )
 
 
 def in_file_order(indices: Sequence[StackIndex]) -> list[StackIndex]:
@@ -39,9 +68,9 @@ def save_all(
     for (position, _), visit in itertools.groupby(indices, lambda i: (i.position, i.timepoint)):
         channels = [index.channel for index in visit]
         visits.append((position, tuple(dict.fromkeys(channels)), len(channels)))
-    series = []
-    for (position, numbers, count), alike in itertools.groupby(visits):
-        times, place = len(list(alike)), source.position(position)
+    series, waiting = [], iter(indices)
+    for (_, numbers, count), alike in itertools.groupby(visits):
+        times = len(list(alike))
         depth = shape[0] if len(shape) == 3 else count // len(numbers)
         sizes = {a: n for a, n in zip("TCZ", (times, len(numbers), depth), strict=True) if n > 1}
         planes = (
@@ -49,11 +78,7 @@ def save_all(
             for image in itertools.islice(images, times * count)
             for plane in image.reshape(-1, *shape[-2:])
         )
-        metadata: dict[str, Any] = {"Name": place.name} if place.name else {}
-        if len(numbers) > 1:
-            metadata["Channel"] = {"Name": [f"channel {number}" for number in numbers]}
         sizes |= dict(zip("YX", shape[-2:], strict=True))
-        series.append(
-            Series(planes, sizes, summary["pixel_nm"], summary, metadata, source.z_step_nm, place)
-        )
+        stacks = [About.of(source, index) for index in itertools.islice(waiting, times * count)]
+        series.append(_series(planes, sizes, summary, stacks))
     write_ome_tiff(path, *series)

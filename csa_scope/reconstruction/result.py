@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from csa_scope import notebook
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.reconstruction.estimation.corrections import Correction
@@ -57,7 +58,7 @@ class Result:
         period_px = self.evidence.resolution_px if self.evidence else None
         if not self.stack.is_volume:  # whose shells mix the lateral and the axial frequencies
             period_px = period_px or self.solution.resolution_px
-        pixel_nm = self.stack.pixel_nm
+        pixel_nm = self.stack.coarser_nm
         return period_px * pixel_nm if period_px and pixel_nm else None
 
     @property
@@ -142,6 +143,23 @@ class Result:
         evidence = gather_evidence(self.stack, self.solution, self.method, self.joint)
         return replace(self, evidence=evidence, warnings=(*self.warnings, *evidence.problems))
 
+    def __repr__(self) -> str:
+        field = notebook.field(self.image.shape, self.stack.pixel_nm)
+        return f"<Result of {self.stack.name}: {field}>"
+
+    def _repr_html_(self) -> str:
+        summary, (number, raw) = self.summary(), self.raw_frame()
+        name = self.name if self.method.name == "csa" else self.method.name
+        figures = {
+            "Field": notebook.field(self.image.shape, self.stack.pixel_nm),
+            "α": ", ".join(f"{alpha:.3g}" for alpha in summary["alphas"] or ()),
+            "P_sat": summary["p_sat_mw"] and f"{summary['p_sat_mw']:.3g} mW",
+            **notebook.judgement(summary),
+        }
+        notes = [*(correction.text for correction in self.corrections), *self.warnings]
+        pictures = {f"Raw, frame {number + 1}": raw, name: self.image}
+        return notebook.card(self.stack.name, pictures, figures, notes, self.stack.aspect)
+
     def summary(self) -> dict[str, Any]:
         """The parameters and findings, as plain values."""
         saturation = self.corrected.saturation
@@ -157,6 +175,7 @@ class Result:
             "powers_mw": None if powers_mw is None else powers_mw.tolist(),
             "p_sat_mw": saturation.p_sat_mw if saturation else None,
             "pixel_nm": self.stack.pixel_nm,
+            "pixel_y_nm": self.stack.pixel_nm and self.stack.pixel_nm * self.stack.aspect,
             "recording": asdict(self.stack.recording),
             "volume": self.stack.is_volume,
             "shifts_px": self.solution.shifts_px.round(3).tolist(),
@@ -172,7 +191,7 @@ class Result:
             "saturated": self.is_csa,
             "corrections": [correction.summary() for correction in self.corrections],
             "focus": list(focus.values) if (focus := self.solution.focus) else None,
-            "evidence": self.evidence.summary(self.stack.pixel_nm) if self.evidence else None,
+            "evidence": self.evidence.summary(self.stack.coarser_nm) if self.evidence else None,
             "warnings": list(self.warnings),
         }
 

@@ -27,10 +27,10 @@ def as_data_url(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def show_image(axes: Axes, image: Array, pixel_nm: float | None) -> None:
+def show_image(axes: Axes, image: Array, pixel_nm: float | None, aspect: float = 1) -> None:
     """Linearly from zero to the 99.9th percentile, with a scale bar."""
     top = max(float(np.percentile(image, 99.9)), float(image.max()) / 10, 1e-30)
-    axes.imshow(image, cmap="magma", vmin=0, vmax=top)
+    axes.imshow(image, cmap="magma", vmin=0, vmax=top, aspect=aspect)
     axes.set_axis_off()
     scale_bar(axes, image.shape[1], pixel_nm)
 
@@ -47,18 +47,20 @@ def comparison(result: Result, line: Line, control: Array | None) -> Figure:
     panels = [(raw, f"Raw, {_label(stack, index)}"), (result.image, _name(result))]
     if control is not None:
         panels.insert(1, (control, f"{_label(stack, result.joint.reference)} deconvolved alone"))
-    aspect = float(np.clip(raw.shape[0] / raw.shape[1], 0.2, 1.5))
+    aspect = float(np.clip(stack.aspect * raw.shape[0] / raw.shape[1], 0.2, 1.5))
     figure = Figure((5 * len(panels), 4.9 * aspect + 0.4), layout="constrained")
     for axes, (image, title) in zip(figure.subplots(1, len(panels)), panels, strict=True):
         axes.plot(*np.transpose(line)[::-1], color=_MARK, linewidth=1)
         axes.set_title(title, fontsize=6 * len(panels))
-        show_image(axes, image, stack.pixel_nm)
+        show_image(axes, image, stack.pixel_nm, stack.aspect)
     return figure
 
 
 def profiles(result: Result, line: Line, control: Array | None) -> Figure:
     figure, axes = plot((10, 2.8))
     step, unit = length_unit(result.stack.pixel_nm)
+    down, across = np.subtract(*line)
+    step *= math.hypot(down * result.stack.aspect, across) / (math.hypot(down, across) or 1)
     for image, label, colour in (
         (result.raw_frame()[1], "Raw", RAW),
         (control, "One level\ndeconvolved", "#2563eb"),
@@ -117,7 +119,7 @@ def epsfs(stack: Stack) -> Figure:
         psf = stack.psfs[index][box] / np.abs(stack.psfs[index]).max()
         label = _label(stack, index)
         axes = figure.add_subplot(cells[0, column])
-        axes.imshow(psf, cmap="magma", vmin=0, vmax=1)
+        axes.imshow(psf, cmap="magma", vmin=0, vmax=1, aspect=stack.aspect)
         axes.set_title(label, fontsize=10)
         axes.set_axis_off()
         if not column:

@@ -15,7 +15,8 @@ _SOLVERS = {
 
 def methods_paragraph(result: Result) -> str:
     stack, values = result.corrected, result.summary()
-    pixels = f" with {stack.pixel_nm:.4g} nm pixels" if stack.pixel_nm else ""
+    height = f" × {(stack.pixel_nm or 0) * stack.aspect:.4g}" * (stack.aspect != 1)
+    pixels = f" with {stack.pixel_nm:.4g}{height} nm pixels" if stack.pixel_nm else ""
     what = f"z-stacks of {len(result.image)} planes" if stack.is_volume else "images"
     made, many = stack.recording, len(stack.frames) > 1
     verb = "simulated" if made.simulated else "recorded"

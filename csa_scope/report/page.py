@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from csa_scope.errors import printable
 from csa_scope.reconstruction.result import Result
 from csa_scope.report.methods_text import methods_paragraph
 from csa_scope.storage.files import write_text
@@ -14,6 +15,7 @@ def render(template: str, **values: object) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("csa_scope.report", "."),
         autoescape=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
         undefined=jinja2.StrictUndefined,
     )
     return environment.get_template(template).render(values)
@@ -37,7 +39,7 @@ def write_report(result: Result, path: Path) -> None:
     if evidence:
         drawn["residuals"] = evidence_figures.residual_map(evidence)
     if evidence and evidence.correlations:
-        drawn["frc"] = evidence_figures.ring_correlations(evidence, stack.pixel_nm)
+        drawn["frc"] = evidence_figures.ring_correlations(evidence, stack.coarser_nm)
     if evidence and evidence.support is not None:
         image = result.image[result.solution.window or ...]
         drawn["support"] = evidence_figures.support_map(evidence.support, image, stack.pixel_nm)

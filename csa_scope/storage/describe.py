@@ -8,14 +8,22 @@ from typing import Any
 import numpy as np
 
 from csa_scope.arrays import Array
+from csa_scope.storage.external.formats.base import ImageFile
 from csa_scope.storage.external.images import open_image
 from csa_scope.storage.external.tables import TABLE_SUFFIXES
 from csa_scope.storage.files import is_run
+
+_OF_CHANNELS = {
+    "wavelengths_nm": "wavelength_nm",
+    "powers_mw": "power_mw",
+    "laser_percent": "percent",
+}
 
 
 def describe(path: str | Path) -> dict[str, Any]:
     """Summarise an image, a table or a run: its sizes, its pixel size and its range of values.
 
+    An image also has what its file knows of its channels, optics and series.
     A run also has its status and frame counts. A table has rows, columns and the columns' names.
 
     Args:
@@ -35,14 +43,37 @@ def describe(path: str | Path) -> dict[str, Any]:
             "columns": [table.names[column] for column in table.numeric],
         }
     with ExitStack() as cleanup:
-        image = open_image(path, cleanup)
-        return {
-            "sizes": image.sizes,
-            "pixel_nm": image.scale.x_nm,
-            **({"z_step_nm": image.scale.z_nm} if "Z" in image.sizes else {}),
-            **_range(map(image.plane, range(image.planes))),
-            "warnings": list(image.notes),
-        }
+        return _describe_image(open_image(path, cleanup))
+
+
+def _describe_image(image: ImageFile) -> dict[str, Any]:
+    sizes, notes = image.sizes, [*image.notes, *filter(None, [image.refusal])]
+    if image.is_line_scan:
+        renamed = {"T": "cycles", "Y": "T"} if sizes["Y"] > 1 else {}
+        sizes = {renamed.get(axis, axis): n for axis, n in sizes.items() if n > 1 or axis == "X"}
+        notes.append("It is a line scan: its rows are time, so it cannot be reconstructed.")
+    names = [channel.name for channel in image.channels]
+    known = {
+        "channels": any(names) and names,
+        "series": [
+            f"{n}: {own.name} ({' × '.join(f'{a} {size}' for a, size in own.sizes.items())})"
+            for n, own in enumerate(image.series, 1)
+        ],
+        "pixel_y_nm": image.scale.aspect != 1 and not image.is_line_scan and image.scale.y_nm,
+        "na": image.recorded.na,
+    }
+    for key, field in _OF_CHANNELS.items():
+        values = [getattr(channel, field) for channel in image.channels]
+        known[key] = any(values) and values
+    return {
+        **({"kind": "line scan"} if image.is_line_scan else {}),
+        "sizes": sizes,
+        "pixel_nm": image.scale.x_nm,
+        **({"z_step_nm": image.scale.z_nm} if "Z" in sizes else {}),
+        **{key: value for key, value in known.items() if value},
+        **_range(map(image.plane, range(image.planes))),
+        "warnings": notes,
+    }
 
 
 def _range(parts: Iterable[Array]) -> dict[str, Any]:
@@ -76,6 +107,7 @@ def _describe_run(path: Path) -> dict[str, Any]:
         "message": info.message,
         "rig": info.rig.name,
         "started_at": info.started_at.isoformat(timespec="seconds"),
+        "channels": [detector.name for detector in info.rig.detectors],
         "powers_mw": list(info.powers_mw),
         "p_sat_mw": info.p_sat_mw,
         "warnings": list(info.warnings),

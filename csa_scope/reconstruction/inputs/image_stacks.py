@@ -3,20 +3,21 @@
 import itertools
 import math
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.optics.psf import Psf
+from csa_scope.optics.psf import Psf, pixel_offsets
 from csa_scope.optics.volume import psf_volume
 from csa_scope.reconstruction.inputs import checks
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.measurements import fit_saturation
-from csa_scope.reconstruction.inputs.psf_files import read_psf, read_psfs
+from csa_scope.reconstruction.inputs.psf_files import read_psf, read_psfs, resampled
 from csa_scope.reconstruction.inputs.stack import Recording, Saturation, Stack, self_calibrated
+from csa_scope.storage.external.formats.base import Scale
 from csa_scope.storage.external.levels import LevelImages
 from csa_scope.storage.positions import Position, StackIndex
 
@@ -31,24 +32,30 @@ class ImageSource:
     ) -> None:
         levels = imaging.alphas or imaging.powers_mw
         expected = len(levels) if levels else len(paths) if paths[1:] else None
-        self._imaging, self._volume = imaging, volume
         single = bool(imaging.photons and not (imaging.model or imaging.has_levels))
-        self._images = images = LevelImages(
-            paths, cleanup, expected, imaging.level_axis, imaging.channel, imaging.average, single
-        )
-        self._is_ordinary = not imaging.has_levels and images.levels == 1
+        choice = imaging.model_dump(include={"level_axis", "channel", "average", "series"})
+        self._images = images = LevelImages(paths, cleanup, expected, single=single, **choice)
         self.name, self.warnings = images.path.resolve().name, list[str]()
         self.files = images.files | set(filter(None, (imaging.psf, imaging.psfs, imaging.curve)))
         self._notes = [n for n in images.notes if not (imaging.pixel_nm and "‹pixel_nm›" in n)]
-        self._pixel_nm = self._scale(imaging.pixel_nm, images.scale.x_nm, "‹pixel_nm›")
-        self.z_step_nm = self._scale(imaging.z_step_nm, images.scale.z_nm, "‹z_step_nm›")
-        x_nm, y_nm = images.scale.x_nm, images.scale.y_nm
-        overridden = not math.isclose(x_nm or 0, self._pixel_nm or 0, rel_tol=0.01)
-        if x_nm and y_nm and not (overridden or math.isclose(x_nm, y_nm, rel_tol=0.02)):
-            raise InputError(
-                f"The pixels of {images.path} are not square ({x_nm:g} × {y_nm:g} nm). Resample "
-                "the images."
+        self._volume, self._is_relative = volume, False
+        self._imaging = imaging = self._completed(imaging)
+        levels = imaging.alphas or imaging.powers_mw
+        self._is_ordinary = not imaging.has_levels and images.levels == 1
+        x_nm, self._aspect = images.scale.x_nm, images.scale.aspect
+        self._pixel_nm = self._either(imaging.pixel_nm, x_nm, "pixel_nm")
+        self.z_step_nm = self._either(imaging.z_step_nm, images.scale.z_nm, "z_step_nm")
+        if not math.isclose(x_nm or 0, self._pixel_nm or 0, rel_tol=0.01):
+            self._aspect = 1.0
+        elif self._aspect != 1:
+            self._notes.append(
+                f"The pixels of {images.path} are not square ({x_nm:g} × {images.scale.y_nm:g} "
+                "nm). The result keeps them. The PSF and α are not refined from the stack, and the "
+                "resolution goes by the longer side."
             )
+        self._scale = Scale(
+            self._pixel_nm, self._pixel_nm and self._pixel_nm * self._aspect, self.z_step_nm
+        )
         if volume and images.counts["Z"] < 3:
             raise InputError(
                 f"‹volume› needs three or more planes besides the levels of {images.path}."
@@ -69,10 +76,18 @@ class ImageSource:
         self.varying = "".join(role.lower() for role, count in images.counts.items() if count > 1)
         planes = [None] if volume else range(images.counts["Z"])
         places = itertools.product(range(images.counts["T"]), range(images.counts["P"]), planes)
-        self.indices = [StackIndex(*place, imaging.channel or 1) for place in places]
+        self.indices = [StackIndex(*place, images.channel) for place in places]
 
     def position(self, number: int) -> Position:
         return Position()
+
+    def channel_name(self, number: int) -> str:
+        names = {channel.name for channel in self._images.level_channels}
+        return names.pop() if len(names) == 1 else ""
+
+    def times_s(self, index: StackIndex) -> list[float]:
+        time_s, planes = self._images.time_s(index.timepoint), self._images.counts["Z"]
+        return [] if time_s is None else [time_s] * (planes if index.plane is None else 1)
 
     def stack(self, index: StackIndex) -> Stack:
         imaging, warnings = self._imaging, list(self._notes)
@@ -87,7 +102,7 @@ class ImageSource:
             checks.require_rising(frames, name)
         saturation, source = None, Stack.psf_source
         if imaging.psfs:
-            psfs = read_psfs(imaging.psfs, frames, self._pixel_nm)
+            psfs = read_psfs(imaging.psfs, frames, self._scale, warnings)
         elif self._is_ordinary:
             psf, source = self._psf(frames, warnings)
             psfs = np.asarray(psf / psf.sum(), np.float32)[None]
@@ -107,12 +122,45 @@ class ImageSource:
             index=index,
             psf_source=source,
             recording=Recording(wavelength_nm=imaging.wavelength_nm, na=imaging.na),
+            aspect=self._aspect,
         )
 
-    def _scale(self, given_nm: float | None, stored_nm: float | None, setting: str) -> float | None:
-        if given_nm and stored_nm and not math.isclose(given_nm, stored_nm, rel_tol=0.01):
-            self._notes.append(f"{setting} {given_nm:g} overrides the file's {stored_nm:g} nm.")
-        return given_nm or stored_nm
+    def _either(self, given: float | None, stored: float | None, name: str) -> float | None:
+        if given and stored and not math.isclose(given, stored, rel_tol=0.01):
+            unit = " nm" * name.endswith("_nm")
+            self._notes.append(f"‹{name}› {given:g} overrides the file's {stored:g}{unit}.")
+        return given or stored
+
+    def _completed(self, imaging: Imaging) -> Imaging:
+        """With the optics and the powers that the files hold, as far as they were not given."""
+        recorded, channels = self._images.recorded, self._images.level_channels
+        if imaging.psfs:
+            return imaging
+        wavelengths, taken = {channel.wavelength_nm for channel in channels}, dict[str, str]()
+        wavelength_nm = channels[0].wavelength_nm if len(wavelengths) == 1 else None
+        stored = {"na": recorded.na, "wavelength_nm": wavelength_nm}
+        stored |= {"refractive_index": recorded.refractive_index} if self._volume else {}
+        for name, value in () if imaging.psf else stored.items():
+            given = getattr(imaging, name)
+            if self._either(given, value, name) and not given:
+                with suppress(InputError):  # programs write such as 9999 for what they do not know
+                    imaging, taken[name] = imaging.replace(**{name: value}), f"{value:g}"
+        if not (imaging.alphas or imaging.powers_mw) and len(channels) == self._images.levels > 1:
+            powers = [channel.power_mw for channel in channels]
+            self._is_relative = not (all(powers) or imaging.p_sat_mw or imaging.curve)
+            powers = [channel.percent for channel in channels] if self._is_relative else powers
+            if all(powers) and len(set(powers)) > 1 and len(wavelengths) == 1:
+                imaging = imaging.replace(powers_mw=powers)
+                taken["powers_mw"] = ", ".join(f"{power:.4g}" for power in powers)
+        if self._is_relative and (settings := taken.pop("powers_mw", None)):
+            self._notes.append(
+                f"The levels are the file's laser settings, {settings} %. If the light is not "
+                "proportional to them, give ‹powers_mw›."
+            )
+        if taken:
+            values = "; ".join(f"‹{name}› {value}" for name, value in taken.items())
+            self._notes.append(f"Taken from the file: {values}.")
+        return imaging
 
     def _require_model(self, levels: tuple[float, ...] | None) -> None:
         imaging, modelled = self._imaging, not self._imaging.psf
@@ -151,21 +199,27 @@ class ImageSource:
         is_from_stack = not p_sat_mw
         p_sat_mw = p_sat_mw or self_calibrated(frames, powers_mw, law, psf)
         alphas = law.alphas(powers_mw, p_sat_mw)
+        if self._is_relative:  # so neither the powers nor P_sat are known in mW
+            return Saturation(law, psf, source, alphas, is_from_stack=True)
         return Saturation(law, psf, source, alphas, powers_mw, p_sat_mw, fit, None, is_from_stack)
 
     def _psf(self, frames: Array, warnings: list[str]) -> tuple[Array, str]:
         """The unsaturated PSF, and where it came from."""
         imaging, pixel_nm, shape = self._imaging, self._pixel_nm, frames.shape[1:]
         if imaging.psf:
-            return read_psf(imaging.psf, frames, pixel_nm, self.z_step_nm, warnings), str(
-                imaging.psf
-            )
+            return read_psf(imaging.psf, frames, self._scale, warnings), str(imaging.psf)
         assert imaging.na and imaging.wavelength_nm and pixel_nm  # noqa: PT018
         model = Psf.ideal(
             imaging.na, imaging.wavelength_nm, imaging.photons or imaging.law().photons
         )
+        finer_nm = pixel_nm * min(self._aspect, 1)
         if len(shape) == 2:
-            return model.sample(pixel_nm, max(shape)), "Airy model"
+            y, x = pixel_offsets(len(model.sample(finer_nm, max(shape))) // 2)
+            return model.at(y * pixel_nm * self._aspect, x * pixel_nm), "Airy model"
         assert self.z_step_nm is not None
         optics = imaging.model_dump(include={"na", "wavelength_nm", "refractive_index"})
-        return psf_volume(model, pixel_nm, self.z_step_nm, shape, **optics), "Debye integral"
+        psf = psf_volume(model, finer_nm, self.z_step_nm, shape, **optics)
+        if self._aspect != 1:
+            steps = np.array([finer_nm, pixel_nm * self._aspect, pixel_nm]) / finer_nm
+            psf = resampled(psf, np.array(psf.shape) // 2, steps, shape)
+        return psf, "Debye integral"

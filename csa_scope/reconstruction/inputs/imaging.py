@@ -1,9 +1,10 @@
 """What a user must say about images that csa-scope did not record."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from csa_scope.errors import listed
 from csa_scope.optics.saturation import SaturationLaw
@@ -12,7 +13,16 @@ from csa_scope.settings import Count, Frozen, Number, Positive, PowerMw
 _SANE = Field(ge=1e-9, le=1e9)
 Levels = Annotated[tuple[Annotated[Positive, _SANE], ...], Field(min_length=1)]
 
-_WITH_PSFS = {"psfs", "pixel_nm", "z_step_nm", "dark_level", "level_axis", "channel", "average"}
+_WITH_PSFS = {
+    "psfs",
+    "pixel_nm",
+    "z_step_nm",
+    "dark_level",
+    "level_axis",
+    "channel",
+    "average",
+    "series",
+}
 
 
 class Imaging(Frozen):
@@ -41,7 +51,7 @@ class Imaging(Frozen):
     psf: Path | None = None
     """An image of the unsaturated PSF."""
     na: Annotated[Positive, Field(le=2)] | None = None
-    """With `wavelength_nm`, for an Airy PSF."""
+    """With `wavelength_nm`, for an Airy PSF. By default both are the file's own."""
     wavelength_nm: Annotated[Positive, Field(ge=100, le=5000)] | None = None
     psfs: Path | None = None
     """One PSF for each image, in place of a model, levels and a PSF."""
@@ -51,13 +61,25 @@ class Imaging(Frozen):
     """The pixel value that means no light."""
     level_axis: Annotated[str, Field(min_length=1, max_length=8)] | None = None
     """The axis that holds the levels, as `describe` names it, or "files"."""
-    channel: Count | None = None
-    """From 1."""
+    channel: int | str | None = None
+    """Its number from 1, or its name."""
     average: bool = False
     """Average the repeated frames (T) of each level."""
     z_step_nm: Positive | None = None
     refractive_index: Annotated[Positive, Field(ge=1, le=2.5)] | None = None
     """Of the immersion medium, for a volume's modelled PSF."""
+    series: Count | None = None
+    """Which image of a file that holds several, from 1. By default all those like the first."""
+
+    @field_validator("channel", mode="before")
+    @classmethod
+    def _number_or_name(cls, value: object) -> object:
+        value = (
+            int(value) if isinstance(value, str) and re.fullmatch(r"[-+]?\d{1,9}", value) else value
+        )
+        if isinstance(value, bool) or (isinstance(value, int | float) and value < 1) or value == "":
+            raise ValueError("should be a name, or a number greater than or equal to 1")
+        return value
 
     @model_validator(mode="after")
     def _no_contradiction(self) -> Self:

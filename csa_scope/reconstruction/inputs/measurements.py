@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.calibration.beads import BeadPsf, measure_psf
@@ -15,6 +16,7 @@ from csa_scope.errors import CalibrationError, InputError
 from csa_scope.optics.psf import Psf
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.reconstruction.inputs.checks import as_stack, find_clipped
+from csa_scope.storage.external.formats.recorded import channel_number, naming
 from csa_scope.storage.external.images import Image, read_image
 from csa_scope.storage.external.tables.table import read_table
 from csa_scope.storage.files import require_free
@@ -108,7 +110,7 @@ def psf_from_beads(
     *,
     pixel_nm: float | None = None,
     bead_nm: float = 0.0,
-    channel: int | None = None,
+    channel: int | str | None = None,
     photons: Literal[1, 2] | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
@@ -119,7 +121,7 @@ def psf_from_beads(
         image: The file.
         pixel_nm: By default the file's own.
         bead_nm: The beads' diameter, which is removed from the width.
-        channel: The channel with the beads, from 1.
+        channel: The channel with the beads: its number from 1, or its name.
         photons: How many are absorbed at once. By default, whichever fits the rings better.
         out: An OME-TIFF to write the PSF to, for `Imaging(psf=...)`.
         overwrite: Replace `out` if it exists.
@@ -133,6 +135,17 @@ def psf_from_beads(
     if not (0 < pixel_nm < math.inf and 0 <= bead_nm < math.inf):
         raise InputError("‹pixel_nm› must be positive, and ‹bead_nm› must not be negative.")
     planes, clipped = _bead_planes(read, channel, str(image))
+    if (aspect := read.scale.aspect) != 1 and math.isclose(pixel_nm, read.scale.x_nm or 0):
+        zoom = (1, max(aspect, 1), max(1 / aspect, 1))  # to square pixels of the shorter side
+        matrix, shape = (
+            np.reciprocal(zoom),
+            [int((n - 1) * z) + 1 for n, z in zip(planes.shape, zoom, strict=True)],
+        )
+        planes, clipped = (
+            ndimage.affine_transform(values, matrix, output_shape=shape, order=order)
+            for values, order in ((planes, 3), (clipped, 0))
+        )
+        pixel_nm /= zoom[2]
     found = measure_psf(planes, pixel_nm, photons, bead_nm, clipped)
     if out:
         psf = found.psf.sample(pixel_nm, math.ceil(6 * found.psf.fwhm_long_nm / pixel_nm))
@@ -141,7 +154,7 @@ def psf_from_beads(
     return found
 
 
-def _bead_planes(image: Image, channel: int | None, source: str) -> tuple[Array, Array]:
+def _bead_planes(image: Image, channel: int | str | None, source: str) -> tuple[Array, Array]:
     """Planes × y × x of one channel, and its clipped pixels."""
     pixels, axes = image.pixels, "".join(name[0] for name in image.sizes)
     clipped = find_clipped(pixels) if "S" not in axes else pixels == np.iinfo(np.uint8).max
@@ -149,12 +162,13 @@ def _bead_planes(image: Image, channel: int | None, source: str) -> tuple[Array,
         at = axes.index("S")
         pixels, clipped = (np.moveaxis(values, at, 0)[:3] for values in (pixels, clipped))
         pixels, clipped, axes = pixels.sum(0, np.float32), clipped.any(0), axes.replace("S", "")
-    count = pixels.shape[axes.index("C")] if "C" in axes else 1
-    if channel is None and count > 1:
-        raise InputError(f"{source} has {count} channels. Choose one with ‹channel›, from 1.")
-    if not 1 <= (channel if channel is not None else 1) <= count:
-        raise InputError(f"{source} has no channel {channel}; it has {count}, counted from 1.")
+    names = image.channels if "C" in axes or len(image.channels) == 1 else [""]
+    if channel is None and len(names) > 1:
+        raise InputError(
+            f"{source} has {len(names)} channels. Choose one with ‹channel›, from 1{naming(names)}."
+        )
+    number = 1 if channel is None else channel_number(channel, names, source)
     if "C" in axes:
-        pixels, clipped = (v.take((channel or 1) - 1, axes.index("C")) for v in (pixels, clipped))
+        pixels, clipped = (values.take(number - 1, axes.index("C")) for values in (pixels, clipped))
     shape = (-1, *pixels.shape[-2:])
     return as_stack(pixels.reshape(shape), f"beads in {source}"), clipped.reshape(shape)

@@ -19,7 +19,8 @@ from csa_scope.reconstruction.inputs.stack import (
     law_of,
     self_calibrated,
 )
-from csa_scope.storage.external.images import require_loadable
+from csa_scope.storage.external.formats.base import Scale, require_loadable
+from csa_scope.storage.external.formats.recorded import channel_number
 from csa_scope.storage.ome_tiff import read_parameters
 from csa_scope.storage.positions import Position, StackIndex
 from csa_scope.storage.run.info import RunInfo
@@ -38,8 +39,10 @@ class RunSource:
                 f"A run knows how it was taken, so drop {listed(sorted(extra))}. "
                 f"It takes only {listed(_FOR_RUNS)}."
             )
-        if (imaging.channel or 1) > len(info.rig.detectors):
-            raise InputError(f"{run.path} has no channel {imaging.channel}. They count from 1.")
+        self._detectors = [detector.name for detector in info.rig.detectors]
+        self._channel = imaging.channel and channel_number(
+            imaging.channel, self._detectors, run.path
+        )
         if imaging.p_sat_mw and len(info.channels) > 1 and not imaging.channel:
             raise InputError("Each channel has its own P_sat, so give ‹channel› with ‹p_sat_mw›.")
         self._volume = info.volume if volume is None else volume
@@ -62,14 +65,22 @@ class RunSource:
 
     @cached_property
     def indices(self) -> list[StackIndex]:
-        info, channel = self.run.info, self._imaging.channel
+        info, channel = self.run.info, self._channel
         stacks = (info.completed_by(n, self._volume) for n in range(self.run.stacks_done))
         if channel:
-            return [done[0]._replace(channel=channel) for done in stacks if done]
+            return [done[0]._replace(channel=int(channel)) for done in stacks if done]
         return [index for done in stacks for index in done]
 
     def position(self, number: int) -> Position:
         return self.run.info.positions[number]
+
+    def channel_name(self, number: int) -> str:
+        return self._detectors[number - 1]
+
+    def times_s(self, index: StackIndex) -> list[float]:
+        planes = range(len(self.run.info.planes_um)) if index.plane is None else [index.plane]
+        stacks = (self.run.frames_of(index.timepoint, index.position, plane) for plane in planes)
+        return [float(np.mean([self.run.entry(n).time_s for n in frames])) for frames in stacks]
 
     def stack(self, index: StackIndex) -> Stack:
         run, info = self.run, self.run.info
@@ -112,7 +123,9 @@ def recorded_stack(
     """Give recorded frames their ePSFs. `powers_mw` would reach the focus without attenuation."""
     warnings = list(info.calibrations.warnings)
     if imaging.psf:
-        psf = read_psf(imaging.psf, frames, info.pixel_nm, info.z_step_nm, warnings)
+        psf = read_psf(
+            imaging.psf, frames, Scale(info.pixel_nm, info.pixel_nm, info.z_step_nm), warnings
+        )
         source = str(imaging.psf)
     else:
         psf, source = _stored_psf(info, frames.shape[1:], imaging)

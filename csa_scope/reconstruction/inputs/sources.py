@@ -37,6 +37,11 @@ class Source(Protocol):
 
     def position(self, number: int) -> Position: ...
 
+    def channel_name(self, number: int) -> str: ...
+
+    def times_s(self, index: StackIndex) -> list[float]:
+        """When each plane of a stack was taken. Empty if that is not known."""
+
 
 def open_source(given: Input, imaging: Imaging, volume: bool | None, cleanup: ExitStack) -> Source:
     """Open a run or images. With `volume` None, a plan decides, or else it goes by planes."""

@@ -103,6 +103,13 @@ class Stack:
     recording: Recording = Recording()
     earlier_focus: tuple[float, ...] | None = None
     """The `focus` in the summary of an earlier stack of the series, which this one starts from."""
+    aspect: float = 1.0
+    """A pixel's height over its width, which is `pixel_nm`."""
+
+    @property
+    def coarser_nm(self) -> float | None:
+        """A pixel's longer side. Resolutions go by it, so they are never quoted too fine."""
+        return self.pixel_nm and self.pixel_nm * max(self.aspect, 1)
 
     @property
     def interleaved(self) -> bool:

@@ -39,6 +39,7 @@ def analyse(
         raise InputError("Every pixel is clipped.")
     saturation, dark_level = stack.saturation, 0.0 if stack.dark_is_known else None
     top = saturation.top if saturation else None
+    can_refit = not stack.is_sax and stack.aspect == 1  # the pupil's model has square pixels
     return solve_jointly(
         Measurement(
             frames, psfs, stack.clipped, top, dark_level, not stack.is_sax, order=stack.order
@@ -46,7 +47,7 @@ def analyse(
         strength=method.strength,
         as_given=method.as_given,
         memory_gib=method.memory_gib,
-        saturation=None if stack.is_sax else saturation,
+        saturation=saturation if can_refit else None,
         focus=Focus(stack.earlier_focus) if stack.earlier_focus else None,
         start=start,
         progress=progress,

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from csa_scope import notebook
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.estimation.estimate import estimate
@@ -61,6 +62,19 @@ class Deconvolution:
     @property
     def corrections(self) -> tuple[Correction, ...]:
         return self.measurement.corrections
+
+    def _repr_html_(self) -> str:
+        pictures = {
+            "Reference frame": self.measurement.frames[self.reference],
+            "Result": self.image,
+        }
+        figures = {
+            "Field": notebook.field(self.image.shape, None),
+            "Finest period above the noise": self.resolution_px
+            and f"{self.resolution_px:.1f} pixels",
+        }
+        notes = [*(correction.text for correction in self.corrections), *self.warnings]
+        return notebook.card("Deconvolution", pictures, figures, notes)
 
 
 def solve_jointly(

@@ -37,7 +37,7 @@ class ModelCheck:
         fitted = solution.focus.applied(given) if solution.focus else given
         saturated = bool(fitted.alphas.max() >= LEAST_ALPHA)
         alpha, width, problems = None, None, []
-        if can_test(given, recorded.frames.shape[1:]):
+        if recorded.aspect == 1 and can_test(given, recorded.frames.shape[1:]):
             alpha = float(fitted.alphas.max() / given.alphas.max())
             width = float(np.linalg.norm(fitted.psf) / np.linalg.norm(given.psf))
         elif (least := solution.gains.min()) < 0.85 or solution.gains.max() > 1.35:
@@ -45,7 +45,8 @@ class ModelCheck:
             gain = least if least < 0.85 else solution.gains.max()
             problems.append(
                 f"A frame is {gain:.2f} times as bright as the saturation model predicts, and the "
-                "field is too small or too coarse to correct that. Check P_sat and the focus."
+                "field is too small, or its pixels too coarse or not square, to correct that. "
+                "Check P_sat and the focus."
             )
         linearity = _linearity(recorded, solution.noise.offset)
         if linearity and linearity.compresses and linearity.compression > 0.05:

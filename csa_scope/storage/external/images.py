@@ -1,21 +1,22 @@
 """Opening users' images, whichever program wrote them."""
 
-import math
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
+from csa_scope.storage.external.formats import vendor
 from csa_scope.storage.external.formats.base import (
     ImageFile,
     Scale,
     damage_named,
     from_array,
+    require_loadable,
     require_size,
 )
 from csa_scope.storage.external.formats.micro_manager import open_separate_files
@@ -24,8 +25,7 @@ from csa_scope.storage.external.formats.prairie import open_prairie
 from csa_scope.storage.external.formats.thorimage import open_thorimage
 from csa_scope.storage.external.formats.tiff import open_tiff
 
-MAX_LOADED_BYTES = 8 << 30
-"""For what must be in memory at once: a stack, or an image of beads."""
+IMAGE_SUFFIXES = (".tif", ".tiff", ".btf", ".lsm", ".npy", ".zip", ".ozx", *vendor.SUFFIXES)
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Image:
     sizes: dict[str, int]
     scale: Scale
     notes: tuple[str, ...]
+    channels: tuple[str, ...]
+    """Each one's name, or "" if it has none."""
 
 
 def open_image(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile:
@@ -43,8 +45,10 @@ def open_image(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile
     with damage_named(path):
         if path.name in ("zarr.json", ".zattrs", ".zgroup", ".zarray"):
             path = path.parent
-        if path.is_dir() and is_zarr(path):
-            return open_zarr(path)
+        if is_zarr(path):
+            return open_zarr(path, cleanup)
+        if path.is_file() and (image := vendor.open_vendors(path, cleanup)):
+            return image
         if path.suffix.lower() == ".npy":
             return _open_npy(path)
         for reader in () if alone else (open_prairie, open_thorimage, open_separate_files):
@@ -57,19 +61,13 @@ def read_image(path: Path) -> Image:
     """The whole of it, with its values as stored."""
     with ExitStack() as cleanup:
         image = open_image(path, cleanup)
+        image.require_picture()
         require_loadable(path, image.shape, image.dtype.itemsize)
         pixels = np.empty((image.planes, *image.shape[-2:]), image.dtype.newbyteorder("="))
         for number in range(image.planes):
             pixels[number] = image.plane(number)
-    return Image(pixels.reshape(*image.sizes.values()), image.sizes, image.scale, image.notes)
-
-
-def require_loadable(source: object, shape: Sequence[int], bytes_per_pixel: int) -> None:
-    if (size := math.prod(shape) * bytes_per_pixel) > MAX_LOADED_BYTES:
-        raise InputError(
-            f"{source} would need {size / 2**30:.1f} GiB in memory at once, and the limit is "
-            f"{MAX_LOADED_BYTES >> 30} GiB. Crop it."
-        )
+    pixels, names = pixels.reshape(*image.sizes.values()), tuple(c.name for c in image.channels)
+    return Image(pixels, image.sizes, image.scale, image.notes, names)
 
 
 def natural_order(paths: Sequence[Path]) -> Sequence[Path]:
@@ -102,9 +100,10 @@ def _open_folder(folder: Path, cleanup: ExitStack) -> ImageFile:
     first = open_tiff(files[0], cleanup)
     if {file.resolve() for file in files} <= {files[0].resolve(), *first.files}:
         return first
+    images = []
     for file in files:
         with ExitStack() as briefly:
-            image = open_tiff(file, briefly)
+            images.append(image := open_tiff(file, briefly))
         if image.planes > 1 or (image.shape, image.scale) != (first.shape, first.scale):
             raise InputError(f"{folder} holds several different images. Name the files instead.")
 
@@ -114,4 +113,6 @@ def _open_folder(folder: Path, cleanup: ExitStack) -> ImageFile:
 
     whole = frozenset(file.resolve() for file in files)
     shape = (len(files), *first.shape[-2:])
-    return ImageFile(folder, "QYX", shape, first.dtype, read, first.scale, whole, first.notes)
+    return replace(
+        first, path=folder, axes="QYX", shape=shape, read=read, files=whole, joined=tuple(images)
+    )

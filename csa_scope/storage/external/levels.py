@@ -1,6 +1,5 @@
 """Users' images as stacks: which axis holds the levels, and what the other axes are."""
 
-import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -10,8 +9,9 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.storage.external.formats.base import ImageFile
-from csa_scope.storage.external.images import natural_order, open_image, require_loadable
+from csa_scope.storage.external.formats.base import ImageFile, require_loadable
+from csa_scope.storage.external.formats.recorded import Channel, channel_number, naming
+from csa_scope.storage.external.images import natural_order, open_image
 
 FILES = "files"
 """The name of the axis along which several files follow each other."""
@@ -31,13 +31,18 @@ class LevelImages:
         cleanup: ExitStack,
         levels: int | None = None,
         level_axis: str | None = None,
-        channel: int | None = None,
+        channel: int | str | None = None,
         average: bool = False,
         single: bool = False,
+        series: int | None = None,
     ) -> None:
-        self._images = _opened(natural_order(paths), cleanup, levels)
+        self._images = [i.chosen(series) for i in _opened(natural_order(paths), cleanup, levels)]
         first = self._images[0]
-        self.path, self.scale = first.path, first.scale
+        for image in self._images:
+            image.require_picture()
+            if image.sizes != first.sizes or not image.scale.is_like(first.scale):
+                raise InputError(f"{image.path} and {first.path} differ in size or in pixel size.")
+        self.path, self.scale, self.recorded = first.path, first.scale, first.recorded
         self.files = {f for image in self._images for f in (image.path.resolve(), *image.files)}
         self.notes = tuple(dict.fromkeys(note for image in self._images for note in image.notes))
         *others, self.height, self.width = first.sizes.items()
@@ -50,10 +55,13 @@ class LevelImages:
             raise InputError("Several files are one level each. For many stacks, use `batch`.")
         colour = next((axis for axis in "CS" if axis in free and axis != level_axis), None)
         self._fixed: dict[str, int] = {}
-        if channel is not None:
-            if channel > (count := free.pop(colour or "", 1)):
-                raise InputError(f"{self.path} has no channel {channel}; it has {count}, from 1.")
-            self._fixed = {colour: channel - 1} if colour else {}
+        names = [own.name for own in first.channels] if colour or len(first.channels) == 1 else [""]
+        self.channel = 1 if channel is None else channel_number(channel, names, self.path)
+        if channel is not None and colour:
+            free.pop(colour)
+            self._fixed = {colour: self.channel - 1}
+        if isinstance(channel, int) and (name := names[self.channel - 1]):
+            self.notes += (f"‹channel={channel}› is the one that {self.path} calls '{name}'.",)
         self._averaged = 1
         if average:
             if "T" not in free or level_axis == "T":
@@ -67,11 +75,26 @@ class LevelImages:
         self.levels = free.pop(self._level_axis, 1)
         if colour in free:
             raise InputError(
-                f"{self.path} has {free[colour]} channels. Choose one with ‹channel›, from 1."
+                f"{self.path} has {free[colour]} channels. Choose one with ‹channel›, from 1"
+                f"{naming(names)}."
             )
         self._roles = self._assign_roles(free)
         self.counts = {role: free.get(axis, 1) for role, axis in self._roles.items()}
         """How many positions (P), time points (T) and planes (Z) there are."""
+
+    @property
+    def level_channels(self) -> list[Channel]:
+        """What the files say about each level's channel."""
+        first, axis = self._images[0], self._level_axis
+        if axis in ("C", "S"):
+            return list(first.channels) if len(first.channels) == self.levels else [Channel()]
+        is_joined = len(first.joined) == self.levels > 1 and axis == next(iter(first.sizes))
+        images = self._images if axis == FILES else first.joined if is_joined else [first]
+        return [image.channels[self.channel - 1] for image in images]
+
+    def time_s(self, timepoint: int) -> float | None:
+        times_s, is_timed = self.recorded.times_s, self._roles["T"] == "T"
+        return times_s[timepoint] if is_timed and len(times_s) == self.counts["T"] else None
 
     def read(self, position: int, timepoint: int, planes: Sequence[int]) -> Array:
         """Levels × planes × y × x, as stored unless they are averaged."""
@@ -113,6 +136,8 @@ class LevelImages:
             )
         if FILES in free or len(free) < 2:
             return next(iter(free), FILES)
+        if levels and len(free) == 2 and free.get("P", levels) != levels:
+            return next(axis for axis in free if axis != "P")
         also = ", and the channel with ‹channel›" if colour in free else ""
         raise InputError(
             f"{self._about()}, so it is unclear which axis holds the levels. Name it with "
@@ -150,9 +175,4 @@ def _opened(paths: Sequence[Path], cleanup: ExitStack, levels: int | None) -> li
         images += [open_image(path, cleanup, in_one_set) for path in paths[len(images) :]]
         if in_one_set:
             images = [replace(image, scale=scale) for image in images]
-    first = images[0]
-    for image in images:
-        sizes_nm = (image.scale.x_nm or 0, first.scale.x_nm or 0)
-        if image.sizes != first.sizes or not math.isclose(*sizes_nm, rel_tol=1e-4):
-            raise InputError(f"{image.path} and {first.path} differ in size or in pixel size.")
     return images

@@ -67,13 +67,13 @@ def _series(
     run: Run, name: str, frames: Sequence[int], depth: int, count: Callable[[], None]
 ) -> Series:
     info, detectors = run.info, run.info.rig.detectors
-    levels = [f"harmonic {q}" for q in info.harmonics or ()]
-    levels = (levels or [f"{mw:.4g} mW" for mw in info.powers_mw])[: len(frames)]
+    levels = run.level_names[: len(frames)]
     names = [f"{level} {detector.name}" for level in levels for detector in detectors]
     kept = {"requested_mw", "measured_mw", "p_sat_mw", "dwell_us", "planes_um", "power_factors"}
     parameters: dict[str, Any] = info.model_dump(mode="json", include=kept)
     parameters |= {"status": run.status, "dark": run.entry(frames[0]).dark}
     parameters["units"] = ["photons" if d.is_counter else "V" for d in detectors]
+    parameters |= info.rig.optics.model_dump(include={"na", "wavelength_nm"})
     parameters["polarity"] = [detector.polarity for detector in detectors]
 
     def planes() -> Iterator[Array]:
@@ -85,4 +85,7 @@ def _series(
     sizes |= dict(zip("YX", info.shape, strict=True))
     place = info.positions[info.slot(frames[0])[0]]
     metadata = {"Name": name, "Channel": {"Name": names}}
-    return Series(planes(), sizes, info.pixel_nm, parameters, metadata, info.z_step_nm, place)
+    times_s = [run.entry(frame).time_s for frame in frames for _ in detectors]
+    return Series(
+        planes(), sizes, info.pixel_nm, parameters, metadata, info.z_step_nm, place, times_s
+    )

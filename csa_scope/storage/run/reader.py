@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from csa_scope import notebook
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.storage.external.images import read_image
@@ -16,7 +17,7 @@ from csa_scope.storage.run.info import FrameEntry, RunInfo, Status
 from csa_scope.storage.run.versioned import read_versioned
 
 JOURNAL, CLIPPED, LOCK = "frames.jsonl", "clipped.zarr", ".recording"
-CONTROL = "control.ome.tif"
+CONTROL, MOSAIC_RAW, MOSAIC_CSA = "control.ome.tif", "mosaic_raw.ome.tif", "mosaic_csa.ome.tif"
 
 
 def raw_path(run: Path, info: RunInfo, position: int) -> Path:
@@ -66,6 +67,12 @@ class Run:
     def stacks_done(self) -> int:
         return self.frames_done // self.info.levels
 
+    @property
+    def level_names(self) -> list[str]:
+        """Each level's power, or for SAX its harmonic."""
+        harmonics = [f"harmonic {order}" for order in self.info.harmonics or ()]
+        return harmonics or [f"{power:.4g} mW" for power in self.info.powers_mw]
+
     @cached_property
     def entries(self) -> tuple[FrameEntry, ...]:
         return tuple(map(self.entry, range(self.frames_done)))
@@ -104,6 +111,12 @@ class Run:
         volts = np.array([self.frame(frame)[channel - 1] for frame in frames])
         return self.info.light(volts, channel, self.entry(frames[0]))
 
+    def light(self, frame: int, channel: int = 1) -> Array:
+        """One frame of one channel, y × x, as light above the dark level."""
+        level = frame % self.info.levels
+        light = self.info.light(self.frame(frame)[channel - 1], channel, self.entry(frame - level))
+        return np.asarray(light[level if self.info.harmonics else 0])
+
     def frames_of(self, timepoint: int = 0, position: int = 0, plane: int = 0) -> range:
         """The frames of one finished stack."""
         info = self.info
@@ -134,6 +147,31 @@ class Run:
         if not path.is_file():
             raise InputError(f"{path} has not been made. `csa-scope batch {self.path}` makes it.")
         return read_image(path).pixels
+
+    def __repr__(self) -> str:
+        return (
+            f"<Run {self.path}: {self.status}, {self.frames_done} of {self.frames_planned} frames>"
+        )
+
+    def _repr_html_(self) -> str:
+        info, pictures, index = self.info, {}, self._index()
+        if self.stacks_done:
+            top = 0 if info.harmonics else int(np.argmax(info.powers_mw))
+            pictures[f"Raw, {self.level_names[top]}"] = self.light(top, index.channel)
+        if self.result_path().is_file():
+            pictures["Result"] = self.result()
+        judged = json.loads(path.read_bytes()) if (path := self.evidence_path()).is_file() else {}
+        series = (info.timepoints_planned, len(info.positions), len(info.planes_um))
+        figures = {
+            "Status": f"{self.status}, {self.frames_done} of {self.frames_planned} frames",
+            "Field": notebook.field(info.shape, info.pixel_nm),
+            "Series": max(series) > 1
+            and "{} time points × {} positions × {} planes".format(*series),
+            "Levels": ", ".join(self.level_names),
+            "P_sat": info.p_sat_mw and f"{info.p_sat_mw:.3g} mW",
+            **notebook.judgement(judged),
+        }
+        return notebook.card(self.path.resolve().name, pictures, figures, info.warnings)
 
     def _index(
         self, timepoint: int = 0, position: int = 0, plane: int = 0, channel: int | None = None

@@ -352,7 +352,7 @@ def test_unclear_axes_and_channels_name_their_flags():
     for number in range(3):
         tifffile.imwrite(f"p{number}.tif", TZC[0, :, 0] + number, **GREY)
     files = [f"p{number}.tif" for number in range(3)]
-    with pytest.raises(InputError, match="‹level_axis› files"):
+    with pytest.raises(InputError, match="‹level_axis=files›"):
         levels_of(*files, levels=3)
     stack = levels_of(*files, levels=3, level_axis="files", at=(0, 0, 2))
     assert np.array_equal(stack, [TZC[0, 2, 0] + number for number in range(3)])

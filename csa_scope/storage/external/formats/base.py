@@ -1,9 +1,9 @@
 """What every reader gives: an image whose planes are read one at a time."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -12,9 +12,12 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import CsaError, InputError
+from csa_scope.storage.external.formats.recorded import Channel, Recorded
 
 MAX_SIDE_PX, MAX_PLANES, MAX_FILE_BYTES = 16_384, 1_000_000, 64 << 30
 MAX_XML_BYTES = 512 << 20
+MAX_LOADED_BYTES = 8 << 30
+"""For what must be in memory at once: a stack, or an image of beads."""
 
 _NM_PER_UNIT = {"nm": 1.0, "mm": 1e6, "cm": 1e7, "m": 1e9, "å": 0.1, "angstrom": 0.1, "pm": 1e-3}
 _NM_PER_UNIT |= dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron"), 1e3)
@@ -31,11 +34,30 @@ def length_nm(value: object, unit: str) -> float | None:
     return round(size, 6) if 0 < size < math.inf else None
 
 
+def even_step_nm(path: Path, planes_um: Sequence[float], notes: list[str]) -> float | None:
+    """The step between two or more planes. None, with a note, unless they are evenly spaced."""
+    steps = np.diff(planes_um)
+    if np.allclose(steps, steps.mean(), rtol=0.1, atol=0):  # a drive's readings waver
+        return length_nm(abs(steps.mean()), "um")
+    notes.append(f"The planes of {path} are not evenly spaced, so it has no z step.")
+    return None
+
+
 @dataclass(frozen=True)
 class Scale:
     x_nm: float | None = None
     y_nm: float | None = None
     z_nm: float | None = None
+
+    @property
+    def aspect(self) -> float:
+        """A pixel's height over its width; exactly 1 if it is square to within 2 %."""
+        ratio = self.y_nm / self.x_nm if self.x_nm and self.y_nm else 1.0
+        return 1.0 if math.isclose(ratio, 1, rel_tol=0.02) else ratio
+
+    def is_like(self, other: "Scale") -> bool:
+        pairs = ((self.x_nm, other.x_nm), (self.aspect, other.aspect))
+        return all(math.isclose(a or 0, b or 0, rel_tol=1e-4) for a, b in pairs)
 
 
 @dataclass(frozen=True)
@@ -53,6 +75,16 @@ class ImageFile:
     files: frozenset[Path] = frozenset()
     """The files of its set, if it has several."""
     notes: tuple[str, ...] = ()
+    recorded: Recorded = field(default_factory=Recorded)
+    is_line_scan: bool = False
+    """Whether its rows are one line, scanned again and again."""
+    refusal: str | None = None
+    """Why its planes are no pictures of one field."""
+    name: str = ""
+    series: tuple["ImageFile", ...] = ()
+    """All the images of a file that holds several. This one joins those like the first."""
+    joined: tuple["ImageFile", ...] = ()
+    """Those, which follow each other along the first axis."""
 
     def __post_init__(self) -> None:
         require_size(self.path, self.shape, self.dtype)
@@ -66,6 +98,28 @@ class ImageFile:
             letters[letters.index("Q")] = "Z"
         names = [f"{a}{i + 1}" if letters.count(a) > 1 else a for i, a in enumerate(letters)]
         return {name: size for name, (_, size) in zip(names, kept, strict=True)}
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        """One for each channel or colour, even if the file says nothing about them."""
+        count, known = self.sizes.get("C", self.sizes.get("S", 1)), self.recorded.channels
+        return known if len(known) == count else (Channel(),) * count
+
+    def chosen(self, series: int | None) -> "ImageFile":
+        """One of the file's images, from 1. With None, all those like the first."""
+        images = self.series or (self,)
+        if series is not None and not 1 <= series <= len(images):
+            raise InputError(f"{self.path} has no ‹series={series}›; it has {len(images)}, from 1.")
+        return self if series is None else images[series - 1]
+
+    def require_picture(self) -> None:
+        if self.is_line_scan:
+            raise InputError(
+                f"{self.path} is a line scan: its rows are time, and not y. Only images can be "
+                "reconstructed."
+            )
+        if self.refusal:
+            raise InputError(self.refusal)
 
     @property
     def planes(self) -> int:
@@ -94,11 +148,76 @@ def require_size(path: Path, shape: Sequence[int], dtype: np.dtype[Any]) -> None
         )
 
 
-def from_array(path: Path, array: Any, axes: str, scale: Scale) -> ImageFile:
-    """Wrap anything that is indexed like an array, with its axes in any order."""
+def require_loadable(source: object, shape: Sequence[int], bytes_per_pixel: int) -> None:
+    if (size := math.prod(shape) * bytes_per_pixel) > MAX_LOADED_BYTES:
+        raise InputError(
+            f"{source} would need {size / 2**30:.1f} GiB in memory at once, and the limit is "
+            f"{MAX_LOADED_BYTES >> 30} GiB. Crop it."
+        )
+
+
+def with_axes(
+    path: Path, sizes: Mapping[str, int], dtype: np.dtype[Any], read: Callable[[int], Array]
+) -> ImageFile:
+    """An image whose axes a library has named. The last two are rows and columns."""
+    *others, rows, _ = sizes
+    axes, shape = _letters(others) + "YX", tuple(sizes.values())
+    is_line = rows == "T" or (shape[-2] == 1 and sizes.get("T", 1) > 1)
+    return ImageFile(path, axes, shape, dtype, read, is_line_scan=is_line)
+
+
+def _letters(names: Sequence[str]) -> str:
+    return "".join(name if name in tuple("TZCSP") else "Q" for name in names)
+
+
+def combined(path: Path, images: Sequence[ImageFile], axis: str = "P") -> ImageFile:
+    """A file's images as one. Those like the first follow each other along `axis`."""
+    first = images[0]
+    if len(images) == 1:
+        return first
+    alike = [
+        image
+        for image in images
+        if (image.sizes, image.is_line_scan) == (first.sizes, first.is_line_scan)
+        and image.scale.is_like(first.scale)
+    ]
+    notes = [note for image in alike for note in image.notes]
+    if len(alike) < len(images):
+        notes.append(
+            f"{path} holds images of several sizes. Those like the first were read; ‹series› "
+            "chooses another."
+        )
+    channels = tuple(channel for image in alike for channel in image.channels)
+    dtype = np.result_type(*(image.dtype for image in alike))
+
+    def read(number: int) -> Array:
+        return alike[number // first.planes].read(number % first.planes).astype(dtype, copy=False)
+
+    return replace(
+        first,
+        axes=axis + first.axes,
+        shape=(len(alike), *first.shape),
+        dtype=dtype,
+        read=read,
+        notes=tuple(dict.fromkeys(notes)),
+        recorded=replace(first.recorded, channels=channels) if axis == "C" else first.recorded,
+        series=tuple(images),
+        joined=tuple(alike),
+    )
+
+
+def from_array(path: Path, array: Any, axes: Sequence[str], scale: Scale) -> ImageFile:
+    """Wrap anything that is indexed like an array, with its axes in any order.
+
+    With time in the place of y, it is a line scan.
+    """
     if len(array.shape) < 2:
         require_size(path, array.shape, array.dtype)
-    y, x = axes.index("Y"), axes.index("X")
+    if "X" not in axes or not {"Y", "T"} & set(axes):
+        raise InputError(
+            f"{path} has the axes {''.join(axes)}, so it is not an image with y and x."
+        )
+    y, x = axes.index("Y" if "Y" in axes else "T"), axes.index("X")
     others = [n for n in range(len(axes)) if n not in (y, x)]
     shape = tuple(array.shape[n] for n in (*others, y, x))
 
@@ -109,7 +228,8 @@ def from_array(path: Path, array: Any, axes: str, scale: Scale) -> ImageFile:
         plane = np.array(array[tuple(index)])
         return plane if y < x else plane.T
 
-    return ImageFile(path, "".join(axes[n] for n in others) + "YX", shape, array.dtype, read, scale)
+    letters = _letters([axes[n] for n in others]) + "YX"
+    return ImageFile(path, letters, shape, array.dtype, read, scale, is_line_scan="Y" not in axes)
 
 
 def missing_files(path: Path, names: Sequence[str]) -> InputError:

@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from csa_scope.storage.external.formats.base import (
     require_size,
 )
 from csa_scope.storage.external.formats.pages import from_files
+from csa_scope.storage.external.formats.recorded import Channel, Recorded
 
 _NAMES = (
     re.compile(r"img_channel(?P<c>\d+)_position(?P<p>\d+)_time(?P<t>\d+)_z(?P<z>\d+)\.tif"),
@@ -35,12 +37,13 @@ def open_separate_files(path: Path) -> ImageFile | None:
         return None
     summary, frame = _metadata(folder / "metadata.txt")
     channels = sorted({match["c"] for match in planes})
+    names = summary.get("ChNames", []) if "p" in planes[0].groupdict() else channels
     if "p" in planes[0].groupdict():
         channels = sorted(
             {*channels, *(f"{n:03}" for n in range(min(summary.get("Channels", 1), 999)))}
         )
     elif set(channels) <= set(summary.get("ChNames", [])):
-        channels = summary["ChNames"]
+        channels = names = summary["ChNames"]
     times, depth = (1 + max(int(match[axis]) for match in planes) for axis in "tz")
     notes = []
     if times < (planned := int(summary.get("Frames", 1))):
@@ -54,7 +57,8 @@ def open_separate_files(path: Path) -> ImageFile | None:
     ]
     pixel_nm = length_nm(frame.get("PixelSizeUm", summary.get("PixelSize_um")), "um")
     scale = Scale(pixel_nm, pixel_nm, length_nm(abs(summary.get("z-step_um", 0)), "um"))
-    return from_files(path, sizes, pages, scale, notes)
+    recorded = Recorded(tuple(Channel(str(name)) for name in names))
+    return replace(from_files(path, sizes, pages, scale, notes), recorded=recorded)
 
 
 def _match(name: str) -> re.Match[str] | None:

@@ -1,5 +1,6 @@
-"""The OME-XML of a TIFF: its scale, and the files of its set."""
+"""The OME-XML of a TIFF: its scale, how it was taken, and the files of its set."""
 
+import json
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -8,18 +9,80 @@ import tifffile
 
 from csa_scope.storage.external.formats.base import (
     Scale,
+    even_step_nm,
     length_nm,
     missing_files,
     read_xml,
     require_size,
 )
+from csa_scope.storage.external.formats.recorded import Channel, Recorded, positive
+
+_SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "min": 60.0, "h": 3600.0}
 
 
-def scale_of(xml: str) -> Scale:
-    pixels = ElementTree.fromstring(xml).find(".//{*}Pixels")
-    given = {} if pixels is None else pixels.attrib
+def scale_of(path: Path, xml: str, notes: list[str]) -> Scale:
+    if (pixels := ElementTree.fromstring(xml).find(".//{*}Pixels")) is None:
+        return Scale()
     keys = (f"PhysicalSize{axis}" for axis in "XYZ")
-    return Scale(*(length_nm(given.get(key), given.get(f"{key}Unit", "µm")) for key in keys))
+    x_nm, y_nm, z_nm = (length_nm(pixels.get(key), pixels.get(f"{key}Unit", "µm")) for key in keys)
+    heights = [float(p.get("PositionZ", 0)) for p in _planes_along(pixels, "Z")]
+    if z_nm and len(set(heights)) == int(pixels.get("SizeZ", 1)) > 2:  # their unit is often unknown
+        z_nm = even_step_nm(path, heights, notes) and z_nm
+    return Scale(x_nm, y_nm, z_nm)
+
+
+def recorded_in(xml: str) -> Recorded:
+    """From the first image. The powers are those that csa-scope puts into its description."""
+    root = ElementTree.fromstring(xml)
+    if (image := root.find("{*}Image")) is None or (pixels := image.find("{*}Pixels")) is None:
+        return Recorded()
+    try:
+        own = dict(json.loads(image.findtext("{*}Description", "")))
+    except (ValueError, TypeError):  # it is anyone's free text
+        own = {}
+    listed = pixels.findall("{*}Channel")
+    powers = own.get("measured_mw") or own.get("requested_mw") or [own.get("power_mw")]
+    powers = (
+        powers if isinstance(powers, list) and len(powers) == len(listed) else [0] * len(listed)
+    )
+    channels = (
+        Channel(
+            channel.get("Name", ""),
+            length_nm(
+                channel.get("ExcitationWavelength", own.get("wavelength_nm")),
+                channel.get("ExcitationWavelengthUnit", "nm"),
+            ),
+            positive(power),
+            _percent(channel.findall("{*}LightSourceSettings")),
+        )
+        for channel, power in zip(listed, powers, strict=True)
+    )
+    used = next((s.attrib for s in image.iterfind("{*}ObjectiveSettings")), {})
+    lenses = root.findall("{*}Instrument/{*}Objective")
+    lenses = [lens for lens in lenses if lens.get("ID") == used.get("ID")] or lenses
+    return Recorded(
+        tuple(channels),
+        positive(lenses[0].get("LensNA") if len(lenses) == 1 else own.get("na")),
+        positive(used.get("RefractiveIndex")),
+        tuple(
+            float(plane.attrib["DeltaT"]) * _SECONDS[unit]
+            for plane in _planes_along(pixels, "T")
+            if "DeltaT" in plane.attrib and (unit := plane.get("DeltaTUnit", "s")) in _SECONDS
+        ),
+    )
+
+
+def _percent(sources: list[ElementTree.Element]) -> float | None:
+    """An attenuation of 0 lets all the light through."""
+    lost = sources[0].get("Attenuation") if len(sources) == 1 else None
+    return None if lost is None else positive(100 * (1 - float(lost)))
+
+
+def _planes_along(pixels: ElementTree.Element, axis: str) -> list[ElementTree.Element]:
+    """The planes at the start of the other two axes."""
+    others = [f"The{other}" for other in "TZC" if other != axis]
+    found = (p for p in pixels.iterfind("{*}Plane") if all(p.get(k, "0") == "0" for k in others))
+    return sorted(found, key=lambda plane: int(plane.get(f"The{axis}", 0)))
 
 
 def describing(path: Path, xml: str) -> tuple[str | None, frozenset[Path], list[str]]:

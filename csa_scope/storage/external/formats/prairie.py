@@ -1,11 +1,19 @@
 """Prairie View scans: an XML file lists sequences, their frames, and a TIFF for each channel."""
 
+from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from csa_scope.errors import InputError
-from csa_scope.storage.external.formats.base import ImageFile, Scale, length_nm, read_xml
+from csa_scope.storage.external.formats.base import (
+    ImageFile,
+    Scale,
+    even_step_nm,
+    length_nm,
+    read_xml,
+)
 from csa_scope.storage.external.formats.pages import from_files
+from csa_scope.storage.external.formats.recorded import Channel, Recorded, positive
 
 
 def open_prairie(path: Path) -> ImageFile | None:
@@ -53,18 +61,43 @@ def _read(path: Path, listing: Path) -> ImageFile:
         (listing.with_name(Path(file.attrib["filename"]).name), int(file.get("page", 1)) - 1)
         for cycle in frames
         for frame in cycle
-        for file in sorted(frame.findall("File"), key=lambda file: int(file.get("channel", 0)))
+        for file in _files(frame)
     ]
-    scale = Scale(*(length_nm(_microns(root, axis), "um") for axis in "XYZ"))
-    return from_files(path, sizes, pages, scale, notes)
+    x_nm, y_nm, z_nm = (length_nm(_setting(root, "micronsPerPixel", a), "um") for a in "XYZ")
+    heights = [_height_um(frame) for frame in frames[0]]
+    if "Z" in sizes and len(set(heights)) == len(heights) > 1 and None not in heights:
+        z_nm = even_step_nm(path, [height or 0 for height in heights], notes)
+    tuned = root.iterfind("PVStateShard/PVStateValue[@key='laserWavelength']/IndexedValue")
+    wavelengths = {positive(laser.get("value")) for laser in tuned} - {None}
+    wavelength_nm = wavelengths.pop() if len(wavelengths) == 1 else None
+    timed = frames[0] if axes[1] == "T" else [cycle[0] for cycle in frames]
+    recorded = Recorded(
+        # Its laser power is the Pockels cell's drive, to which the light is not proportional.
+        tuple(Channel(file.get("channelName", ""), wavelength_nm) for file in _files(frames[0][0])),
+        positive(_setting(root, "objectiveLensNA")),
+        times_s=tuple(float(at) for frame in timed if (at := frame.get("absoluteTime"))),
+    )
+    image = from_files(path, sizes, pages, Scale(x_nm, y_nm, z_nm), notes)
+    return replace(image, recorded=recorded, is_line_scan="linescan" in kind.lower())
 
 
-def _microns(root: Element, axis: str) -> str | None:
-    """Before version 5.2, each setting was a key of its own."""
-    for query in (
-        f".//PVStateValue[@key='micronsPerPixel']/IndexedValue[@index='{axis}Axis']",
-        f".//Key[@key='micronsPerPixel_{axis}Axis']",
-    ):
+def _files(frame: Element) -> list[Element]:
+    return sorted(frame.findall("File"), key=lambda file: int(file.get("channel", 0)))
+
+
+def _height_um(frame: Element) -> float | None:
+    """The sum of the focus motor and any piezo."""
+    drives = frame.findall(".//*[@key='positionCurrent']/*[@index='ZAxis']/SubindexedValue")
+    return sum(float(drive.get("value", 0)) for drive in drives) if drives else None
+
+
+def _setting(root: Element, key: str, axis: str = "") -> str | None:
+    """Before version 5.2, each axis of a setting was a key of its own."""
+    queries = [
+        f".//*[@key='{key}']/IndexedValue[@index='{axis}Axis']",
+        f".//*[@key='{key}_{axis}Axis']",
+    ]
+    for query in queries if axis else [f".//*[@key='{key}']"]:
         if (found := root.find(query)) is not None:
             return found.get("value")
     return None

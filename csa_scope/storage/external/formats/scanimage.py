@@ -1,7 +1,11 @@
 """ScanImage TIFFs. Channels alternate from page to page, then come frames, slices and volumes."""
 
+import bisect
+import itertools
+import json
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +13,20 @@ import tifffile
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.storage.external.formats.base import ImageFile, Scale, length_nm
+from csa_scope.storage.external.formats.base import (
+    ImageFile,
+    Scale,
+    combined,
+    even_step_nm,
+    length_nm,
+    missing_files,
+)
 from csa_scope.storage.external.formats.pages import page_planes, require_whole
+from csa_scope.storage.external.formats.recorded import Channel, Recorded, positive
 
 _SETTING = re.compile(r"^(?:scanimage\.)?(?:SI\d?|state)\.([\w.]+) ?= ?(.*)$", re.MULTILINE)
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*(?:e[-+]?\d+)?|inf)|true|false", re.IGNORECASE)
+_PART_OF_A_LOG = re.compile(r"(.*_\d{5}_)(\d{5})(\.tiff?)")
 _DEFAULT_UM_PER_DEGREE = 15
 
 
@@ -39,34 +52,155 @@ def header_of(tiff: tifffile.TiffFile) -> Header:
     return Header(_SETTING.findall(text))
 
 
-def open_scanimage(path: Path, tiff: tifffile.TiffFile, header: Header) -> ImageFile:
-    first, count = tiff.pages.first, len(tiff.pages)
-    saved = header.numbers("hChannels.channelSave", "channelsSave")
-    channels = len(saved) or max(int(header.number("acq.numberOfChannelsSave")), 1)
-    if count % channels:
-        raise InputError(
-            f"{path} is cut short: its {count} pages are not {channels} channels each."
-        )
-    require_whole(tiff.pages[count - 1])
-    frames, notes = count // channels, []
+def open_scanimage(path: Path, tiff: tifffile.TiffFile, header: Header, alone: bool) -> ImageFile:
+    """Open a log with all its files. With `alone`, only this file's own frames."""
+    first, notes, channels = tiff.pages.first, list[str](), _channels(header)
+    parts = {path: tiff} if alone else _log(path, tiff, header)
+    for file, part in parts.items():
+        if len(part.pages) % len(channels):
+            raise InputError(
+                f"{file} is cut short: its {len(part.pages)} pages are not {len(channels)} "
+                "channels each."
+            )
+    require_whole(tiff.pages[len(tiff.pages) - 1])
+    tiffs = list(parts.values())
+    starts = [0, *itertools.accumulate(len(part.pages) for part in tiffs)]
+    frames = starts[-1] // len(channels)
     slices, repeats, flyback = _layout(header, frames)
     period = slices * repeats + flyback
-    if frames % period:
+    # A later file of a log may begin in the middle of a stack.
+    skipped = -_frames_before(next(iter(parts)), header) % period if slices > 1 else 0
+    volumes, rest = divmod(frames - skipped, period)
+    if rest >= slices * repeats:  # it lacks only frames of the flyback
+        volumes, rest = volumes + 1, 0
+    if volumes < 1 or (rest and volumes == 1 and not skipped and len(parts) == 1):
         notes.append(
             f"{path} has {frames} frames, which are not whole stacks of {period}, so they were "
             "read as one series. The acquisition was aborted, or split over files."
         )
-        slices, repeats, flyback, period = 1, frames, 0, frames
-    axes = "TZQC" if frames > period else "QZTC"
-    shape = (frames // period, slices, repeats, channels, *first.shape)
+        slices, repeats, period, volumes, skipped = 1, frames, frames, 1, 0
+    elif rest or skipped:
+        notes.append(
+            f"{rest + skipped} of the {frames} frames of {path} are not part of a whole stack, and "
+            "are left out. The acquisition was aborted, or files of its log are missing."
+        )
 
     def read(number: int) -> Array:
-        volume, within = divmod(number, slices * repeats * channels)
-        return np.asarray(page_planes(tiff.pages[volume * period * channels + within])[0])
+        volume, within = divmod(number, slices * repeats * len(channels))
+        page = (skipped + volume * period) * len(channels) + within
+        part = bisect.bisect(starts, page) - 1
+        handle = tiffs[part].filehandle
+        handle.open()
+        try:
+            return np.asarray(page_planes(tiffs[part].pages[page - starts[part]])[0])
+        finally:
+            if len(tiffs) > 1:  # a log may have more files than a program can hold open
+                handle.close()
 
     assert first.dtype is not None
-    scale = _scale(path, header, first.shape, notes)
-    return ImageFile(path, axes + "YX", shape, first.dtype, read, scale, notes=tuple(notes))
+    step_s = header.number("hRoiManager.scanFramePeriod", default=0) * _averaged(header)
+    times = range(0, volumes * period, period) if volumes > 1 else range(repeats)
+    image = ImageFile(
+        path,
+        "TZQCYX" if volumes > 1 else "QZTCYX",
+        (volumes, slices, repeats, len(channels), *first.shape),
+        first.dtype,
+        read,
+        _scale(path, header, first.shape, slices, notes),
+        frozenset(file.resolve() for file in parts) if len(parts) > 1 else frozenset(),
+        tuple(notes),
+        Recorded(channels, times_s=tuple(n * step_s for n in times) if step_s else ()),
+        is_line_scan=not header.number(
+            "hRoiManager.scanAngleMultiplierSlow", "acq.scanAngleMultiplierSlow"
+        ),
+    )
+    if header.number("hRoiManager.mroiEnable", default=0):
+        return _regions(image, str(first.tags.valueof("Artist") or "{}"), header)
+    return image
+
+
+def _channels(header: Header) -> tuple[Channel, ...]:
+    """Those that were saved, under ScanImage's own numbers."""
+    saved = list(map(int, header.numbers("hChannels.channelSave", "channelsSave")))
+    saved = saved or [n for n in range(1, 5) if header.number(f"acq.savingChannel{n}", default=0)]
+    given = dict(enumerate(re.findall(r"'([^']*)'", header.get("hChannels.channelName", "")), 1))
+    names = [given.get(number) or f"Channel {number}" for number in saved]
+    names = names or [""] * max(int(header.number("acq.numberOfChannelsSave")), 1)
+    beams = list(filter(None, map(positive, header.numbers("hBeams.powers"))))
+    return tuple(Channel(name, percent=beams[0] if len(beams) == 1 else None) for name in names)
+
+
+def _log(path: Path, tiff: tifffile.TiffFile, header: Header) -> dict[Path, tifffile.TiffFile]:
+    """The files that one acquisition was split over. Their frame numbers go on counting."""
+    if not (named := _PART_OF_A_LOG.fullmatch(path.name)):
+        return {path: tiff}
+    others = filter(None, map(_PART_OF_A_LOG.fullmatch, (f.name for f in path.parent.iterdir())))
+    parts: dict[int, tifffile.TiffFile] = {}
+    for number, name in sorted((int(m[2]), m[0]) for m in others if m[1] == named[1]):
+        file = path.with_name(name)
+        if parts and not _frames_before(file, header):  # it is an acquisition of its own
+            return {path: tiff}
+        parts[number] = tiff
+        if name != path.name:
+            with tifffile.TiffFile(file, is_scanimage=False) as parts[number]:
+                require_whole(parts[number].pages[len(parts[number].pages) - 1])
+    names = {n: f"{named[1]}{n:05}{named[3]}" for n in range(min(parts), max(parts) + 1)}
+    if absent := [name for number, name in names.items() if number not in parts]:
+        raise missing_files(path, absent)
+    return {path.with_name(names[number]): part for number, part in parts.items()}
+
+
+def _frames_before(path: Path, header: Header) -> int:
+    """How many frames of its acquisition were saved in earlier files."""
+    with tifffile.TiffFile(path, is_scanimage=False) as tiff:
+        found = re.search(r"frameNumberAcquisition ?= ?(\d+)", tiff.pages.first.description)
+    return max(int(found[1]) - 1, 0) // _averaged(header) if found else 0
+
+
+def _averaged(header: Header) -> int:
+    return max(int(header.number("hScan2D.logAverageFactor", "loggingAverageFactor")), 1)
+
+
+def _regions(image: ImageFile, described: str, header: Header) -> ImageFile:
+    """Each region as an image. They lie below each other, with the lines of the flight between."""
+    height, width = image.shape[-2:]
+    rois = json.loads(described).get("RoiGroups", {}).get("imagingRoiGroup", {}).get("rois") or []
+    rois = [roi for roi in (rois if isinstance(rois, list) else [rois]) if roi.get("enable", 1)]
+    fields = [roi["scanfields"] for roi in rois]
+    # Regions that change from slice to slice have no one place in the frame.
+    is_steady = "Z" not in image.sizes or not any(roi.get("discretePlaneMode") for roi in rois)
+    if fields and is_steady and all(isinstance(field, dict) for field in fields):
+        per_degree = header.number("objectiveResolution", default=0)
+        sizes = [field["pixelResolutionXY"] for field in fields]
+        steps_um = [np.divide(f["sizeXY"], f["pixelResolutionXY"]) * per_degree for f in fields]
+    else:  # without a table, equal regions between blank lines are beyond doubt
+        is_lit = np.ptp([image.read(n) for n in range(min(image.planes, 16))], axis=(0, 2)) > 0
+        runs = [len(list(run)) for _, run in itertools.groupby(is_lit)]
+        is_plain = is_lit[0] and is_lit[-1] and len({*runs[::2]}) == len({*runs[1::2]}) == 1
+        sizes = [(width, rows) for rows in runs[::2]] if is_plain and not fields else []
+        steps_um = [(0, 0)] * len(sizes)
+    gap, odd = divmod(height - sum(rows for _, rows in sizes), max(len(sizes) - 1, 1))
+    if not sizes or gap < 0 or odd:
+        refusal = (
+            f"{image.path} has several regions in each frame, and does not say where each lies. "
+            "Crop one out, and save it as a file of its own."
+        )
+        return replace(image, refusal=refusal)
+    regions, top = list[ImageFile](), 0
+    for (columns, rows), (x_um, y_um) in zip(sizes, steps_um, strict=True):
+
+        def read(
+            number: int, box: tuple[slice, slice] = np.s_[top : top + rows, :columns]
+        ) -> Array:
+            return image.read(number)[box]
+
+        scale = Scale(length_nm(x_um, "um"), length_nm(y_um, "um"), image.scale.z_nm)
+        shape, name = (*image.shape[:-2], rows, columns), f"region {len(regions) + 1}"
+        regions.append(replace(image, shape=shape, read=read, scale=scale, name=name))
+        top += rows + gap
+    whole = combined(image.path, regions)
+    note = f"{image.path} has {len(regions)} regions in each frame, which are read as positions."
+    return replace(whole, notes=(*whole.notes, *[note] * (len(regions) > 1)))
 
 
 def _layout(header: Header, frames: int) -> tuple[int, int, int]:
@@ -95,7 +229,9 @@ def _layout(header: Header, frames: int) -> tuple[int, int, int]:
     return int(slices), 1, int(discarded * header.number("hFastZ.discardFlybackFrames"))
 
 
-def _scale(path: Path, header: Header, shape: tuple[int, ...], notes: list[str]) -> Scale:
+def _scale(
+    path: Path, header: Header, shape: tuple[int, ...], slices: int, notes: list[str]
+) -> Scale:
     step_um = header.number(
         "hStackManager.actualStackZStepSize",
         "hStackManager.stackZStepSize",
@@ -104,15 +240,19 @@ def _scale(path: Path, header: Header, shape: tuple[int, ...], notes: list[str])
         default=0,
     )
     z_nm = length_nm(abs(step_um), "um")
+    # The step is only that of the last evenly spaced stack, if the planes were chosen one by one.
+    planes_um = [z for z, _ in itertools.groupby(header.numbers("hStackManager.zs"))]
+    if len(planes_um) == slices > 1:
+        z_nm = even_step_nm(path, planes_um, notes)
     corners = header.numbers("hRoiManager.imagingFovUm")
-    if header.number("hRoiManager.mroiEnable", default=0):
-        notes.append(f"{path} has several regions in each frame, so it has no one pixel size.")
-    elif len(corners) == 8:
-        if header.number("objectiveResolution") == _DEFAULT_UM_PER_DEGREE:
-            notes.append(
-                f"The pixel size of {path} rests on ScanImage's default objective resolution. If "
-                "the rig was never calibrated, give ‹pixel_nm›."
-            )
+    has_regions = header.number("hRoiManager.mroiEnable", default=0)
+    is_default = header.number("objectiveResolution") == _DEFAULT_UM_PER_DEGREE
+    if is_default and (has_regions or len(corners) == 8):
+        notes.append(
+            f"The pixel size of {path} rests on ScanImage's default objective resolution. If "
+            "the rig was never calibrated, give ‹pixel_nm›."
+        )
+    if len(corners) == 8 and not has_regions:
         width_um = math.dist(corners[:2], corners[2:4])
         height_um = math.dist(corners[2:4], corners[4:6])
         return Scale(

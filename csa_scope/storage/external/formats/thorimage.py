@@ -21,11 +21,14 @@ from csa_scope.storage.external.formats.base import (
     require_size,
 )
 from csa_scope.storage.external.formats.pages import damage_reported, from_files
+from csa_scope.storage.external.formats.recorded import Channel, Recorded
 
 _PLANE = re.compile(r"Chan([A-D])_(\d+_\d+)_(\d+)_(\d+)(\.tiff?)")
 """Channel, well and tile, z, and time."""
 _RAW = re.compile(r"Image_\d+_\d+\.raw")
 _EXPERIMENT = "Experiment.xml"
+_LINE_MODES = ("2", "3", "4")
+"""After a square and a rectangle: a kymograph, a line and a polyline."""
 
 
 def open_thorimage(path: Path) -> ImageFile | None:
@@ -50,7 +53,11 @@ def _from_planes(path: Path, folder: Path, planes: list[re.Match[str]]) -> Image
             return None
     claimed = None if xml is None else ElementTree.fromstring(xml).find(".//{*}Pixels")
     sizes = {} if claimed is None else {axis: int(claimed.get(f"Size{axis}", 1)) for axis in "TZC"}
-    scale, channels = ome.scale_of(xml) if xml else Scale(), {match[1] for match in planes}
+    scale, channels = (
+        ome.scale_of(path, xml, []) if xml else Scale(),
+        {match[1] for match in planes},
+    )
+    experiment = ElementTree.Element("")
     if (folder / _EXPERIMENT).is_file():
         experiment = read_xml(folder / _EXPERIMENT)
         scale = scale if scale.x_nm else _scale(experiment)
@@ -69,7 +76,8 @@ def _from_planes(path: Path, folder: Path, planes: list[re.Match[str]]) -> Image
         tile, t, z, channel = key
         expected = f"Chan{channel}_{tile}_{z:0{digits}}_{t:0{digits}}{model[5]}"
         pages.append((folder / found.get(key, expected), 0))
-    return from_files(path, sizes, pages, scale)
+    names = [f"Chan{letter}" for letter in sorted(channels)]
+    return _described(from_files(path, sizes, pages, scale), experiment, names)
 
 
 def _from_raw(path: Path) -> ImageFile:
@@ -93,9 +101,16 @@ def _from_raw(path: Path) -> ImageFile:
         raise InputError(f"{path} is cut short, or does not match its {_EXPERIMENT}.")
     mapped = np.memmap(path, "<u2", "r", shape=(times, *volume))
     image = from_array(path, mapped[:, :depth], "TZCYX", _scale(experiment))
+    image = _described(image, experiment, _channels(experiment))
     if times < (planned := setting("Timelapse", "timepoints")):
         return replace(image, notes=(f"{path} has {times} of its {planned} time points.",))
     return image
+
+
+def _described(image: ImageFile, experiment: ElementTree.Element, names: list[str]) -> ImageFile:
+    scan = next((element.attrib for element in experiment.iterfind("LSM")), {})
+    recorded = Recorded(tuple(map(Channel, names)))
+    return replace(image, recorded=recorded, is_line_scan=scan.get("areaMode") in _LINE_MODES)
 
 
 def _channels(experiment: ElementTree.Element) -> list[str]:

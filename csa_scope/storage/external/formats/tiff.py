@@ -26,6 +26,7 @@ from csa_scope.storage.external.formats.pages import (
     page_planes,
     require_whole,
 )
+from csa_scope.storage.external.formats.recorded import Channel, Recorded, positive
 
 _AXES = str.maketrans({"R": "P", "I": "Q"})
 _MOST_PRINTED_DPI = 2400
@@ -43,7 +44,7 @@ def open_tiff(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile:
         first = tiff.pages.first
         require_size(path, first.shaped[2:4], first.dtype or np.dtype(object))
         if header := scanimage.header_of(tiff):
-            return scanimage.open_scanimage(path, tiff, header)
+            return scanimage.open_scanimage(path, tiff, header, alone)
         xml, files, notes = tiff.ome_metadata, frozenset[Path](), list[str]()
         if xml and not alone:
             xml, files, notes = ome.describing(path, xml)
@@ -56,7 +57,9 @@ def open_tiff(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile:
         image = _from_series(path, tiff)
         if tiff.is_mmstack and not alone:
             files |= {Path(page.parent.filehandle.path) for page in tiff.series[0].pages if page}
-        image = replace(image, scale=_scale(tiff, xml), files=files, notes=(*notes, *image.notes))
+        scale = _scale(tiff, ome.scale_of(path, xml, notes) if xml else Scale())
+        image = replace(image, scale=scale, files=files, notes=(*notes, *image.notes))
+        image = replace(image, recorded=_recorded(tiff, xml, image.sizes.get("T", 0)))
         return _calibrated(image, tiff.imagej_metadata or {})
 
 
@@ -81,8 +84,6 @@ def _from_series(path: Path, tiff: tifffile.TiffFile) -> ImageFile:
     axes, shape = first.axes.translate(_AXES), first.shape
     if len(alike) > 1:
         axes, shape = ("P" if first.kind == "ome" else "Q") + axes, (len(alike), *shape)
-    if not {"Y", "X"} <= set(axes):
-        raise InputError(f"{path} has the axes {axes}, so it is not an image with y and x.")
     shaped = first.keyframe.shaped
     if axes.endswith("YXS") and shape[-3:] == shaped[2:]:
         axes, shape = axes[:-3] + "SYX", (*shape[:-3], shape[-1], *shape[-3:-1])
@@ -119,9 +120,20 @@ def _from_series(path: Path, tiff: tifffile.TiffFile) -> ImageFile:
     return ImageFile(path, axes, shape, first.dtype, read, notes=tuple(notes))
 
 
-def _scale(tiff: tifffile.TiffFile, xml: str | None) -> Scale:
+def _recorded(tiff: tifffile.TiffFile, xml: str | None, times: int) -> Recorded:
+    if xml:
+        return ome.recorded_in(xml)
+    if tiff.is_lsm and (lsm := tiff.lsm_metadata):
+        names = lsm.get("ChannelColors", {}).get("ColorNames", ())
+        return Recorded(tuple(map(Channel, names)), times_s=tuple(lsm.get("TimeStamps", ())))
+    described = tiff.imagej_metadata or {}
+    step_s = described.get("tunit", "sec") in ("s", "sec") and positive(described.get("finterval"))
+    return Recorded(times_s=tuple(n * step_s for n in range(times)) if step_s else ())
+
+
+def _scale(tiff: tifffile.TiffFile, scale: Scale) -> Scale:
+    """`scale` is that of the OME-XML."""
     page, described = tiff.pages.first, tiff.imagej_metadata or {}
-    scale = ome.scale_of(xml) if xml else Scale()
     if tiff.is_lsm and (lsm := tiff.lsm_metadata):
         return Scale(*(length_nm(lsm[f"VoxelSize{axis}"], "m") for axis in "XYZ"))
     if tiff.is_micromanager and (own := page.tags.valueof(51123)) and "PixelSizeUm" in own:

@@ -1,0 +1,101 @@
+"""A run's tiles as one raw and one reconstructed OME-TIFF."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.errors import InputError, WorkerError
+from csa_scope.jobs.batch import batch
+from csa_scope.storage.external.images import open_image
+from csa_scope.storage.files import require_free
+from csa_scope.storage.ome_tiff import write_ome_tiff
+from csa_scope.storage.positions import StackIndex
+from csa_scope.storage.run.reader import MOSAIC_CSA, MOSAIC_RAW, Run, open_run
+
+if TYPE_CHECKING:
+    from csa_scope.stitching.layout import Tile
+
+
+@dataclass(frozen=True)
+class Mosaic:
+    """The outcome of `stitch`."""
+
+    raw: Path
+    result: Path | None
+    stage_axes: str
+    """The stage's directions that point right and down in the image, such as "-x, y"."""
+    residual_px: float
+    """The most by which an overlap disagrees with the tiles' places."""
+    tiles: tuple["Tile", ...]
+    warnings: tuple[str, ...]
+
+
+def stitch(
+    run: Run | str | Path,
+    out: str | Path | None = None,
+    *,
+    raw_only: bool = False,
+    overwrite: bool = False,
+    progress: Callable[[float, float], None] | None = None,
+) -> Mosaic:
+    """Register and blend a run's tiles into mosaic_raw.ome.tif and mosaic_csa.ome.tif.
+
+    Tiles that have no result yet are reconstructed first. It needs the `stitch` extra.
+
+    Args:
+        run: The run, or its folder.
+        out: The folder for the two files; by default the run's own.
+        raw_only: Stitch only the raw frames.
+        overwrite: Replace the files if they exist.
+        progress: Called with the work done, and the whole of it.
+    """
+    run = run if isinstance(run, Run) else open_run(run)
+    folder = Path(out or run.path)
+    raw, result = folder / MOSAIC_RAW, None if raw_only else folder / MOSAIC_CSA
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. A mosaic needs a folder for its two images.")
+    for path in filter(None, (raw, result)):
+        require_free(path, overwrite)
+    if sum(place.x_um is not None for place in run.info.positions) < 2:
+        raise InputError(f"{run.path} is no mosaic: it was recorded at one stage position.")
+    if not find_spec("multiview_stitcher"):
+        raise InputError(
+            'Stitching needs multiview-stitcher. Install it with: pip install ".[stitch]"'
+        )
+    from csa_scope.stitching.layout import Layout
+
+    info, detectors = run.info, run.info.rig.detectors
+    recorded = [
+        (f"{name} {detector.name}", partial(_raw, run, level, channel))
+        for level, name in enumerate(run.level_names)
+        for channel, detector in enumerate(detectors, 1)
+    ]
+    solved = [(detectors[c - 1].name, partial(_result, run, c)) for c in info.channels if result]
+    # Results are aligned with the highest power, which also has the most light.
+    top = 0 if info.harmonics else info.levels - 1 - int(np.argmax(info.powers_mw[::-1]))
+    reference = partial(_raw, run, top, next(iter(info.channels), 1))
+    layout = Layout(run, reference, len(recorded) + len(solved), progress)
+    if result and (failed := batch([run.path]).failed):
+        name, why = next(iter(failed.items()))
+        raise WorkerError(f"{name} has no result, so only ‹raw_only› can be stitched. {why}")
+    write_ome_tiff(raw, *layout.images(recorded))
+    if result:
+        write_ome_tiff(result, *layout.images(solved, least=0))
+    return Mosaic(raw, result, layout.axes, layout.residual_px, layout.tiles, layout.warnings)
+
+
+def _raw(run: Run, level: int, channel: int, timepoint: int, plane: int, position: int) -> Array:
+    return run.light(run.frames_of(timepoint, position, plane)[level], channel)
+
+
+def _result(run: Run, channel: int, timepoint: int, plane: int, position: int) -> Array:
+    index = StackIndex(timepoint, position, None if run.info.volume else plane, channel)
+    with ExitStack() as cleanup:
+        return open_image(run.result_path(index), cleanup).plane(plane * run.info.volume)
