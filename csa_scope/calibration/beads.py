@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy import ndimage, optimize, spatial
+import scipy
+from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.errors import CalibrationError
@@ -99,10 +100,14 @@ def _spots(planes: Array, sigma_px: float) -> tuple[Array, Array]:
 def _rough_width_px(planes: Array) -> float:
     smooth, spots = _spots(planes, 1.0)
     best = smooth[tuple(spots.T)]
-    widths = []
+    widths, brightest = list[float](), smooth.max(axis=0)
     for z, y, x in spots[best > 0.3 * best[:3].min()][:30]:
         top, left = max(y - 40, 0), max(x - 40, 0)
-        labels, _ = ndimage.label(smooth[z, top : y + 41, left : x + 41] > smooth[z, y, x] / 2)
+        box, half = np.s_[top : y + 41, left : x + 41], smooth[z, y, x] / 2
+        labels, _ = ndimage.label(brightest[box] > half)
+        if widths and brightest[box][labels == labels[y - top, x - left]].max() > 5 * half:
+            continue  # it is a ring of a brighter bead, out of focus
+        labels, _ = ndimage.label(smooth[z][box] > half)
         widths.append(np.count_nonzero(labels == labels[y - top, x - left]) * 4 / np.pi - 2.355**2)
     return math.sqrt(max(float(np.median(widths)), 1.5**2))
 
@@ -112,7 +117,7 @@ def _isolated_beads(planes: Array, fwhm_px: float, clipped: Array | None) -> tup
     heights, radius = smooth[tuple(spots.T)], math.ceil(_CUTOUT_FWHM * fwhm_px)
     y, x = pixel_offsets(radius)
     core = np.exp(-(y**2 + x**2) / (2 * (0.6 * fwhm_px) ** 2))
-    tree = spatial.KDTree(spots[:, 1:])
+    tree = scipy.spatial.KDTree(spots[:, 1:])
     near = tree.query_ball_point(spots[:, 1:], _NEIGHBOUR_FWHM * fwhm_px, p=np.inf)
     cutouts = []
     for (z, *at), height, others in zip(spots, heights, near, strict=True):
@@ -170,10 +175,10 @@ def _fit(
         return np.asarray(bead - p[4] - p[3] * model).ravel()
 
     lower, upper = [-1.5, -1, -1, 0.2, -1, -1], [1.5, 1, 1, 5, 1, 1]
-    fit = optimize.least_squares(residual, [0, 0.01, 0.01, 1, 0, 0.1], bounds=(lower, upper))
+    fit = scipy.optimize.least_squares(residual, [0, 0.01, 0.01, 1, 0, 0.1], bounds=(lower, upper))
     # Two-photon rings are too faint to fix the taper, so noise would decide it without a prior.
     weight = float(fit.fun[bead.ravel() > 0.2].std()) / _TAPER_SPREAD
-    fit = optimize.least_squares(
+    fit = scipy.optimize.least_squares(
         lambda p: np.r_[residual(p), weight * (p[5] - _USUAL_TAPER)], fit.x, bounds=(lower, upper)
     )
     misfit, psf = fit.fun[:-1].reshape(bead.shape) / fit.x[3], ellipse(fit.x)

@@ -1,11 +1,12 @@
 """The commands that reconstruct, and the options that they share."""
 
+import copy
 import inspect
 import os
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import typer
 
@@ -18,10 +19,10 @@ from csa_scope.cli.console import (
     Maybe,
     Overwrite,
     PowerUnit,
+    for_terminal,
     levels,
     power_option,
     show,
-    with_flags,
 )
 from csa_scope.reconstruction.methods import Name
 from csa_scope.storage.files import require_free
@@ -34,6 +35,13 @@ Workers = Annotated[Whole, typer.Option(help="Processes; by default one for each
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Use the Dask cluster with this scheduler.")
 ]
+_TOPICS = {
+    "model": "The dye and the levels",
+    "psf": "The PSF",
+    "pixel_nm": "Reading the images",
+    "method": "The method",
+}
+"""The option with which each topic of the help begins."""
 
 
 def _imaging(
@@ -64,7 +72,7 @@ def _imaging(
     pulse_period_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
     lifetime_ns: Annotated[Maybe, typer.Option(help="For two-photon-pulsed.")] = None,
     psf: Annotated[Path | None, typer.Option(help="An image of the unsaturated PSF.")] = None,
-    na: Annotated[Maybe, typer.Option(help="Numerical aperture, for a modelled PSF.")] = None,
+    na: Annotated[Maybe, typer.Option(help="Numerical aperture; by default the file's.")] = None,
     wavelength_nm: Annotated[Maybe, typer.Option(help="Excitation wavelength, likewise.")] = None,
     refractive_index: Annotated[Maybe, typer.Option(help="Of the immersion, for a volume.")] = None,
     psfs: Annotated[
@@ -76,7 +84,12 @@ def _imaging(
     level_axis: Annotated[
         str | None, typer.Option(help="The axis with the levels, as `info` names it, or: files.")
     ] = None,
-    channel: Annotated[Whole, typer.Option(help="Which channel, from 1.")] = None,
+    channel: Annotated[
+        str | None, typer.Option(help="Which channel: its name, or its number from 1.")
+    ] = None,
+    series: Annotated[
+        Whole, typer.Option(help="Which image of a file with several, from 1.")
+    ] = None,
     average: Annotated[
         bool, typer.Option("--average", help="Average each level's repeated frames (T).")
     ] = False,
@@ -120,7 +133,11 @@ def _with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
         imaging, method = ({key: given.pop(key) for key in group} for group in groups)
         command(_imaging(**imaging), _method(**method), **given)
 
-    offered = [*own[:2], *groups[0].values(), *groups[1].values(), *own[2:]]
+    offered, topic = [*own], ""
+    for parameter in (*groups[0].values(), *groups[1].values()):
+        kind, option = map(copy.copy, get_args(parameter.annotation))
+        option.rich_help_panel = topic = _TOPICS.get(parameter.name, topic)
+        offered.append(parameter.replace(annotation=Annotated[kind, option]))
     run.__signature__ = inspect.Signature(offered)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in offered}
     run.__name__, run.__doc__ = command.__name__, command.__doc__
@@ -211,5 +228,5 @@ def batch(
     show(asdict(outcome), as_json, counts)
     if outcome.failed:
         reasons = "".join(f"\n  {name}: {why}" for name, why in outcome.failed.items())
-        typer.echo(f"Error: These have no result:{with_flags(reasons)}", err=True)
+        typer.echo(f"Error: These have no result:{for_terminal(reasons)}", err=True)
         raise typer.Exit(1)
