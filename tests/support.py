@@ -52,7 +52,6 @@ def ni_rig(**tables):
         "detectors": [detector],
         "stage": None,
         "focus": None,
-        "gain": None,
         "calibration": {"beads_at_um": None, "dye_sheet_at_um": None},
         "simulation": STEADY,
     }

@@ -163,6 +163,13 @@ def reconstruct(
     as_json: JsonFlag = False,
 ) -> None:
     """Deconvolve a run or a stack of images into one sharper image."""
+    stacks = 1
+
+    def progress(done: int, total: int) -> None:
+        nonlocal stacks
+        stacks = total
+        display.task("Reconstructing")(done, total)
+
     with Display() as display:
         result = csa_scope.reconstruct(
             inputs,
@@ -177,7 +184,7 @@ def reconstruct(
             overwrite=overwrite,
             workers=workers,
             scheduler=scheduler,
-            progress=display.task("Reconstructing"),
+            progress=progress,
         )
         for warning in result.warnings:
             display.warn(warning)
@@ -190,7 +197,9 @@ def reconstruct(
         )
     text |= {f"corrected {c.kind}": c.text for c in result.corrections}
     text["verdict"] = result.evidence.verdict if result.evidence else None
-    show({"result": out, **summary}, as_json, {key: value for key, value in text.items() if value})
+    if stacks > 1:
+        text["note"] = f"That is for the first of {stacks} stacks. `batch` judges each one."
+    show({"result": out, "stacks": stacks, **summary}, as_json, {key: value for key, value in text.items() if value})
 
 
 @_with_shared_options

@@ -178,6 +178,7 @@ def acquire(
         "powers_mw": run.info.powers_mw,
         "p_sat_mw": run.info.p_sat_mw,
     }
-    if (report := run.path / "report.html").exists():
-        values["report"] = report
+    for key, name in (("report", "report.html"), ("mosaic", "mosaic_csa.ome.tif")):
+        if (run.path / name).exists():
+            values[key] = run.path / name
     show({**values, "warnings": display.warnings}, as_json, values)

@@ -91,6 +91,11 @@ def stitch(
     return Mosaic(raw, result, layout.axes, layout.residual_px, layout.tiles, layout.warnings)
 
 
+def stitch_into_run(path: Path, send: Callable[[float, float], None]) -> tuple[str, ...]:
+    """The worker's job once a mosaic is complete. It returns the warnings."""
+    return stitch(path, overwrite=True, progress=send).warnings
+
+
 def _raw(run: Run, level: int, channel: int, timepoint: int, plane: int, position: int) -> Array:
     return run.light(run.frames_of(timepoint, position, plane)[level], channel)
 

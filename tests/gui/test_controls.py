@@ -17,7 +17,9 @@ CONTROL = Qt.KeyboardModifier.ControlModifier
 
 
 def test_autofocus_gain_slider_and_snap(start, calibrations):
-    user = start(hurried(simulation={"defocus_um": 1.5}), calibrations)
+    gain = {"driver": "simulated", "volts": {"PMT": 0.7}}
+    rig = hurried(simulation={"defocus_um": 1.5}, gain=gain, limits={"pmt_gain_v": 0.9})
+    user = start(rig, calibrations)
     window, page = user.window, user.window.live
     user.click(page.stage.autofocus)
     user.until(lambda: "In focus" in page.stage.foot.text())

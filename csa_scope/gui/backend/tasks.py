@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig
     from csa_scope.reconstruction.result import Result
     from csa_scope.sequencer.preflight.advice import Advice
+    from csa_scope.stitching.mosaic import Mosaic
 
 PANELS = ("raw", "deconv", "dsax", "csa")
 
@@ -159,6 +160,10 @@ def write(request: Request, what: str, path: Path, send: object) -> Path:
         request = replace(request, index=None) if what == "all" else request
         request.solve(out=path, evidence=False, overwrite=True)
     return path
+
+
+def stitch(path: Path, send: object) -> "Mosaic":
+    return csa_scope.stitch(path, overwrite=True)
 
 
 def describe(path: Path, send: object) -> dict[str, Any]:

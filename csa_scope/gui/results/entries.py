@@ -16,6 +16,7 @@ from csa_scope.gui.widgets import words
 from csa_scope.gui.widgets.messages import Messages
 
 if TYPE_CHECKING:
+    from csa_scope.stitching.mosaic import Mosaic
     from csa_scope.storage.run.reader import Run
 
 _ENDINGS = {"running": "Recording", "cancelled": "Stopped", "failed": "Ended early"}
@@ -79,12 +80,14 @@ class Entries(QObject):
         return entry
 
     def ended(self, path: Path) -> None:
-        """A recording has ended: note how, and show the sharpest plane of a z-stack."""
+        """A recording has ended: note how, show a z-stack's sharpest plane, and stitch tiles."""
         if entry := self.find((path,)):
             with suppress(csa_scope.InputError):  # its jobs will say so
                 entry.run = run = csa_scope.open_run(path)
                 if entry.follows and run.info.planes_um[1:] and not run.info.volume:
                     self.begin(entry, first=False)
+                if run.is_mosaic and run.status == "complete":
+                    self._stitch(entry, path)
             self.changed.emit(entry)
 
     def begin(self, entry: Entry, first: bool = True, **changes: Any) -> None:
@@ -155,6 +158,17 @@ class Entries(QObject):
         self.all.append(entry)
         self.added.emit(entry)
         return entry
+
+    def _stitch(self, entry: Entry, path: Path) -> None:
+        def done(mosaic: "Mosaic") -> None:
+            self._messages.note(f"Wrote {mosaic.raw} and {mosaic.result}.")
+            for warning in mosaic.warnings:
+                self._messages.warn(warning)
+
+        def failed(error: BaseException) -> None:
+            self._messages.warn(f"The tiles are saved, but were not stitched. {words.explain(error)}")
+
+        self._submit(entry, "Stitching", tasks.stitch, path, done=done, failed=failed)
 
     def _compare(self, entry: Entry, label: str, request: Request, keep: bool) -> Job:
         def heard(value: object) -> None:

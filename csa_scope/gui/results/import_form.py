@@ -1,6 +1,6 @@
 """Asking how images from other software were taken."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +28,8 @@ _LAWS = {
 }
 _NUMBERS = (
     ("p_sat_mw", "P_sat", "from the stack", "mW", "For levels in mW: the saturation power"),
-    ("na", "NA", "", "", "The objective's numerical aperture"),
-    ("wavelength_nm", "Wavelength", "", "nm", "Of the excitation"),
+    ("na", "NA", "from the file", "", "The objective's numerical aperture"),
+    ("wavelength_nm", "Wavelength", "from the file", "nm", "Of the excitation"),
     ("pixel_nm", "Pixel size", "from the file", "nm", "At the sample"),
     ("dark_level", "Dark level", "found from the stack", "", "The pixel value that means no light"),
     ("pulse_period_ns", "Pulse period", "", "ns", "Time between laser pulses"),
@@ -131,18 +131,19 @@ class ImportForm(Form):
             return
         if facts is not self._described:
             self._described = facts
-            self._offer_axes(facts["sizes"], files)
+            self._offer_axes(facts["sizes"], facts.get("channels", ()), files)
         sizes = words.sizes(facts["sizes"])
         pixel = f"pixels of {facts['pixel_nm']:g} nm" if facts["pixel_nm"] else "no pixel size"
         self.about.say(
             f"{f'{files} files. The first has' if files > 1 else 'It has'} {sizes}, and {pixel}."
         )
 
-    def _offer_axes(self, sizes: dict[str, int], files: int) -> None:
+    def _offer_axes(self, sizes: dict[str, int], names: Sequence[str], files: int) -> None:
         axes = ["files"] * (files > 1) + [axis for axis in sizes if axis not in "YX"]
-        channels = range(1, sizes.get("C", sizes.get("S", 0)) + 1)
+        names = names or [""] * sizes.get("C", sizes.get("S", 0))
+        channels = {f"{n}: {name}" if name else f"Channel {n}": n for n, name in enumerate(names, 1)}
         self.axis.offer({"the only one": None} | {axis: axis for axis in axes})
-        self.channel.offer({"no channel chosen": None} | {f"Channel {n}": n for n in channels})
+        self.channel.offer({"no channel chosen": None} | channels)
         if self._imaging:
             self.axis.put(self._imaging.level_axis)
             self.channel.put(self._imaging.channel)

@@ -6,7 +6,10 @@ from pathlib import Path
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
-IMAGES = "Images (*.tif *.tiff *.lsm *.npy *.xml *.raw zarr.json .zattrs);;All files (*)"
+IMAGES = (
+    "Images (*.tif *.tiff *.lsm *.npy *.xml *.raw zarr.json .zattrs *.zip *.ozx *.czi *.lif *.lof "
+    "*.msr *.nd2 *.obf *.oib *.oif *.oir);;All files (*)"
+)
 TOML = "TOML files (*.toml);;All files (*)"
 
 

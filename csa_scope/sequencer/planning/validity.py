@@ -44,7 +44,8 @@ def conditions(rig: RigConfig, kind: Kind) -> dict[str, Any]:
     found: dict[str, Any] = {"daq.driver": rig.daq.driver}
     if rig.is_simulated:  # the bench's physics follows from these
         physics = {k: v for k, v in values["simulation"].items() if k not in ("seed", "realtime")}
-        found |= {"simulation": physics, "limits": values["limits"]}
+        limits = {k: v for k, v in values["limits"].items() if k != "pmt_gain_v"}
+        found |= {"simulation": physics, "limits": limits}
     values["meter"] = values["meter"] or {"ratio": 1.0}
     values["detectors"] = [d.model_dump(mode="json", exclude_none=True) for d in rig.detectors]
     for dotted in _DEPENDS_ON[kind]:

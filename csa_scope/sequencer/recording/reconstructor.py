@@ -3,15 +3,16 @@
 import re
 import tempfile
 import threading
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from csa_scope.errors import Cancelled, WorkerError
+from csa_scope.errors import Cancelled, CsaError, WorkerError
 from csa_scope.jobs import in_run
 from csa_scope.jobs.worker import Worker
 from csa_scope.sequencer.events import Listener, Notice, Preview, Progress, ResultSaved, StackSaved
+from csa_scope.stitching.mosaic import stitch_into_run
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.info import RunInfo
 from csa_scope.storage.run.reader import Run
@@ -68,7 +69,7 @@ class Reconstructor:
             self._emit(Notice(warning))
 
     def wait(self, stop: threading.Event) -> None:
-        """Wait for every result and its evidence. Raises `WorkerError` if any failed."""
+        """Wait for every result, its evidence, and any mosaic. Raises `WorkerError` if any failed."""
         while len(self._done) < self._total:
             if stop.wait(0.02):
                 raise Cancelled("Cancelled. All frames are saved; `batch` makes the other results.")
@@ -78,11 +79,28 @@ class Reconstructor:
                 f"All frames are saved in {self._path}, but {len(self._failures)} of "
                 f"{self._total} reconstructions failed. {index.label('tpzc')}: {error}"
             ) from error
+        if self._solves and Run(self._path).is_mosaic:
+            self._stitch(stop)
 
     def close(self) -> None:
         self._solver.close()
         self._assessor.close()
         self._scratch.cleanup()
+
+    def _stitch(self, stop: threading.Event) -> None:
+        """The tiles are safe by now, so a failure is only a warning."""
+        future = self._solver.submit(
+            stitch_into_run, self._path, listen=lambda *done: self._emit(Progress("Stitching", *done))
+        )
+        while not wait([future], 0.02).done:
+            if stop.is_set():
+                raise Cancelled("Cancelled. All tiles are saved; `stitch` joins them.")
+        try:
+            warnings = future.result()
+        except CsaError as error:
+            warnings = (f"The tiles are saved, but were not stitched. {error}",)
+        for warning in warnings:
+            self.warn(warning)
 
     def _show(self, number: int, iteration: int, image: Any) -> None:
         self._emit(Preview("csa", number, image))

@@ -25,7 +25,6 @@ from csa_scope.storage.external.formats.prairie import open_prairie
 from csa_scope.storage.external.formats.thorimage import open_thorimage
 from csa_scope.storage.external.formats.tiff import open_tiff
 
-IMAGE_SUFFIXES = (".tif", ".tiff", ".btf", ".lsm", ".npy", ".zip", ".ozx", *vendor.SUFFIXES)
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,12 @@ class Run:
         return self.frames_done // self.info.levels
 
     @property
+    def is_mosaic(self) -> bool:
+        """Whether its plan has a grid of several tiles."""
+        sequence = self.info.plan.get("sequence") or {}
+        return bool(sequence.get("grid_plan")) and len(self.info.positions) > 1
+
+    @property
     def level_names(self) -> list[str]:
         """Each level's power, or for SAX its harmonic."""
         harmonics = [f"harmonic {order}" for order in self.info.harmonics or ()]
