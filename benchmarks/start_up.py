@@ -23,14 +23,17 @@ ROUNDS = 9
 
 def seconds(folder, *arguments):
     start = time.perf_counter()
-    subprocess.run([sys.executable, *map(str, arguments)], cwd=folder, check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=folder, check=True, capture_output=True
+    )
     return time.perf_counter() - start
 
 
 def main(scratch, release):
     root, old = Path(__file__).parent.parent, scratch / "release"
     archive = subprocess.check_output(["git", "archive", release, "csa_scope"], cwd=root)
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(old, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(old, filter="data")
     case, stack = new_case(0, 1, 256, reference=False), scratch / "stack.tif"
     tifffile.imwrite(stack, case.frames.round().astype(np.uint16), photometric="minisblack")
     solve = ["-m", "csa_scope", "reconstruct", stack, "--out", scratch / "out.tif", "--overwrite"]

@@ -31,6 +31,7 @@ def record(out, rows, columns, seed, sample="fibres", size=256, overlap=20, **pl
     grid = {"grid_plan": {"rows": rows, "columns": columns, "overlap": overlap}}
     plan = csa_scope.Plan(scan={"size_px": size, "dwell_us": 5}, sequence=grid, **plan)
     with csa_scope.Microscope(rig, calibrations=out.parent / "calibrations") as scope:
+        scope.calibrate("phase")  # or all tiles lie aside, by the error of galvos.lag_us
         bench, visited = scope._rig.shared["bench"], {}
         move = bench.move_stage
 
@@ -74,7 +75,7 @@ def by_library(run):
 
 
 def accuracy(folder, seed, options):
-    plan = {"powers_mw": (8, 16, 26, 36), "p_sat_mw": 20, "psf": "modelled"}
+    plan = {"powers_mw": (8, 16, 26, 36)}
     plan["reconstruct"] = not options.raw_only
     run, lay_um, truth = record(
         folder / "run", 4, 4, seed, options.sample, options.size, options.overlap, **plan

@@ -43,6 +43,13 @@ def squared_figure(image: Array, photons: int) -> Figure:
     return float(np.mean((upper - mean) * (lower - mean))) + brightness, noise
 
 
+def without_spikes(image: Array) -> Array:
+    """Fill in the pixels that tower over the rows above and below, as no focus can."""
+    rows = np.pad(image, ((1, 1), (0, 0)), "reflect")
+    beside, usual = np.maximum(rows[:-2], rows[2:]), np.percentile(np.abs(np.diff(rows, 1, 0)), 90)
+    return np.where(image > 3 * (beside.clip(0) + usual), beside, image)
+
+
 def find_peak(
     measure: Callable[[float], Figure],
     start_um: float,
@@ -114,7 +121,7 @@ def image_shift_px(image: Array, reference: Array) -> tuple[float, float] | None
         correlation = np.fft.irfft2(spectrum, image.shape)
         peak = np.unravel_index(correlation.argmax(), image.shape)
         around = np.roll(correlation, np.subtract(1, peak), (0, 1))
-        if around[1, 1] <= 0.4 * np.linalg.norm(moved) * np.linalg.norm(second):
+        if around[1, 1] <= 0.6 * np.linalg.norm(moved) * np.linalg.norm(second):
             return None
         for axis, (low, top, high) in enumerate((around[:3, 1], around[1, :3])):
             whole = (peak[axis] + (side := image.shape[axis]) // 2) % side - side // 2

@@ -199,7 +199,11 @@ def reconstruct(
     text["verdict"] = result.evidence.verdict if result.evidence else None
     if stacks > 1:
         text["note"] = f"That is for the first of {stacks} stacks. `batch` judges each one."
-    show({"result": out, "stacks": stacks, **summary}, as_json, {key: value for key, value in text.items() if value})
+    show(
+        {"result": out, "stacks": stacks, **summary},
+        as_json,
+        {key: value for key, value in text.items() if value},
+    )
 
 
 @_with_shared_options

@@ -26,11 +26,11 @@ class Match(NamedTuple):
     score: float
 
 
-def detail(image: Array, fwhm_px: float) -> Array:
-    """A tile's structure, without its noise and its shading. Bright clumps count for less."""
+def _detail(image: Array, fwhm_px: float) -> Array:
+    """An image's structure, without its noise and its shading. Bright clumps count for less."""
     image = np.sign(image) * np.sqrt(np.abs(image))
     fine, broad = (ndimage.gaussian_filter(image, s * _sigma_px(fwhm_px)) for s in (1, 6))
-    return np.asarray(fine - broad, np.float32)
+    return np.asarray(fine - broad, float)
 
 
 def _sigma_px(fwhm_px: float) -> float:
@@ -40,9 +40,9 @@ def _sigma_px(fwhm_px: float) -> float:
 def matches(
     first: Array, second: Array, expected_px: Sequence[Array], fwhm_px: float
 ) -> list[Match | None]:
-    """Look for the second tile's `detail` in the first's, near each of these shifts."""
+    """Look for the second tile in the first, near each of these shifts."""
     step = min(math.ceil(max(first.shape) / _COARSE_SIDE_PX), max(min(first.shape) // 32, 1))
-    a, b = (block_means(tile, step).astype(float) for tile in (first, second))
+    a, b = (_detail(block_means(tile, step), fwhm_px / step) for tile in (first, second))
     ones = np.ones(a.shape)
     both, own, other = (
         signal.correlate(*pair, method="fft") for pair in ((a, b), (a * a, ones), (ones, b * b))
@@ -67,21 +67,26 @@ def matches(
         # A lone straight fibre fits anywhere along itself, and a lattice in many places.
         rival = (allowed * ~near(peak, np.full(2, 1.5 * max(fwhm_px, 2 * step)))).max()
         is_sure = allowed.max() > max(_LEAST_SCORE, _LEAST_LEAD * rival)
-        shift = _refined(first, second, peak, step) if is_sure else None
+        shift = _refined(first, second, peak, step, fwhm_px) if is_sure else None
         found.append(None if shift is None else Match(shift, float(allowed.max())))
     return found
 
 
-def _refined(first: Array, second: Array, shift: Array, step: int) -> Array | None:
-    """Climb to the best whole shift, and fit a paraboloid to the correlations around it."""
+def _refined(first: Array, second: Array, shift: Array, step: int, fwhm_px: float) -> Array | None:
+    """Climb to the best whole shift, and fit a paraboloid to the correlations around it.
+
+    The overlaps are cut out before they are filtered, so that their edges are alike.
+    """
     around = np.array(list(np.ndindex(3, 3))) - 1
-    for _ in range(step + 2):
-        low, high = np.maximum(shift, 0) + 1, np.minimum(shift, 0) + first.shape - 1
-        if (high - low).min() < 2:
+    for _ in range(step + 3):
+        low, high = np.maximum(shift, 0), np.minimum(shift, 0) + first.shape
+        if (high - low).min() < 4:
             return None
-        fixed = first[*map(slice, low, high)].ravel().astype(float)
-        moved = (second[*map(slice, low - at, high - at)].ravel() for at in shift + around)
-        values = np.array([fixed @ part / (np.linalg.norm(part) + 1e-30) for part in moved])
+        fixed = _detail(first[*map(slice, low, high)], fwhm_px)
+        other = _detail(second[*map(slice, low - shift, high - shift)], fwhm_px)
+        tapers = (signal.windows.tukey(n + 2, 2 * fwhm_px / n)[1:-1] for n in fixed.shape)
+        window = np.outer(*tapers)
+        values = np.array([_correlation(fixed, other, window, at) for at in around])
         if (best := around[values.argmax()]).any():
             shift = shift + best
             continue
@@ -91,3 +96,9 @@ def _refined(first: Array, second: Array, shift: Array, step: int) -> Array | No
         fraction = -np.linalg.lstsq(bend, terms[:2])[0]
         return np.asarray(shift + fraction) if np.abs(fraction).max() < 1 else None
     return None
+
+
+def _correlation(fixed: Array, other: Array, window: Array, shift: Array) -> float:
+    weights, moved = window * np.roll(window, shift, (0, 1)), np.roll(other, shift, (0, 1))
+    norms = (weights * fixed**2).sum() * (weights * moved**2).sum()
+    return float((weights * fixed * moved).sum() / np.sqrt(norms + 1e-60))

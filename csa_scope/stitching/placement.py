@@ -10,7 +10,7 @@ from multiview_stitcher import param_resolution, param_utils
 from scipy import spatial
 
 from csa_scope.arrays import Array
-from csa_scope.stitching.overlaps import Match, detail, matches
+from csa_scope.stitching.overlaps import Match, matches
 
 Pair = tuple[int, int]
 AXES = {
@@ -70,7 +70,7 @@ def place(
         fwhm_px: The width of the PSF.
         axes: How the stage's axes lie. By default, in the way that most overlaps agree with.
     """
-    tile = lru_cache(maxsize=8)(lambda number: detail(read(number), fwhm_px))
+    tile = lru_cache(maxsize=8)(read)
     shape, names = tile(min(stage_px)).shape, [axes] if axes else list(AXES)
     nominal = {name: {n: turn @ AXES[name] @ at for n, at in stage_px.items()} for name in names}
     pairs = {name: touching(nominal[name], shape) for name in names}

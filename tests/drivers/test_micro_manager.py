@@ -62,7 +62,7 @@ def test_the_devices_have_settled_before_the_next_step():
         assert bench._stage_um[0] == pytest.approx(3, abs=0.02)
         scope._rig.focus.move_to_um(2)
         cards.catch_up()
-        assert bench._focus_um == 2
+        assert bench.defocus_um == 2
         for wanted in (True, False):
             scope._rig.guard._shutter.set_open(wanted)
             cards.catch_up()

@@ -166,7 +166,7 @@ def test_a_volume_at_two_positions_is_stopped_resumed_and_looked_through(user):
     assert (run.status, page.stack.text(), page.place.text()) == (
         "complete",
         "Stack 2 of 2",
-        "position 1",
+        "position 1,  z = 0 µm",
     )
     page.plane.setValue(3)
     user.wait_solved()

@@ -60,6 +60,7 @@ def sweep(step, mode, shutter, stride, monkeypatch):
         daq={"sample_rate_hz": 100e3},
         simulation={"bleaching_per_s": 0, "beads_z_um": 0, "dye_sheet_z_um": 0},
         gain={"driver": "ni", "volts": {"PMT": 0.7}, "settle_s": 0, "options": GAIN},
+        limits={"pmt_gain_v": 0.9},
         shutter={} if shutter == "ni" else MICRO_MANAGER,
     )
     rig = rig.replace(calibration=rig.calibration.replace(autofocus=False))  # a step of its own

@@ -46,8 +46,8 @@ def test_a_run_opens_to_scale_and_is_solved_again(viewer, widget, demo, qtbot):
     raw, result = viewer.open(str(demo.run.path), plugin="csa-scope")
     assert raw.axis_labels == ("level", "Y", "X")
     assert raw.scale[1:] == pytest.approx([demo.run.info.pixel_nm / 1e3] * 2)
-    assert np.allclose(raw.data, demo.run.stack())
-    assert np.array_equal(result.data, demo.run.result())
+    assert np.allclose(np.asarray(raw.data), demo.run.stack())
+    assert np.array_equal(np.asarray(result.data), demo.run.result())
     assert "The model explains the data" in solve(widget, qtbot)
     assert relative_error(viewer.layers[-1].data, demo.run.result()) < 0.01
     assert np.array_equal(viewer.layers[-1].scale, result.scale)

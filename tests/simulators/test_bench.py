@@ -189,6 +189,7 @@ def test_a_stop_abandons_the_light_of_a_block_but_not_its_time_dose_or_mirrors(b
 def test_a_stop_while_the_specimen_is_first_made_leaves_the_focus_where_it_was():
     bench, stop = Bench(rig_with(simulation=STILL)), Event()
     bench.move_focus(1.0)
+    bench._refocus()
     defocused = bench.spot.rate
     bench.set_shutter(True)
     stop.set()

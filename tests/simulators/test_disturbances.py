@@ -134,7 +134,7 @@ def test_an_odd_dye_follows_its_own_law(simulation, law):
 
 
 def test_the_sample_may_saturate_later_than_the_dye_sheet():
-    bench = lit(sample_p_sat_mw=40, reference_hz=1e14)
+    bench = lit(sample_p_sat_mw=40, reference_hz=1e14, dye_sheet_z_um=0)
     on_sample = record(bench, np.full(50, 4.0)).mean()
     bench.move_stage(-2000, 0)
     assert record(bench, np.full(50, 1.0)).mean() == pytest.approx(on_sample, rel=2e-3)
@@ -256,10 +256,11 @@ def test_impossible_disturbances_are_refused(simulation, phrase):
         Bench(rig_with(simulation=simulation))
 
 
-def test_the_harsh_rig_differs_only_in_what_the_bench_alone_knows():
+def test_the_harsh_rig_differs_only_in_its_gain_control_and_what_the_bench_alone_knows():
     harsh, plain = (csa_scope.load_rig(name) for name in ("simulated-harsh", "simulated"))
     assert Bench(harsh).simulation.is_cluttered
-    assert harsh.replace(name=plain.name, simulation=plain.simulation) == plain
+    without_gain = harsh.replace(gain=None, limits=harsh.limits.replace(pmt_gain_v=None))
+    assert without_gain.replace(name=plain.name, simulation=plain.simulation) == plain
 
 
 def test_spikes_do_not_move_the_saturation_calibration():

@@ -10,9 +10,7 @@ from csa_scope.analysis import relative_error
 from support import STEADY, bench_of, quick_plan, rig_with
 
 SIDE = 128
-needs_extra = pytest.mark.skipif(
-    not find_spec("multiview_stitcher"), reason="no stitch extra"
-)
+needs_extra = pytest.mark.skipif(not find_spec("multiview_stitcher"), reason="no stitch extra")
 pytestmark = pytest.mark.slow
 
 
@@ -71,7 +69,7 @@ def test_an_acquired_mosaic_ends_as_one_image_that_is_not_replaced_unasked(cli):
 
 @needs_extra
 def test_tiles_with_nothing_to_match_keep_their_stage_positions():
-    run, _ = record(simulation={"sample": "sheet"})
+    run, _ = record(simulation={"sample": "sheet", "bleaching_per_s": 0})
     mosaic = csa_scope.stitch(run, raw_only=True)
     stage_px = np.array([(at.y_um, at.x_um) for at in run.info.positions]) * 1e3 / run.info.pixel_nm
     assert corners(mosaic) == pytest.approx(stage_px - stage_px.min(axis=0), abs=0.01)

@@ -73,7 +73,7 @@ class PlanForm(QTabWidget):
         tip = "The pixel size in nm, or the rig's full field over this scan's width."
         self._scale_note = form.add("Pixel", tip, self.scale, self.scale_unit, lines=1)
         self._dwell_note = form.add(
-            "Dwell", "On each pixel at each level, in µs.", self.dwell, "µs", lines=1
+            "Dwell", "On each pixel at each level, in µs.", self.dwell, "µs", lines=2
         )
         tip = (
             "How many time points, and the seconds from the start of one to the start of the next."
@@ -223,8 +223,9 @@ class PlanForm(QTabWidget):
         limit = f"The rig allows {top_mw:g} mW"
         if p_sat_mw:
             limit += f", which is α = {words.number((top_mw / p_sat_mw) ** config.optics.photons)}"
-        notes = {"power": self._levels_note, "focus": self.series.foot, "stage": self.series.foot}
-        for note in (self._scale_note, self._dwell_note, self._centre_note, *notes.values()):
+        notes = {"power": self._levels_note, "dwell": self._dwell_note}
+        notes |= {"focus": self.series.foot, "stage": self.series.foot}
+        for note in (self._scale_note, self._centre_note, *notes.values()):
             note.say("")
         self._levels_note.say(f"{limit}.")
         if not isinstance(outcome, BaseException):

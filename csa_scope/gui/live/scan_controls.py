@@ -78,7 +78,7 @@ class LiveControls(Form):
             "Time on each pixel in µs. Left empty, it suits the zoom.",
             self.dwell,
             "µs",
-            lines=1,
+            lines=2,
         )
         self.add(
             "Centre", "Of the scan in x and y, in µm. The mirrors move, not the stage.",
@@ -190,8 +190,8 @@ class LiveControls(Form):
         least = words.number(least_dwell_us(config, pixel_nm))
         self._dwell_note.say(f"Now {words.number(scan.dwell_us)} µs; at least {least} µs.")
         if isinstance(error, csa_scope.LimitError):
-            note = self._power_note if error.about == "power" else self.foot
-            note.say(words.explain(error), "bad")
+            notes = {"power": self._power_note, "dwell": self._dwell_note}
+            notes.get(error.about or "", self.foot).say(words.explain(error), "bad")
 
     def _edited(self, field: NumberField) -> None:
         if field.isModified():  # merely leaving a field must not restart the scan

@@ -166,7 +166,9 @@ class Entries(QObject):
                 self._messages.warn(warning)
 
         def failed(error: BaseException) -> None:
-            self._messages.warn(f"The tiles are saved, but were not stitched. {words.explain(error)}")
+            self._messages.warn(
+                f"The tiles are saved, but were not stitched. {words.explain(error)}"
+            )
 
         self._submit(entry, "Stitching", tasks.stitch, path, done=done, failed=failed)
 

@@ -141,7 +141,9 @@ class ImportForm(Form):
     def _offer_axes(self, sizes: dict[str, int], names: Sequence[str], files: int) -> None:
         axes = ["files"] * (files > 1) + [axis for axis in sizes if axis not in "YX"]
         names = names or [""] * sizes.get("C", sizes.get("S", 0))
-        channels = {f"{n}: {name}" if name else f"Channel {n}": n for n, name in enumerate(names, 1)}
+        channels = {
+            f"{n}: {name}" if name else f"Channel {n}": n for n, name in enumerate(names, 1)
+        }
         self.axis.offer({"the only one": None} | {axis: axis for axis in axes})
         self.channel.offer({"no channel chosen": None} | channels)
         if self._imaging:

@@ -69,7 +69,7 @@ class Reconstructor:
             self._emit(Notice(warning))
 
     def wait(self, stop: threading.Event) -> None:
-        """Wait for every result, its evidence, and any mosaic. Raises `WorkerError` if any failed."""
+        """Wait for the results, their evidence and any mosaic. A failure is a `WorkerError`."""
         while len(self._done) < self._total:
             if stop.wait(0.02):
                 raise Cancelled("Cancelled. All frames are saved; `batch` makes the other results.")
@@ -90,7 +90,9 @@ class Reconstructor:
     def _stitch(self, stop: threading.Event) -> None:
         """The tiles are safe by now, so a failure is only a warning."""
         future = self._solver.submit(
-            stitch_into_run, self._path, listen=lambda *done: self._emit(Progress("Stitching", *done))
+            stitch_into_run,
+            self._path,
+            listen=lambda *done: self._emit(Progress("Stitching", *done)),
         )
         while not wait([future], 0.02).done:
             if stop.is_set():

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csa_scope.calibration.focusing import Figure, find_peak, squared_figure
+from csa_scope.arrays import Array
+from csa_scope.calibration.focusing import Figure, find_peak, squared_figure, without_spikes
 from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import CalibrationError, DeviceError
 from csa_scope.hardware.rig import Rig
@@ -55,7 +56,7 @@ def autofocus(
         if on_sheet and config.optics.photons == 1:
             figure = _saturation(rig, known, scan)
         else:
-            light = scan_light(rig, known, scan, config.low_power_mw)[1][0]
+            light = _light(rig, known, scan, config.low_power_mw)
             figure = squared_figure(light, config.optics.photons)
         seen.append((z_um, math.sqrt(max(figure[0], 0))))
         return figure
@@ -83,7 +84,11 @@ def _saturation(rig: Rig, known: Calibrations, scan: Scan) -> Figure:
     assert known.power is not None
     low_mw = rig.config.low_power_mw
     high_mw = min(rig.config.ramp_top_mw / 2, known.power.value.powers_mw[-1])
-    low, high = (scan_light(rig, known, scan, mw)[1][0] / mw for mw in (low_mw, high_mw))
+    low, high = (_light(rig, known, scan, mw) / mw for mw in (low_mw, high_mw))
     if high.mean() <= 0:
         return 0.0, 1.0
     return float(low.mean() / high.mean() - 1), float(low.std() / np.sqrt(low.size) / high.mean())
+
+
+def _light(rig: Rig, known: Calibrations, scan: Scan, power_mw: float) -> Array:
+    return without_spikes(scan_light(rig, known, scan, power_mw)[1][0])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.calibration.focusing import image_shift_px
+from csa_scope.calibration.focusing import image_shift_px, without_spikes
 from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
 from csa_scope.sequencer.planning.rasters import probe_scan
@@ -79,9 +79,10 @@ class Tracker:
             go_to(rig, Position(z_um=self._place.z_um + middle_um))
         scan = probe_scan(rig.config, self._offset_um)
         raster, light, _ = scan_light(rig, known, scan, rig.config.low_power_mw)
+        image = without_spikes(light[0])
         if self._reference is None:
-            self._reference = light[0]
-        elif (shift_px := image_shift_px(light[0], self._reference)) is None:
+            self._reference = image
+        elif (shift_px := image_shift_px(image, self._reference)) is None:
             self._warn(f"The field of {self._name} was not recognised, and was not re-centred.")
         else:
             drift_um = self.drift_um[:2] + np.array(shift_px[::-1]) * raster.pixel_um

@@ -26,7 +26,6 @@ from csa_scope.storage.external.formats.thorimage import open_thorimage
 from csa_scope.storage.external.formats.tiff import open_tiff
 
 
-
 @dataclass(frozen=True)
 class Image:
     pixels: Array

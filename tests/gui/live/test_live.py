@@ -63,7 +63,8 @@ def test_steering_the_scan_with_the_mouse(looking):
 
     user.qtbot.wait(20)
     user.qtbot.mouseMove(view.canvas.viewport(), user.point(view, 1, 0))
-    assert page.read_out.pointed.text().startswith(f"x {shown.centre[0]:.1f}"[:5])
+    pointed_um = float(page.read_out.pointed.text().split()[1])
+    assert pointed_um == pytest.approx(shown.centre[0], abs=0.05)
     user.click(user.window.focus)
     user.wait_idle()
     user.assert_dark()

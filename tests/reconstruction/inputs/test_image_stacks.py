@@ -81,7 +81,9 @@ def test_optics_and_powers_come_from_the_file_unless_they_are_given():
 
 
 @needs_shared
-@pytest.mark.parametrize("name", ["psfs_corner", "psfs_offcentre", "psfs_background", "psf_nonsquare"])
+@pytest.mark.parametrize(
+    "name", ["psfs_corner", "psfs_offcentre", "psfs_background", "psf_nonsquare"]
+)
 def test_the_awkward_psfs_give_the_clean_ones_result(name):
     path, imaging = AWKWARD / f"{name}.tif", IMAGING.replace(na=None, wavelength_nm=None)
     imaging = Imaging(psfs=path) if "psfs" in name else imaging.replace(psf=path)

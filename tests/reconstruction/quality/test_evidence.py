@@ -47,7 +47,7 @@ def test_a_small_field_gets_a_verdict_and_is_not_blamed_on_the_psf(size, seed):
 
 def test_a_field_too_small_to_correct_a_wrong_alpha_fails():
     frames = saturated_stack(40, 3000, psfs=two_photon_epsfs(np.multiply(ALPHAS, 0.4)))[0]
-    assert "too small or too coarse to correct" in result_of(frames).evidence.problems[0]
+    assert "too small, or its pixels too coarse" in result_of(frames).evidence.problems[0]
 
 
 def test_resolution_improves_on_the_raw_frame_and_with_light(frames):

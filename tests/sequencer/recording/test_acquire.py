@@ -184,5 +184,5 @@ def test_a_dry_run_needs_none_of_a_real_rigs_drivers():
     )
     cost = csa_scope.dry_run(csa_scope.Plan(scan={"size_px": 32}), rig)
     assert cost.frames == 4
-    assert sum("needs a person" in warning for warning in cost.warnings) == 1
+    assert "saturation" in cost.calibrations_needed
     assert "simulated dye" in cost.warnings[-1]

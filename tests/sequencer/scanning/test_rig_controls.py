@@ -44,7 +44,8 @@ def test_a_plan_averages_its_stacks(order):
 
 def ni_rig_with_gain(output="Dev1/ao3"):
     gain = {"driver": "ni", "volts": {"PMT": 0.7}, "settle_s": 0}
-    return ni_rig(gain=gain | {"options": {"outputs": {"PMT": output}}}, simulation=SHEET)
+    gain["options"] = {"outputs": {"PMT": output}}
+    return ni_rig(gain=gain, limits={"pmt_gain_v": 0.9}, simulation=SHEET)
 
 
 def test_the_gain_is_set_limited_recorded_and_turned_off_at_the_end():

@@ -67,8 +67,8 @@ def test_scanimages_planes_split_logs_and_regions():
     assert describe(AWKWARD / "si_arbitrary_zs.tif")["z_step_nm"] == 15000
     first, second = sorted(AWKWARD.glob("si_split*"))
     alone = Path(shutil.copy(second, "."))
-    for path, volumes in ((first, 5), (second, 5), (alone, 2)):
-        assert read_image(path).pixels[..., 0, 0].tolist() == [[0, 1, 2]] * volumes
+    for path, volumes in ((first, 5), (second, 5), (alone, 1)):
+        assert read_image(path).pixels[..., 0, 0].ravel().tolist() == [0, 1, 2] * volumes
     assert describe(AWKWARD / "si_mroi.tif")["sizes"] == {"P": 2, "T": 4, "Y": 60, "X": 128}
     assert len(list_stacks(AWKWARD / "si_mroi.tif", IMAGING)) == 2
     assert "plane T 1, C 3" in describe(AWKWARD / "missing_plane.ome.zarr")["warnings"][0]

@@ -26,7 +26,8 @@ def write_czi(path):
 def write_lif(path):
     pytest.importorskip("liffile")
     channels = "".join(
-        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" BytesInc="{c * 384}"/>'
+        '<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" '
+        f'Min="0" Max="1" Unit="" LUTName="" IsLUTInverted="0" BytesInc="{c * 384}" BitInc="0"/>'
         for c in range(2)
     )
     dimensions = "".join(
