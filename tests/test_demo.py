@@ -23,6 +23,7 @@ def test_the_demo_is_far_sharper_than_any_raw_frame(demo):
     assert demo.error < demo.control_error < 0.5 * demo.raw_error
 
 
+@pytest.mark.slow
 def test_a_harsh_rig_costs_little_and_says_why(demo):
     harsh = csa_scope.run_demo("run", rig="simulated-harsh")
     kinds = {correction["kind"] for correction in harsh.summary["corrections"]}
@@ -49,6 +50,7 @@ def test_the_result_does_not_depend_on_the_simulation_table(demo, tmp_path):
     assert relative_error(csa_scope.reconstruct(copy).image, demo.run.result()) < 1e-3
 
 
+@pytest.mark.slow
 def test_another_dye_on_the_one_photon_rig_is_measured_not_assumed():
     rig = rig_with("simulated-cw", simulation={"p_sat_mw": 0.2, "sample": "fibres"})
     plan = SMALL.replace(scan=SMALL.scan.replace(rotation_deg=30, offset_um=(1, -2)))
@@ -58,6 +60,7 @@ def test_another_dye_on_the_one_photon_rig_is_measured_not_assumed():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_a_real_sted_image_as_the_sample():
     done = csa_scope.run_demo("run", plan=SMALL, sample=SHARED / "data/objects/sted_tubulin.tif")
     assert done.error < 0.8 * done.raw_error

@@ -18,11 +18,13 @@ def run_example(name, *arguments):
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
+@pytest.mark.slow
 def test_the_acquisition_script_runs_without_a_main_guard():
     assert "shape (128, 128)" in run_example("acquire.py")
 
 
 @needs_shared
+@pytest.mark.slow
 def test_joint_deconvolution_of_real_airyscan_data_is_sharper_than_their_sum():
     said = run_example("airyscan.py", SHARED / "data/multi_psf/airyscan_32_detectors.tif")
     summed_nm, linear_nm, default_nm = map(int, re.findall(r"1/2 at (\d+) nm", said))
@@ -34,6 +36,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_manual_works_as_written(page, cli):
     """Blocks marked `sh`, `python` and `toml` are run; `console` ones need a real rig."""
     tifffile.imwrite("stack.tif", saturated_stack()[0], photometric="minisblack")

@@ -1,5 +1,7 @@
 """The detectors' output without light."""
 
+import numpy as np
+
 from csa_scope.arrays import Array
 from csa_scope.settings import Frozen
 
@@ -13,7 +15,11 @@ class DarkLevel(Frozen):
 
     @classmethod
     def from_samples(cls, samples: Array) -> "DarkLevel":
+        """Average detectors × samples. Spikes are left out, as they are of ramps and frames."""
+        distance = np.abs(samples - np.median(samples, axis=1, keepdims=True))
+        usual = np.percentile(distance, 95, axis=1, keepdims=True)
+        kept = (distance <= 10 * usual) | (usual == 0)  # a counter's dark counts are no spikes
         return cls(
-            offsets=samples.mean(axis=1, dtype=float).tolist(),
-            noise=samples.std(axis=1, dtype=float).tolist(),
+            offsets=samples.mean(axis=1, dtype=float, where=kept).tolist(),
+            noise=samples.std(axis=1, dtype=float, where=kept).tolist(),
         )

@@ -45,8 +45,9 @@ def squared_figure(image: Array, photons: int) -> Figure:
 
 def without_spikes(image: Array) -> Array:
     """Fill in the pixels that tower over the rows above and below, as no focus can."""
-    rows = np.pad(image, ((1, 1), (0, 0)), "reflect")
-    beside, usual = np.maximum(rows[:-2], rows[2:]), np.percentile(np.abs(np.diff(rows, 1, 0)), 90)
+    # The second brightest of four neighbours, since one of them may be a spike too.
+    beside = ndimage.rank_filter(image, -2, footprint=np.c_[[1, 1, 0, 1, 1]], mode="mirror")
+    usual = np.percentile(np.abs(np.diff(image, axis=0)), 90)
     return np.where(image > 3 * (beside.clip(0) + usual), beside, image)
 
 

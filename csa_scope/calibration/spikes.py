@@ -14,7 +14,7 @@ _STANDS_OUT = 5.0
 
 def spoilt_steps(variances: Array) -> Array:
     """Which steps are far noisier than their neighbours. `variances` is cycles × steps."""
-    usual = ndimage.median_filter(variances, _NEIGHBOURS, mode="mirror")
+    usual = ndimage.rank_filter(variances, 2, _NEIGHBOURS, mode="mirror")  # four may be hit
     # In the darkest steps a single photon would stand out, so they are held to a typical step.
     usual = np.maximum(usual, np.median(variances))
     return np.asarray((variances > _STANDS_OUT * usual) & (usual > 0))

@@ -125,6 +125,6 @@ def _run_layers(run: Run) -> list[Layer]:
         layers.append((_lazy(levels, np.float32, partial(raw, channel)), options, "image"))
         if (first := result(channel, {})) is not blank:
             options = geometry(list(sizes), scale) | {"name": f"{label} CSA", "colormap": "magma"}
-            options["contrast_limits"] = _limits(first)
+            options |= {"contrast_limits": _limits(first), "metadata": {KEY: {"summary": None}}}
             layers.append((_lazy(sizes, np.float32, partial(result, channel)), options, "image"))
     return layers

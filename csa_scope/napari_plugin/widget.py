@@ -194,8 +194,11 @@ class ReconstructWidget(QtWidgets.QWidget):
         self._say("\n\n".join([evidence["verdict"], *lines, *summary["warnings"]]))
 
     def _say(self, text: str) -> None:
-        worded = word_settings(text, lambda key, _: f"“{_LABELS[key]}”" if key in _LABELS else None)
-        self.status.setText(printable(worded))
+        self.status.setText(printable(word_settings(text, _worded)))
+
+
+def _worded(key: str, value: object) -> str:
+    return f"“{_LABELS[key]}”" if key in _LABELS else f"--{key.replace('_', '-')} (command line)"
 
 
 def _is_input(layer: Any) -> bool:

@@ -151,8 +151,10 @@ class Specimen:
             per_s *= float(_nearest(self.frailty, index[:, None])[0])
         for start in range(0, alpha.size, 4096):
             self._checkpoint()
-            excited = self._spot.excited(np.outer(alpha[start : start + 4096], typical))
-            history = lost + np.cumsum(excited, axis=0) * per_s * dt_s
+            excited = self._spot.excited(
+                np.outer(alpha[start : start + 4096], typical).astype("f4")
+            )
+            history = lost + np.cumsum(excited, axis=0, dtype=float) * per_s * dt_s
             photons_hz[start : start + 4096] = (excited * np.exp(-history)) @ amount
             lost = history[-1]
         self._bleach(corner, np.exp(-lost)[bins].reshape(self._spot.rate.shape))
@@ -167,7 +169,7 @@ class Specimen:
         nodes, blend = _blend(alpha)
         blend = blend * self._spot.excited(alpha) / self._spot.excited(nodes)[:, None]
         kernels = []
-        for node in nodes:
+        for node in nodes.tolist():  # as plain floats, or the focus would become float64
             padded = np.zeros(shape, np.float32)
             padded[: 2 * radius + 1, : 2 * radius + 1] = self._spot.excited(node * self._spot.rate)
             kernels.append(self._forward(np.roll(padded, (-radius, -radius), axis=(0, 1))))

@@ -19,6 +19,7 @@ from support import STEADY, ni_rig, quick_plan, rig_with, whole_ni_rig
 WIRING = {"x": "Dev1/ao0", "y": "Dev1/ao1", "aom": "Dev1/ao2"}
 
 
+@pytest.mark.slow
 def test_the_demo_through_the_real_drivers_matches_the_simulated_rig():
     simulated = csa_scope.run_demo("simulated", rig=rig_with(simulation=STEADY))
     with emulate(whole_ni_rig()) as emulated, Microscope(emulated.config) as scope:

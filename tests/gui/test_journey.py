@@ -13,6 +13,7 @@ import csa_scope
 from support import ALPHAS, saturated_stack
 
 
+@pytest.mark.slow
 def test_calibrate_acquire_result_and_reopen(start, qtbot):
     user = start()
     window = user.window
@@ -139,6 +140,7 @@ def test_live_csa_shows_each_stack_with_the_running_dose(user):
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_a_volume_at_two_positions_is_stopped_resumed_and_looked_through(user):
     window, series = user.window, user.window.acquire.form.series
     user.plan(32, dwell=4, levels="0.5, 3")

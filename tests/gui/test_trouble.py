@@ -102,6 +102,7 @@ def test_an_overload_is_shown_until_the_next_scan(user):
     user.until(lambda: user.window.beam.warning.text() == "Detector level")
 
 
+@pytest.mark.slow
 def test_a_killed_worker_restarts_and_the_run_is_whole(user):
     window = user.window
     user.plan(48, repeats=3)
@@ -224,6 +225,7 @@ main(["gui", "--calibrations", sys.argv[1]])
 
 
 @posix_only
+@pytest.mark.slow
 def test_sigterm_during_a_run_darkens_the_beam_and_leaves_no_process(calibrations):
     command = [sys.executable, "-c", PROGRAM, shutil.copytree(calibrations, "own")]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as program:

@@ -91,6 +91,7 @@ def test_a_series_in_parallel_is_the_same_and_a_bad_stack_is_nan(series):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_dask_batch_gives_the_local_results_when_a_worker_is_killed(series):
     from distributed import Client, LocalCluster
 

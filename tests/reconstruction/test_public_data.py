@@ -14,6 +14,7 @@ pytestmark = needs_shared
 
 
 @pytest.mark.parametrize("case", sorted(SHARED.glob("cases/*/")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_cases_beat_their_reference_error_and_the_simpler_methods(cli, case):
     facts = json.loads((case / "case.json").read_text())
     arguments = facts["arguments"].split()
@@ -94,6 +95,7 @@ def test_a_real_two_photon_frame_keeps_its_structure_and_gains_none(cli):
     assert relative_error(*smooth) < 0.06
 
 
+@pytest.mark.slow
 def test_the_measured_airyscan_set_with_modelled_psfs(cli):
     path = SHARED / "data/multi_psf/airyscan_32_detectors.tif"
     psf = Psf.ideal(1.4, 488, 1).sample(42.61, 20) * Psf.ideal(1.4, 522, 1).sample(42.61, 20)

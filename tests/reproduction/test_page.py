@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 def test_the_paper_is_recomputed_and_the_differences_are_named(cli):
     rows = cli("reproduce", "--out", "paper", "--json").json["comparisons"]
     assert rows == json.loads(Path("paper/comparisons.json").read_text())

@@ -160,6 +160,7 @@ def test_the_next_stack_starts_from_the_last_ones_focus(monkeypatch):
     assert np.array_equal(tifffile.imread("both.tif")[1], carried.image)
 
 
+@pytest.mark.slow
 def test_a_time_lapse_keeps_one_focus():
     plan = Plan(alphas=ALPHAS, p_sat_mw=28, psf="modelled", timepoints=2, scan={"size_px": 96})
     with Microscope(rig_with(simulation=STEADY | {"bleaching_per_s": 0})) as scope:

@@ -170,6 +170,7 @@ def test_a_sax_scan_is_sinusoidal_in_power_and_gives_the_closed_form_harmonics()
     assert found / found[0] == pytest.approx(passed * expected / expected[0], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_sax_run_is_reconstructed_and_its_harmonics_are_sharper():
     plan = csa_scope.load_plan("sax")
     plan = plan.replace(scan=plan.scan.replace(size_px=96, two_way=True, dwell_us=60))

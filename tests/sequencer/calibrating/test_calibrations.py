@@ -58,6 +58,7 @@ def test_the_saturation_curve_has_ten_cycles_and_error_bars(scope):
     ("sample", "geometry"),
     [("beads", "point"), ("fibres", "line"), ("fibres", None), ("pores", None)],
 )
+@pytest.mark.slow
 def test_saturation_on_the_sample_itself(sample, geometry):
     with Microscope(
         rig_with(simulation={"sample": sample}, calibration={"dye_sheet_at_um": None})
@@ -68,6 +69,7 @@ def test_saturation_on_the_sample_itself(sample, geometry):
     assert record.warnings == ()
 
 
+@pytest.mark.slow
 def test_bleaching_shows_between_the_ramps():
     with Microscope(rig_with(simulation={"bleaching_per_s": 600})) as scope:
         assert "coming down were" in scope.calibrate("saturation").warnings[0]
@@ -85,6 +87,7 @@ def test_a_compressing_detector_is_told_from_the_dye_and_corrected():
     assert fit.p_sat_mw == pytest.approx(20, rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_measured_law_serves_a_whole_experiment():
     plan = Plan(powers_mw=[10, 19, 27, 35], scan={"size_px": 96})
     done = run_demo("run", rig=rig_with(calibration={"law": "measured"}), plan=plan)
@@ -112,6 +115,7 @@ def test_out_of_focus_p_sat_is_still_right_unless_the_autofocus_is_off():
     assert any("Refocus before you record" in getattr(event, "text", "") for event in events)
 
 
+@pytest.mark.slow
 def test_without_beads_a_survey_gives_both_and_climbs_no_further_than_it_must():
     rig = rig_with(simulation={"p_sat_mw": 9, "defocus_um": 1}, calibration=NO_REFERENCES)
     with Microscope(rig) as scope:

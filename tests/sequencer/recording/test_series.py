@@ -150,6 +150,7 @@ def test_each_channel_is_solved_with_its_own_p_sat():
         csa_scope.estimate(plan.replace(channels=[{"detector": "D"}]), rig)
 
 
+@pytest.mark.slow
 def test_a_thick_sample_with_rising_power_is_solved_better_as_a_volume():
     rig = rig_with(simulation=STILL | {"thickness_um": 2.5, "attenuation_um": 6})
     plan = quick_plan(
@@ -201,6 +202,7 @@ def test_a_long_run_follows_the_drift_of_the_dark_level():
     assert abs(run.stack(1).mean()) < 0.002
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_where_it_stopped(cli):
     rig = rig_with(simulation=STILL)
     plan = quick_plan(48, sequence=SEQUENCE | {"grid_plan": None}, **KNOWN | {"order": "frames"})

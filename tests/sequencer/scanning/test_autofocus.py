@@ -86,6 +86,7 @@ def test_tracking_stays_within_its_limits_and_says_so():
         estimate(plan.replace(tracking={"max_xy_um": 250}), "simulated")
 
 
+@pytest.mark.slow
 def test_a_z_stack_keeps_its_distance_from_the_sharpest_plane_also_when_resumed():
     planes = {"z_plan": {"relative": [0, 0.5]}}
     plan = quick_plan(16, timepoints=3, interval_s=300, tracking={"centre": False}, sequence=planes)

@@ -30,6 +30,7 @@ def test_both_orders_give_the_same_frames_of_a_steady_sample(levels):
     assert np.corrcoef(lines.ravel(), frames.ravel())[0, 1] > 0.99
 
 
+@pytest.mark.slow
 def test_bleaching_and_drift_cost_little():
     # 30 % of the dye and 5 pixels over the stack.
     disturbed = {"bleaching_per_s": 117, "drift_nm_per_s": (133, 100)}
@@ -57,6 +58,7 @@ def test_the_line_phase_follows_a_drifting_lag(scope, order):
     assert run.entries[-1].lag_us - run.entries[0].lag_us == pytest.approx(12, abs=2)
 
 
+@pytest.mark.slow
 def test_advice_needs_p_sat_keeps_its_budget_and_writes_a_plan_that_runs(cli):
     with pytest.raises(CalibrationError, match="calibrate saturation"):
         csa_scope.advise("simulated")
@@ -69,6 +71,7 @@ def test_advice_needs_p_sat_keeps_its_budget_and_writes_a_plan_that_runs(cli):
     assert advice["resolution_nm"] == pytest.approx(measured_nm, rel=0.2)
 
 
+@pytest.mark.slow
 def test_advice_within_a_time_and_a_tolerated_saturation():
     budget = Budget(time_s=4, field_um=6, p_sat_mw=20, max_alpha=2, levels=3)
     advice = csa_scope.advise("simulated", budget)

@@ -32,7 +32,7 @@ def write_lif(path):
     )
     dimensions = "".join(
         f'<DimensionDescription DimID="{number}" NumberOfElements="{size}" Origin="0" '
-        f'Length="{(size - 1) * nm}e-9" Unit="m" BytesInc="{step}"/>'
+        f'Length="{(size - 1) * nm}e-9" Unit="m" BytesInc="{step}" BitInc="0"/>'
         for number, size, nm, step in ((1, 16, 50, 2), (2, 12, 70, 32), (3, 3, 400, 768))
     )
     xml = f"""<LMSDataContainerHeader Version="2"><Element Name="file"><Children>

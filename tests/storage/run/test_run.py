@@ -78,6 +78,7 @@ def test_a_newer_format_is_refused(scope):
     ("number", "status"),
     [("SIGKILL", "interrupted"), ("SIGTERM", "cancelled"), ("SIGINT", "cancelled")],
 )
+@pytest.mark.slow
 def test_a_killed_acquisition_keeps_its_frames(cli, number, status):
     Path("plan.toml").write_text('powers_mw = [10, 20, 30]\np_sat_mw = 20\npsf = "modelled"')
     arguments = ["plan.toml", "--rig", "simulated", "--out", "run", "--size", 48]

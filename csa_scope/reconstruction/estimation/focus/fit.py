@@ -41,7 +41,7 @@ def fit_focus(
         return start
     levels = Comparison(survey, given)
     # A stack without any other fault keeps its calibration while the misfit is small.
-    felt = (0.05 if survey.measurement.corrections else 0.3) * levels.freedom
+    felt = max((0.05 if survey.measurement.corrections else 0.15) * levels.freedom, 3 * _REJECTION)
     mirrored, kept = levels.spectra, _improved(levels, levels.begin(start or Focus()), 1, ())
     for rounds in (1, 5):  # a sound stack rarely needs its edges mended further
         levels.mend_edges(kept, rounds)

@@ -43,7 +43,7 @@ def without_haze_or_bleaching(survey: Survey, alphas: Array | None) -> Measureme
     measurement, top, sigma = survey.measurement, survey.reference, survey.sigma
     fit, sums = _Fit(survey), measurement.psfs.sum(axis=(1, 2))
     wings = _wings(measurement.psfs) if alphas is None else alphas
-    found = None
+    found, can_bleach = None, measurement.order != "lines"  # interleaved levels bleach alike
     # Haze can be told from the sample only if it grows differently from frame to frame.
     if wings.min() > 0 and np.ptp(np.log(wings / sums)) > 0.2:
         levels = (wings / wings[top] * sigma[top] / sigma).astype(np.float32)
@@ -54,10 +54,12 @@ def without_haze_or_bleaching(survey: Survey, alphas: Array | None) -> Measureme
         found = hazy_fit.run(levels, max(-survey.alignment.offset, 0.0))
         if measurement.dark_level is None and (more := hazy_fit.offset(found, levels)):
             found = hazy_fit.run(levels, found.offset + more)
-        if found.share > _LEAST_HAZE / 2:
+        if can_bleach and found.share > _LEAST_HAZE / 2:
             dose = np.cumsum(sums) / sums.sum()
             found = fit.better(found, hazy_fit.run(levels, found.offset, True, dose[top] - dose), 1)
     if not found or found.share < _LEAST_HAZE:
+        if not can_bleach:
+            return measurement
         hazy, even = found, fit.run(None, 0)
         found = fit.better(even, fit.run(None, 0, uneven=True), len(sums) - 1)
         if hazy and hazy.misfit < 0.75 * found.misfit:
