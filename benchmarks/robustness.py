@@ -4,7 +4,7 @@
 
 The ideal error is that of the same stack without its disturbance, solved with its true ePSFs. The
 truth supports the period at which its ring correlation with the result falls to 1/2. Seeds below
-700 guided the design, so report on others.
+800 guided the design, so report on others.
 """
 
 import json
@@ -100,7 +100,7 @@ def _mean(ratios: np.ndarray) -> float:
 
 
 if __name__ == "__main__":
-    which, first = sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 701
+    which, first = sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 801
     if which == "time":
         times()
     elif which == "public":

@@ -151,9 +151,8 @@ class Specimen:
             per_s *= float(_nearest(self.frailty, index[:, None])[0])
         for start in range(0, alpha.size, 4096):
             self._checkpoint()
-            excited = self._spot.excited(
-                np.outer(alpha[start : start + 4096], typical).astype("f4")
-            )
+            drive = np.outer(alpha[start : start + 4096], typical)
+            excited = self._spot.excited(drive.astype(np.float32))
             history = lost + np.cumsum(excited, axis=0, dtype=float) * per_s * dt_s
             photons_hz[start : start + 4096] = (excited * np.exp(-history)) @ amount
             lost = history[-1]

@@ -230,3 +230,17 @@ def test_corrections_are_shown_with_the_fitted_psf_and_can_be_turned_off(start):
     user.wait_solved()
     assert "Corrected" not in findings.toPlainText()
     assert not page.view.comparison.findings.summary["evidence"]["passed"]
+
+
+@pytest.mark.slow
+def test_a_mosaic_is_stitched_when_its_tiles_are_solved(user):
+    pytest.importorskip("multiview_stitcher")
+    user.plan(64, dwell=4, levels="0.5, 3")
+    for field, text in (
+        (user.window.acquire.form.series.columns, 2),
+        (user.window.acquire.form.series.overlap, 40),
+    ):
+        user.type(field, text)
+    user.click(user.window.grab_run)
+    user.until(lambda: "mosaic_csa.ome.tif" in user.log)
+    assert 90 < csa_scope.describe("runs/simulated_00001/mosaic_csa.ome.tif")["sizes"]["X"] < 120

@@ -8,7 +8,9 @@ import pytest
 from released import offered
 
 
-@pytest.mark.parametrize("part", ["flags", "fields", "json_keys"])
+@pytest.mark.parametrize(
+    "part", ["flags", "fields", pytest.param("json_keys", marks=pytest.mark.slow)]
+)
 def test_all_that_was_offered_still_is(part):
     releases = Path(__file__).parent.glob("offered-*.json")
     released = {entry for path in releases for entry in json.loads(path.read_bytes())[part]}
