@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+from disturbances import aligned
 
 import csa_scope
 from csa_scope.analysis import relative_error
@@ -60,7 +61,10 @@ def saturation(seed):
 
 
 def series(seed):
-    """The last image is scored against the field that the series began with."""
+    """The last image is scored against the field that the series began with.
+
+    The second figure of each pair is after the best shift of the whole image.
+    """
     plan = csa_scope.Plan(timepoints=13, interval_s=600, scan={"size_px": 128})
     drift = {"drift_nm_per_s": (1600 / 7200, 1200 / 7200), "focus_drift_nm_per_s": 3000 / 7200}
     cases = {
@@ -68,7 +72,7 @@ def series(seed):
         "tracked": (drift, plan.replace(tracking={})),
         "untracked": (drift, plan),
     }
-    for case_seed in range(seed, seed + 2):
+    for case_seed in range(seed, seed + 3):
         errors = {}
         for name, (simulation, own) in cases.items():
             with microscope(seed=case_seed, bleaching_per_s=5, **simulation) as (scope, bench, at):
@@ -77,9 +81,9 @@ def series(seed):
                 y, x = (np.mgrid[:128, :128] - 63.5) * run.info.pixel_nm / 1e3
                 truth = bench.truth(x, y, run.info.pixel_nm / 1e3, run.info.clock_start_s)
                 image = csa_scope.reconstruct(run, timepoint=12, evidence=False).image
-                errors[name] = round(relative_error(image, truth), 3)
+                errors[name] = np.round([relative_error(image, truth), aligned(image, truth)[1]], 3)
         ratio = errors["tracked"] / errors["still"]
-        print(f"seed {case_seed}: {errors}; tracked over still {ratio:.2f}")
+        print(f"seed {case_seed}: {errors}; tracked over still {ratio.round(2)}", flush=True)
 
 
 def survey(seed):

@@ -32,7 +32,7 @@ SERIES = quick_plan(
 
 GAIN = {"outputs": {"PMT": "Dev1/ao3"}}
 SIGNALS = {"trigger": "/Dev1/PFI0", "frame_clock": "Dev1/port0/line1"}
-STRIDES = {"autofocus": 7, "survey": 53}
+STRIDES = {"tracking": 7, "autofocus": 7, "survey": 53}
 """These repeat one frame many times, so the sweep takes only every so many of their calls."""
 MODES = ["once", "lost", "twice", "two lost"]
 """The second fault comes 1 to 13 calls after the first, so within the clean-up that it causes."""

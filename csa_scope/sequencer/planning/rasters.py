@@ -11,6 +11,8 @@ from csa_scope.reconstruction.inputs.stack import ideal_psf
 from csa_scope.scan.raster import Raster, Scan
 
 _PIXELS_PER_FWHM = 8
+CENTRING_FRAMES = 8
+"""Probe frames that are averaged to measure the drift. One alone is good to only 12 nm."""
 _PARKED_SHARE = 1 / 3
 """A scan that puts more of its light than this on one focal spot counts as parked."""
 

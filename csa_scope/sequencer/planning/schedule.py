@@ -17,6 +17,7 @@ from csa_scope.scan.pixels import modulation_phases
 from csa_scope.scan.raster import Raster
 from csa_scope.sequencer.planning.plan import PAPER_ALPHAS, Channel, Plan
 from csa_scope.sequencer.planning.rasters import (
+    CENTRING_FRAMES,
     make_raster,
     probe_scan,
     require_brief,
@@ -173,7 +174,8 @@ def tracking_s(config: RigConfig, plan: Plan, route: Route) -> float:
 
 
 def _probe_frames(plan: Plan) -> int:
-    return 6 * plan.tracking.focus + plan.tracking.centre if plan.tracking else 0
+    tracking = plan.tracking
+    return 6 * tracking.focus + CENTRING_FRAMES * tracking.centre if tracking else 0
 
 
 def _probe_lit_s(config: RigConfig) -> float:

@@ -8,7 +8,7 @@ from csa_scope.arrays import Array
 from csa_scope.calibration.focusing import image_shift_px, without_spikes
 from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
-from csa_scope.sequencer.planning.rasters import probe_scan
+from csa_scope.sequencer.planning.rasters import CENTRING_FRAMES, probe_scan
 from csa_scope.sequencer.planning.schedule import Schedule
 from csa_scope.sequencer.scanning.autofocus import autofocus
 from csa_scope.sequencer.scanning.measure import scan_light
@@ -78,7 +78,9 @@ class Tracker:
             middle_um = float(np.median(self._schedule.route.planes_um))
             go_to(rig, Position(z_um=self._place.z_um + middle_um))
         scan = probe_scan(rig.config, self._offset_um)
-        raster, light, _ = scan_light(rig, known, scan, rig.config.low_power_mw)
+        raster, light, _ = scan_light(
+            rig, known, scan, rig.config.low_power_mw, average=CENTRING_FRAMES
+        )
         image = without_spikes(light[0])
         if self._reference is None:
             self._reference = image
