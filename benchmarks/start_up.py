@@ -18,7 +18,7 @@ import numpy as np
 import tifffile
 from cases import ALPHAS, new_case
 
-ROUNDS = 9
+ROUNDS = 7
 
 
 def seconds(folder, *arguments):
@@ -44,12 +44,13 @@ def main(scratch, release):
         "info": (root, "-m", "csa_scope", "info", stack),
         f"reconstruct of {release}": (old, *solve),
         "reconstruct --as-given": (root, *solve, "--as-given"),
+        "reconstruct --as-given --no-evidence": (root, *solve, "--as-given", "--no-evidence"),
         "reconstruct": (root, *solve),
     }
     rounds = [[seconds(*command) for command in commands.values()] for _ in range(ROUNDS + 1)]
     medians = np.median(rounds[1:], axis=0)  # the first round compiles
-    for name, median, base in zip(commands, medians, medians[[0, 0, 2, 2, 2]], strict=True):
-        print(f"{name:36}{median:5.2f} s {median / base:5.2f} ×")
+    for name, median, base in zip(commands, medians, medians[[0, 0, 2, 2, 2, 2]], strict=True):
+        print(f"{name:38}{median:5.2f} s {median / base:5.2f} ×")
 
 
 if __name__ == "__main__":

@@ -159,6 +159,9 @@ def reconstruct(
     workers: Workers = None,
     scheduler: Scheduler = None,
     report: Annotated[Path | None, typer.Option(help="Also write this HTML report.")] = None,
+    evidence: Annotated[
+        bool, typer.Option(help="Check the result. Without that it is quicker, but has no verdict.")
+    ] = True,
     overwrite: Overwrite = False,
     as_json: JsonFlag = False,
 ) -> None:
@@ -181,6 +184,7 @@ def reconstruct(
             plane=plane,
             volume=volume,
             method=method,
+            evidence=evidence,
             overwrite=overwrite,
             workers=workers,
             scheduler=scheduler,
@@ -196,7 +200,7 @@ def reconstruct(
             f"{summary['resolution_nm']:.5g} or finer; the pixels set this bound"
         )
     text |= {f"corrected {c.kind}": c.text for c in result.corrections}
-    text["verdict"] = result.evidence.verdict if result.evidence else None
+    text["verdict"] = result.evidence.verdict if result.evidence else "None: it was not checked."
     if stacks > 1:
         text["note"] = f"That is for the first of {stacks} stacks. `batch` judges each one."
     show(

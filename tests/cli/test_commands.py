@@ -169,3 +169,7 @@ def test_paths_that_are_not_what_they_should_be(cli):
     assert cli("info", "notes.txt").refused("has no table")
     assert cli("demo", "--out", ".").refused("already exists")
     assert cli("acquire", "--rig", "simulated").refused("--out")
+
+
+def test_an_unchecked_result_says_that_it_has_no_verdict(cli, stack):
+    assert "it was not checked" in cli(*SOLVE, *OPTICS, *LEVELS, "--no-evidence").out

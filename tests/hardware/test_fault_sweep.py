@@ -156,7 +156,11 @@ def test_a_sample_of_faults(step, mode, shutter, monkeypatch):
 @pytest.mark.sweep
 @pytest.mark.parametrize(("step", "mode", "shutter"), CASES)
 def test_a_fault_at_every_call(step, mode, shutter, monkeypatch):
-    count, warnings = sweep(step, mode, shutter, STRIDES.get(step, 1), monkeypatch)
+    """To save time, a long step's graver faults come at every third call, unless FULL_SWEEP=1."""
+    is_whole = mode == "once" or step in ("open and close", "live") or os.getenv("FULL_SWEEP")
+    count, warnings = sweep(
+        step, mode, shutter, STRIDES.get(step, 1 if is_whole else 3), monkeypatch
+    )
     print(f"{step}, {mode}, {shutter} shutter: {count} cases, {warnings} warned of the beam")
     assert count > 10
 

@@ -6,7 +6,7 @@ other M − 1, and all that lies beyond the optical band, is noise or a fault, w
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import ndimage
@@ -88,6 +88,25 @@ class Linear:
         """Rebuild it for corrected frames, starting from this one's continuation past the edges."""
         linear = self.measured(self.blur, frames, self.unusable)
         linear.extended = np.where(self._free, self.extended, linear.extended)
+        return linear
+
+    def with_mended_edges(self, iterations: int) -> "Linear":
+        """Rebuild it, and fit the continuation past the edges.
+
+        Of many levels, a few mixtures hold all of the object, so only those are fitted.
+        """
+        linear, count = self.with_frames(self.frames), 4
+        if len(self.frames) <= count or self.unusable is not None:
+            linear.fit([], iterations)
+            return linear
+        otfs = self.blur.otfs.reshape(len(self.frames), -1)
+        strengths, basis = np.linalg.eigh((otfs @ otfs.conj().T).real)
+        count = max(count, int(np.count_nonzero(strengths > 1e-6 * strengths[-1])))
+        mix = partial(np.tensordot, basis[:, -count:].T, axes=1)
+        few = self.measured(Blur(self.blur.sampling, mix(self.blur.otfs)), mix(self.frames), None)
+        few.extended = before = mix(linear.extended)
+        few.fit([], iterations)
+        linear.extended += np.tensordot(basis[:, -count:], few.extended - before, 1)
         return linear
 
     @cached_property

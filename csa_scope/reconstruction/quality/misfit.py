@@ -74,8 +74,7 @@ class ErrorBudget:
         """Work out the errors of `image`, the solution in the survey's window."""
         linear = Linear.at(survey, 1, survey.window)
         for _ in range(2):  # the edges count as misfit until they are mended
-            linear = linear.with_frames(linear.frames)
-            linear.fit([], 10)
+            linear = linear.with_mended_edges(10)
         grid, rings, transfer = linear.grid, linear.rings, linear.blur.power
         power = squared(linear.unexplained_spectra) / len(linear.frames)
         # The window favours the middle of the field, whose noise need not be that of the whole.
