@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from csa_scope.arrays import Array, block_means
+from csa_scope.arrays import Array, block_means, white_level
 from csa_scope.errors import printable
 
 _MOST_SIDE_PX, _SHOWN_PX = 640, 320
@@ -67,7 +67,7 @@ def _picture(image: Array, aspect: float) -> str:
 
     flat = np.nan_to_num(image).reshape(-1, *image.shape[-2:]).max(axis=0)
     flat = block_means(flat, min(math.ceil(max(flat.shape) / _MOST_SIDE_PX), *flat.shape))
-    top = max(float(np.percentile(flat, 99.9)), float(flat.max()) / 10, 1e-30)
+    top = max(white_level(flat), 1e-30)
     png = imagecodecs.png_encode(colormaps["magma"]((flat / top).clip(0, 1), bytes=True))
     sides = np.multiply(flat.shape, (aspect, 1))
     height, width = (sides * _SHOWN_PX / sides.max()).round().astype(int)

@@ -18,7 +18,6 @@ from csa_scope.storage.external.formats.base import Scale
 from csa_scope.storage.external.formats.ome_zarr import is_zarr
 from csa_scope.storage.external.images import open_image
 from csa_scope.storage.files import is_run
-from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.reader import Run, open_run
 
 Layer = tuple[Any, dict[str, Any], str]
@@ -110,9 +109,7 @@ def _run_layers(run: Run) -> list[Layer]:
 
     def result(channel: int, at: dict[str, int]) -> Array:
         t, p, z = (at.get(axis, 0) for axis in "TPZ")
-        path = run.result_path(StackIndex(t, p, None if info.volume else z, channel))
-        with ExitStack() as cleanup:
-            return open_image(path, cleanup).plane(z * info.volume) if path.is_file() else blank
+        return run.result_plane(t, p, z, channel, blank)
 
     for channel, detector in enumerate(info.rig.detectors, 1):
         label = f"{name} {detector.name}" if len(info.rig.detectors) > 1 else name

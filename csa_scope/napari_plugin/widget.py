@@ -14,6 +14,7 @@ from csa_scope.errors import Cancelled, CsaError, InputError, printable, word_se
 from csa_scope.jobs.worker import Worker
 from csa_scope.napari_plugin.job import solve
 from csa_scope.napari_plugin.reader import KEY, geometry
+from csa_scope.notebook import judgement
 from csa_scope.quantities import read_quantities, read_quantity
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.methods.method import Method
@@ -188,9 +189,8 @@ class ReconstructWidget(QtWidgets.QWidget):
         options = self._placed | {"name": f"{self._placed['name']} {kind}", "colormap": "magma"}
         self._viewer.add_image(image, metadata={KEY: {"summary": summary}}, **options)
         evidence, lines = summary["evidence"], [c["text"] for c in summary["corrections"]]
-        if evidence["passed"] and summary["resolution_nm"]:
-            bound = " or finer" * summary["resolution_is_bound"]
-            lines.insert(0, f"Resolution: {summary['resolution_nm']:.0f} nm{bound}.")
+        if resolution := judgement(summary)["Resolution"]:
+            lines.insert(0, f"Resolution: {resolution}.")
         self._say("\n\n".join([evidence["verdict"], *lines, *summary["warnings"]]))
 
     def _say(self, text: str) -> None:

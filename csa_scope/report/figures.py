@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from csa_scope.arrays import Array
+from csa_scope.arrays import Array, white_level
 from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.inputs.stack import Saturation, Stack
 from csa_scope.reconstruction.quality.profiles import Point, line_across_structure, line_profile
@@ -29,7 +29,7 @@ def as_data_url(figure: Figure) -> str:
 
 def show_image(axes: Axes, image: Array, pixel_nm: float | None, aspect: float = 1) -> None:
     """Linearly from zero to the 99.9th percentile, with a scale bar."""
-    top = max(float(np.percentile(image, 99.9)), float(image.max()) / 10, 1e-30)
+    top = max(white_level(image), 1e-30)
     axes.imshow(image, cmap="magma", vmin=0, vmax=top, aspect=aspect)
     axes.set_axis_off()
     scale_bar(axes, image.shape[1], pixel_nm)

@@ -1,7 +1,6 @@
 """A run's tiles as one raw and one reconstructed OME-TIFF."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
@@ -13,10 +12,8 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError, WorkerError
 from csa_scope.jobs.batch import batch
-from csa_scope.storage.external.images import open_image
 from csa_scope.storage.files import require_free
 from csa_scope.storage.ome_tiff import write_ome_tiff
-from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.reader import MOSAIC_CSA, MOSAIC_RAW, Run, open_run
 
 if TYPE_CHECKING:
@@ -101,6 +98,4 @@ def _raw(run: Run, level: int, channel: int, timepoint: int, plane: int, positio
 
 
 def _result(run: Run, channel: int, timepoint: int, plane: int, position: int) -> Array:
-    index = StackIndex(timepoint, position, None if run.info.volume else plane, channel)
-    with ExitStack() as cleanup:
-        return open_image(run.result_path(index), cleanup).plane(plane * run.info.volume)
+    return run.result_plane(timepoint, position, plane, channel)

@@ -8,7 +8,7 @@ import pyqtgraph as pg
 from qtpy.QtCore import QEvent, QPointF, QRectF, Qt, Signal
 from qtpy.QtWidgets import QGraphicsRectItem, QSizePolicy, QWidget
 
-from csa_scope.arrays import Array
+from csa_scope.arrays import Array, white_level
 from csa_scope.gui.widgets.fields import Text, column
 
 COLOUR_MAPS = {"Grey": "grey", "Green": "green", "Magma": "magma", "Viridis": "viridis"}
@@ -33,8 +33,8 @@ def thinned(image: Array) -> Array:
 def automatic_levels(image: Array) -> tuple[float, float]:
     """From no light to just under the brightest pixels."""
     values = thinned(image)
-    top = max(float(np.percentile(values, 99.9)), values.max() / 10) if values.size else 0
-    return 0.0, float(top) if top > 0 else 1.0
+    top = white_level(values) if values.size else 0
+    return 0.0, top if top > 0 else 1.0
 
 
 class ImagePane(QWidget):

@@ -1,6 +1,7 @@
 """Reading a run, finished or not. docs/files.md describes the layout."""
 
 import json
+from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from csa_scope import notebook
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.storage.external.images import read_image
+from csa_scope.storage.external.images import open_image, read_image
 from csa_scope.storage.files import INFO
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.info import FrameEntry, RunInfo, Status
@@ -153,6 +154,16 @@ class Run:
         if not path.is_file():
             raise InputError(f"{path} has not been made. `csa-scope batch {self.path}` makes it.")
         return read_image(path).pixels
+
+    def result_plane(
+        self, timepoint: int, position: int, plane: int, channel: int, absent: Array | None = None
+    ) -> Array:
+        """One y × x plane of a stored result, also of a volume. `absent` stands for none."""
+        path = self.result_path(self._index(timepoint, position, plane, channel))
+        if absent is not None and not path.is_file():
+            return absent
+        with ExitStack() as cleanup:
+            return open_image(path, cleanup).plane(plane * self.info.volume)
 
     def __repr__(self) -> str:
         return (
