@@ -31,6 +31,7 @@ class Rig:
     light: list[Callable] = field(default_factory=list)
     detected: list[Callable] = field(default_factory=list)
     unscored: np.ndarray | None = None
+    sample: np.ndarray | None = None
 
     def between(self, low: float, high: float) -> float:
         return float(np.exp(self.random.uniform(np.log(low), np.log(high))))
@@ -206,6 +207,23 @@ def columns(rig: Rig) -> None:
     rig.light.append(lambda frames: frames * gains)
 
 
+def pick_up(rig: Rig) -> None:
+    waves = rig.between(0.01, 0.05) * rig.smooth(np.inf, np.inf, 1)
+    rig.detected.append(lambda frames: frames + waves * frames[-1].mean())
+
+
+def baseline(rig: Rig) -> None:
+    levels = rig.between(0.01, 0.05) * rig.smooth(0, rig.random.choice([0, 1.5]), np.inf)
+    rig.detected.append(lambda frames: frames + levels * frames[-1].mean())
+
+
+def turned(rig: Rig) -> None:
+    """Flicker and jitter, in an image that was turned by 90°."""
+    gains = 1 + rig.between(0.01, 0.04) * rig.smooth(0, np.inf, 0)
+    dy = rig.between(0.1, 0.7) * rig.smooth(0, np.inf, 1)
+    rig.light.append(lambda frames: moved(frames * gains, dy, 0))
+
+
 def focus_drift(rig: Rig) -> None:
     blurs = rig.between(1.5, 4) * np.linspace(0, 1, len(rig.alphas))
     rig.light.append(lambda frames: np.array(list(map(ndimage.gaussian_filter, frames, blurs))))
@@ -224,6 +242,17 @@ def chirp(rig: Rig) -> None:
     rig.detected.append(lambda frames: frames + waves * frames[-1].mean())
 
 
+def line_target(rig: Rig) -> None:
+    """Straight lines across the field, nearly along an axis, seen with a wrong calibration."""
+    side = rig.size + 2 * RADIUS
+    heights = (rig.random.uniform(size=2 * side) < 0.06) * rig.random.uniform(0.3, 1, 2 * side)
+    angle = np.radians(rig.random.choice([0, 90]) + rig.random.choice([0, 0, 0.5, 2, 10]))
+    y, x = np.indices((side, side)) - side / 2
+    across = side + y * np.cos(angle) + x * np.sin(angle)
+    rig.sample = 0.005 + ndimage.map_coordinates(ndimage.gaussian_filter1d(heights, 1), [across])
+    rig.random.choice([clean, wrong_width, wrong_p_sat])(rig)
+
+
 def clean(rig: Rig) -> None:
     pass
 
@@ -231,8 +260,9 @@ def clean(rig: Rig) -> None:
 CORRECTED = [
     *(clean, aberrated, wrong_width, wrong_p_sat, dipoles, unsaturated, aggregate, haze),
     *(bleaching, flicker, streaks, zigzag, jitter, slow_preamp, spikes, hum, bad_day),
+    *(baseline, columns, pick_up, line_target),
 ]
-UNMODELLED = [defocus, warp, blinking, compression, ringing, columns, focus_drift, two_dyes, chirp]
+UNMODELLED = [defocus, warp, blinking, compression, ringing, turned, focus_drift, two_dyes, chirp]
 """Kinds for which csa-scope has no correction of their own."""
 
 
@@ -274,6 +304,8 @@ def disturbed(
     rig = Rig(model, random, size, np.array(ALPHAS[model]))
     whole, photons = scene(kind, size + 2 * RADIUS, random), round(rig.between(*photon_range))
     disturb(rig)
+    if rig.sample is not None:
+        whole, kind = rig.sample, "lines"
     psfs, ideal = rig.epsfs(), rig.epsfs(in_focus=True)
     light, calm = (
         np.array([signal.fftconvolve(whole, psf, "valid") for psf in each])

@@ -119,6 +119,12 @@ def two_photon_epsfs(alphas=ALPHAS):
     return (1 - decay) / (3 - decay)
 
 
+def line_target(size, seed=0):
+    """Vertical lines across the whole field, at uneven distances."""
+    places = np.random.default_rng(seed).uniform(size=size) < 0.08
+    return np.tile(0.01 + ndimage.gaussian_filter1d(1.0 * places, 1), (size, 1))
+
+
 def fibre_object(size, seed=0):
     random = np.random.default_rng(seed)
     y, x = np.mgrid[:size, :size]

@@ -11,6 +11,8 @@ KINDS = {
     "jitter": ("px", "look for vibration, and check the galvos' tuning"),
     "flicker": ("%", "check the laser and the AOM's driver"),
     "baseline": ("frame units", "check the preamplifier's supply and grounding"),
+    "column_gain": ("%", "look for dust near an image plane, or a ripple in the AOM's drive"),
+    "column_baseline": ("frame units", "keep the galvos' cables away from the detector's"),
     "filter_x": ("correlation", _FILTER),
     "filter_y": ("correlation", _FILTER),
     "streaks": ("ratio", "check the laser's and the detector's stability, or average faster scans"),

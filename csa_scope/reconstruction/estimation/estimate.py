@@ -14,6 +14,8 @@ from csa_scope.reconstruction.inputs.stack import Saturation
 
 _DOUBT = 3.0
 """Until the PSFs are checked, a fault of the lines must be this many times larger to count."""
+_COLUMN_DOUBT = 2.0
+"""All frames share a fault of the columns, and so the model's own errors mimic it more easily."""
 
 
 def estimate(
@@ -73,16 +75,24 @@ class _Estimate:
             self.measurement, self._survey, self._linear = measurement, None, None
 
     def mend_scan(self, doubt: float) -> bool:
-        """Remove hum and the lines' faults. Returns whether the lines showed any at all."""
+        """Remove hum, and the faults of lines and columns. Returns whether those showed at all."""
         if min(self.measurement.frames.shape[-2:]) < 32:
             return False
         self.take(hum.without_hum(self.survey, self.linear))
-        if not lines.line_faults(self.linear, self.survey) or self.survey.is_periodic:
+        return self._mend_lines(doubt, columns=False) | self._mend_lines(doubt, columns=True)
+
+    def _mend_lines(self, doubt: float, columns: bool) -> bool:
+        least = _COLUMN_DOUBT if columns else 1
+        shown, doubt = (
+            lines.line_faults(self.linear, self.survey, least, columns),
+            max(doubt, least),
+        )
+        if not shown or self.survey.is_periodic:
             return False
         self.linear.fit([], 10)  # the edges could mimic them
-        if kinds := lines.line_faults(self.linear, self.survey, doubt):
+        if kinds := lines.line_faults(self.linear, self.survey, doubt, columns):
             self._linear = None  # its memory is needed
-            self.take(lines.without_line_faults(self.survey, kinds, doubt))
+            self.take(lines.without_line_faults(self.survey, kinds, doubt, columns))
         return True
 
     def refocus(self) -> None:

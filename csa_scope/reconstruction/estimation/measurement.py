@@ -27,13 +27,16 @@ class Measurement:
     """"lines" or "frames" for levels that csa-scope scanned, whose sequence is therefore known."""
     noise_excess: Array | None = None
     """Levels × frequencies along x: the noise's power over its white level."""
+    haze: tuple[Array, Array] | None = None
+    """What was subtracted: each level's factor, and the y × x image that it multiplies."""
     corrections: tuple[Correction, ...] = ()
 
     def within(self, window: Window | None) -> "Measurement":
         if window is None:
             return self
         unusable = None if self.unusable is None else self.unusable[..., *window]
-        return replace(self, frames=self.frames[..., *window], unusable=unusable)
+        haze = self.haze and (self.haze[0], self.haze[1][window])
+        return replace(self, frames=self.frames[..., *window], unusable=unusable, haze=haze)
 
     def plane(self, number: int) -> "Measurement":
         """One plane of a volume, with the PSFs in focus."""
@@ -42,6 +45,16 @@ class Measurement:
             frames=self.frames[:, number],
             psfs=self.psfs[:, self.psfs.shape[1] // 2],
             unusable=None if self.unusable is None else self.unusable[:, number],
+        )
+
+    def turned(self) -> "Measurement":
+        """Swap y and x."""
+        return replace(
+            self,
+            frames=self.frames.swapaxes(-1, -2).copy(),
+            psfs=self.psfs.swapaxes(-1, -2),
+            unusable=None if self.unusable is None else self.unusable.swapaxes(-1, -2),
+            haze=self.haze and (self.haze[0], self.haze[1].T),
         )
 
     def corrected(self, *found: Correction, **arrays: Array | None) -> "Measurement":

@@ -49,8 +49,9 @@ class Survey:
         """Whether the reference is a few waves, like a grating, which mimics many faults."""
         grid = self.blur.sampling.data
         power = squared(windowed_spectra(self.frames[self.reference][None], grid))
-        power = power[grid.radius > 4.5 / min(grid.frame)]
-        return bool(power.size > 100 and np.partition(power, -8)[-8:].sum() > 0.6 * power.sum())
+        power *= grid.radius > 4.5 / min(grid.frame)
+        power = np.append(power, power[:, 1:])  # with the half of the spectrum that is not stored
+        return bool(power.size > 300 and np.partition(power, -16)[-16:].sum() > 0.7 * power.sum())
 
     def whitened(self, part: Measurement, sampling: Sampling) -> Array:
         """Prepare any part of the field as `frames` was prepared."""

@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
+
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import width_px
-from csa_scope.reconstruction.estimation.focus.sharpness import looks_defocused
+from csa_scope.reconstruction.estimation.focus.sharpness import haze_is_defocus, looks_defocused
 from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.scan.noise_colour import ripple
 from csa_scope.reconstruction.estimation.survey import Survey
@@ -17,7 +19,7 @@ from csa_scope.reconstruction.quality.model_check import ModelCheck
 MOST_MISFIT = 0.06
 _MOST_ADDED, _MOST_DIFFERENT = 0.42, 0.62
 """Over the expected error: what a misfit may add, and how far another image may lie from csa's."""
-_MOST_SURPRISE = 40.0
+_MOST_SURPRISE = 30.0
 _REFOCUS = "Focus, and record the stack again."
 
 
@@ -40,6 +42,11 @@ def beyond_correction(solution: Deconvolution, survey: Survey | None, alphas: Ar
             f"{width:.2f} times as wide as given, with {focus.aberration_waves:.2f} waves of "
             f"defocus and aberration. {_REFOCUS}"
         )
+    elif haze_is_defocus(solution.measurement.within(solution.window), solution.reference):
+        problems.append(
+            "The sample is out of focus, or the calibration is far off: what passes for haze is a "
+            f"blurred copy of the sample itself. {_REFOCUS}"
+        )
     elif not 0.27 < alpha < 3.3:
         problems.append(
             f"The saturation α is {alpha:.2f} times that given. The sample or its calibration was "
@@ -49,6 +56,11 @@ def beyond_correction(solution: Deconvolution, survey: Survey | None, alphas: Ar
         problems.append(
             "The levels fit only a PSF and a dye that no rig is likely to have. The sample may be "
             f"out of focus, or may have changed during the stack. {_REFOCUS}"
+        )
+    elif (focus or "haze" in sizes) and _runs_one_way(solution.image[..., *solution.window or ()]):
+        problems.append(
+            "The levels do not fit the calibration, and parallel lines show too little to correct "
+            "that. Check the focus, and calibrate the PSF and the saturation on another sample."
         )
     elif width < 0.69:
         problems.append("The PSF is far narrower than the one given. Check the pixel size and NA.")
@@ -65,6 +77,12 @@ def beyond_correction(solution: Deconvolution, survey: Survey | None, alphas: Ar
     if sizes.get("jitter", 0) > 0.25 * width_px(solution.measurement.psfs[solution.reference]):
         problems.append("The lines moved too far to be put back. Look for vibration.")
     return problems
+
+
+def _runs_one_way(image: Array) -> bool:
+    """Whether nearly all of the image's edges have one direction, by its structure tensor."""
+    weak, strong = np.linalg.eigvalsh(np.cov([slope.ravel() for slope in np.gradient(image)]))[-2:]
+    return bool(weak < 0.1 * strong)
 
 
 def of_detector(model: ModelCheck | None, measurement: Measurement) -> list[str]:

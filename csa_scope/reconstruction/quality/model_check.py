@@ -9,7 +9,8 @@ from csa_scope.calibration.linearity import Linearity, measure_linearity
 from csa_scope.reconstruction.estimation.focus.fit import can_test
 from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.noise import noise_level, roughness
-from csa_scope.reconstruction.estimation.scan.pixels import without_borders, without_spikes
+from csa_scope.reconstruction.estimation.scan.pixels import without_borders
+from csa_scope.reconstruction.estimation.scan.zigzag import without_zigzag_or_spikes
 from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA, Stack
 from csa_scope.reconstruction.methods.joint import Deconvolution
 
@@ -62,7 +63,7 @@ def _linearity(recorded: Stack, offset: float) -> Linearity | None:
     """From the frames as recorded, since most corrections change how noise follows signal."""
     part = recorded.within(np.s_[:768, :768])
     frames = Measurement(part.frames - np.float32(offset), part.psfs, part.clipped)
-    frames, groups = without_spikes(without_borders(frames)), []
+    frames, groups = without_zigzag_or_spikes(without_borders(frames)), []
     assert frames.unusable is not None
     for frame, mask in zip(frames.frames, frames.unusable, strict=True):
         rough, usable = roughness(frame, mask)

@@ -11,7 +11,15 @@ from csa_scope.analysis import relative_error
 from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.scan import pixels, zigzag
 from csa_scope.reconstruction.solver import tiles
-from support import ALPHAS, airy_squared, fibre_object, saturated_stack, sizes_of, two_photon_epsfs
+from support import (
+    ALPHAS,
+    airy_squared,
+    fibre_object,
+    line_target,
+    saturated_stack,
+    sizes_of,
+    two_photon_epsfs,
+)
 
 SIZE = 128
 Y, X = np.indices((SIZE, SIZE))
@@ -58,6 +66,8 @@ FAULTS = {
     "jitter in y": (lambda y: counted(moved(y, 0.5 * noise(0, 0, None), 0)), 0.5),
     "flicker": (lambda y: counted(y * (1 + 0.05 * noise(0, 0, None))), 5),
     "baseline": (lambda y: counted(y) + 50 * noise(0, 0, None), 50),
+    "column_gain": (lambda y: counted(y * (1 + 0.03 * noise(None, None, 1))), 3),
+    "column_baseline": (lambda y: counted(y) + 40 * noise(None, None, 1), 40),
     "hum": (lambda y: counted(y) + HUM, 100),
     "spikes": (lambda y: spiked(counted(y), noise(0, 0, 0) > 3.5), (noise(0, 0, 0) > 3.5).sum()),
     "spikes in one place": (lambda y: spiked(counted(y), np.s_[:, 70, 41]), 4),
@@ -142,6 +152,21 @@ def test_a_grating_is_neither_hum_nor_flicker(degrees, levels):
     assert np.array_equal(
         deconvolve(frames[:levels], psfs[:levels]).measurement.frames, frames[:levels]
     )
+
+
+@pytest.mark.parametrize("turns", [0, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_line_target_is_no_fault_of_the_scan(turns, seed):
+    target, psfs = np.rot90(line_target(SIZE + 48, seed), turns), two_photon_epsfs()
+    frames = counted(500 * np.array([signal.fftconvolve(target, psf, "valid") for psf in psfs]))
+    assert deconvolve(frames, psfs).corrections == ()
+
+
+def test_flicker_of_a_hazy_sample_is_not_taken_for_a_dark_level(scene):
+    light, psfs = scene[:2]
+    hazy = light + 1000 * PER_ALPHA * (1 + 0.3 * noise(None, 12, 12))
+    sizes = sizes_of(deconvolve(counted(hazy * (1 + 0.03 * noise(0, 0, None))), psfs))
+    assert sizes == {"flicker": pytest.approx(3, rel=0.2), "haze": pytest.approx(50, rel=0.2)}
 
 
 def test_a_large_field_is_corrected_beyond_the_part_that_was_surveyed(monkeypatch):

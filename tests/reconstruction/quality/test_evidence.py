@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from scipy import signal
+from scipy import ndimage, signal
 
 import csa_scope
 from csa_scope import Imaging, Method
@@ -18,9 +18,11 @@ from support import (
     OPTICS,
     SHARED,
     fibre_object,
+    line_target,
     needs_shared,
     result_of,
     saturated_stack,
+    sizes_of,
     two_photon_epsfs,
 )
 
@@ -102,11 +104,29 @@ def test_the_verdict_is_about_the_image_that_was_written(options, phrase):
     assert (phrase or "") in " ".join(other.evidence.problems)
 
 
-@pytest.mark.parametrize("spoil", ["echo", "columns"])
-def test_a_fault_that_every_level_shares_fails(frames, spoil):
-    gains = np.random.default_rng(0).normal(1, 0.04, 160)
+@pytest.mark.parametrize("spoil", ["echo", "turned flicker"])
+def test_a_fault_of_the_scan_that_nothing_corrects_fails(frames, spoil):
+    gains = np.random.default_rng(0).normal(1, 0.04, (4, 1, 160))
     spoilt = frames + 0.25 * np.roll(frames, 6, -1) if spoil == "echo" else frames * gains
     assert not result_of(spoilt).evidence.passed
+
+
+def test_haze_that_is_a_blurred_copy_of_the_sample_is_called_defocus():
+    light = saturated_stack(160, 1e9)[0] / 1e6
+    rings = ndimage.gaussian_filter(light[0], 7) * np.reshape(ALPHAS, (4, 1, 1))
+    random = np.random.default_rng(0)
+    near, far = (result_of(random.poisson(light + haze)) for haze in (rings, rings[:, ::-1]))
+    assert all("haze" in sizes_of(result) for result in (near, far))
+    assert "a blurred copy of the sample" in near.evidence.problems[0]
+    assert far.evidence.passed
+
+
+@pytest.mark.parametrize("factor", [1, 2.5])
+def test_a_line_target_passes_only_with_the_calibration_that_was_given(factor):
+    psfs = two_photon_epsfs(np.multiply(ALPHAS, factor))
+    light = np.array([signal.fftconvolve(line_target(256, 1), psf, "valid") for psf in psfs])
+    evidence = result_of(np.random.default_rng(0).poisson(300 * light)).evidence
+    assert ["parallel lines" in problem for problem in evidence.problems] == [True] * (factor > 1)
 
 
 def test_a_resolution_that_the_pixels_limit_is_printed_as_a_bound(cli):

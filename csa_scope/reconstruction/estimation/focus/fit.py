@@ -73,7 +73,9 @@ def _best_of_several(levels: Comparison, top_alpha: float, guess: Focus | None) 
     def fit_from(values: Array, is_near: bool = False) -> None:
         levels.spectra = edges
         values = _settled(levels, values if is_near else _nudged(values), top_alpha, is_near)
-        fits.append((levels.cost(values), levels.misfit(values)[1], values, levels.spectra))
+        # The model's own errors favour a far-fetched fit, so between fits the prior counts twice.
+        prior = levels.misfit(values)[1]
+        fits.append((levels.cost(values) + prior, prior, values, levels.spectra))
         fits.sort(key=lambda fit: fit[0])
 
     if guess:

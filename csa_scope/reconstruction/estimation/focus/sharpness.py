@@ -10,8 +10,11 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import width_px
+from csa_scope.reconstruction.blur import Grid
 from csa_scope.reconstruction.estimation.corrections import Correction
+from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.survey import Survey
+from csa_scope.reconstruction.spectrum import windowed_spectra
 
 _SPARSE_SLOPE, _DENSE_SLOPE, _MARGIN = 1.5, -2.3, 1.5
 """Of log power against log frequency: the highest that is believed, and how far below it to aim."""
@@ -58,6 +61,22 @@ def excess_width(survey: Survey, image: Array) -> tuple[float, Correction] | Non
         f"smoothed by σ = {sigma:.1f} px"
     )
     return sigma, Correction("oversharpening", sigma, finding)
+
+
+def haze_is_defocus(measurement: Measurement, reference: int) -> bool:
+    """Whether the haze that was subtracted is a slightly blurred copy of the sample itself.
+
+    The rings of a defocused PSF are too dim to saturate, and so pass for haze. Real haze comes
+    from other structures, or from so far away that it shares little detail with the frame.
+    """
+    if measurement.haze is None:
+        return False
+    images = np.array([measurement.haze[1], measurement.frames[reference]])
+    grid = Grid.around(images.shape[1:], (0, 0))
+    cycles = grid.radius * width_px(measurement.psfs[reference])
+    haze, frame = windowed_spectra(images, grid)[:, (cycles > 0.1) & (cycles < 0.35)]
+    shared, (own, seen) = np.vdot(frame, haze).real, np.linalg.norm([haze, frame], axis=1)
+    return bool(shared > 0.7 * own * seen and shared > 0.08 * seen**2)
 
 
 def looks_defocused(survey: Survey, alphas: Array) -> bool:

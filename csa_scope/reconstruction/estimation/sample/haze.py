@@ -57,7 +57,7 @@ def without_haze_or_bleaching(survey: Survey, alphas: Array | None) -> Measureme
         if can_bleach and found.share > _LEAST_HAZE / 2:
             dose = np.cumsum(sums) / sums.sum()
             found = fit.better(found, hazy_fit.run(levels, found.offset, True, dose[top] - dose), 1)
-    if not found or found.share < _LEAST_HAZE:
+    if not found or not _LEAST_HAZE < found.share < 1:
         if not can_bleach:
             return measurement
         hazy, even = found, fit.run(None, 0)
@@ -76,6 +76,7 @@ def without_haze_or_bleaching(survey: Survey, alphas: Array | None) -> Measureme
         haze = fit.enlarged(found.haze) * np.float32(sigma[top] / fit.step)
         for frame, level in zip(frames, (wings / wings[top]).tolist(), strict=True):
             frame -= level * haze
+        measurement = replace(measurement, haze=(wings / wings[top], haze))
         finding = f"Out-of-focus haze made up {found.share:.0%} of the brightest frame"
         made.append(Correction("haze", 100 * found.share, finding))
     if found.unevenness:

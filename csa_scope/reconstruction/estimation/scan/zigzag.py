@@ -1,6 +1,7 @@
 """The offset between the two directions of a bidirectional scan, and how lines are moved."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from csa_scope.reconstruction.estimation.scan.pixels import without_spikes
 from csa_scope.reconstruction.spectrum import tukey
 
 _GROUPS = 8
-_LEAST_OFFSET_PX, _LARGE_OFFSET_PX = 0.25, 2.5
+_LEAST_OFFSET_PX, _LARGE_OFFSET_PX = 0.25, 1.0
 
 
 def without_zigzag_or_spikes(measurement: Measurement) -> Measurement:
@@ -30,11 +31,8 @@ def without_zigzag_or_spikes(measurement: Measurement) -> Measurement:
         cleaned = without_spikes(replace(measurement, frames=moved(measurement.frames, whole)))
     unusable = widened(measurement.unusable, shifts)
     if offset > _LARGE_OFFSET_PX:  # the outermost columns were seen in one direction only
-        x = np.arange(side := measurement.frames.shape[-1])
-        outer = (x < 0.6 * shifts.max()) | (side - 1 - x < -0.6 * shifts.min())
-        unusable = np.broadcast_to(outer, cleaned.frames.shape) | (
-            unusable is not None and unusable
-        )
+        columns = 0.6 * shifts.max(), -0.6 * shifts.min()
+        unusable = with_margins(unusable, cleaned.frames.shape, (0, 0), columns)
     finding = f"Alternate lines were {offset:.1f} px apart"
     return cleaned.corrected(
         Correction("bidirectional", offset, finding),
@@ -91,8 +89,11 @@ def _cross_spectra(frame: Array) -> Array:
     groups = np.array([part.sum(axis=0) for part in np.array_split(cross, _GROUPS)])
     groups /= np.maximum(np.abs(groups).sum(axis=1, keepdims=True), 1e-30)
     # Each frequency counts by how well the lines agree there.
-    coherence = np.abs(cross.sum(axis=0)) / np.maximum(np.abs(cross).sum(axis=0), 1e-30)
-    return np.asarray(groups * coherence**2)
+    total, sizes = np.abs(cross.sum(axis=0)), np.abs(cross)
+    coherence = total / np.maximum(sizes.sum(axis=0), 1e-30)
+    # Lines without detail along them agree only by chance, which makes this ratio about 1.
+    sure = np.maximum(total**2 / np.maximum((sizes**2).sum(axis=0), 1e-30) - 4, 0)
+    return np.asarray(groups * coherence**2 * sure / (sure + 4) * (sure.mean() > 0.15))
 
 
 def _offset_px(cross: Array, side: int) -> tuple[float, bool]:
@@ -145,3 +146,14 @@ def widened(unusable: Array | None, shifts: Array) -> Array | None:
     if unusable is None or not unusable.any():
         return unusable
     return np.asarray(ndimage.maximum_filter1d(unusable, 2 * math.ceil(np.abs(shifts).max()) + 1))
+
+
+def with_margins(
+    unusable: Array | None, shape: tuple[int, ...], rows: Sequence[float], columns: Sequence[float]
+) -> Array:
+    """The unusable pixels, and so many of the first and last rows and columns."""
+    y, x = (
+        (np.arange(side) < first) | (np.arange(side)[::-1] < last)
+        for side, (first, last) in zip(shape[-2:], (rows, columns), strict=True)
+    )
+    return np.asarray(np.broadcast_to(y[:, None] | x, shape) | (unusable is not None and unusable))
