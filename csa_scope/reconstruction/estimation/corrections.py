@@ -5,6 +5,7 @@ from dataclasses import dataclass
 _FILTER = "dwell longer or use a faster preamplifier, and do not smooth or interpolate"
 KINDS = {
     "border": ("px", "give the frames as recorded, before any registration"),
+    "lost_lines": ("count", "the digitiser lost data, so scan more slowly or free the computer"),
     "spikes": ("count", "check the detector's cable, its shielding and its high voltage"),
     "bidirectional": ("px", "calibrate the phase"),
     "hum": ("frame units", "look for a ground loop, or a power supply near the detector's cable"),

@@ -25,7 +25,8 @@ def estimate(
     start: Focus | None = None,
 ) -> tuple[Survey, Focus | None]:
     """Find and correct a stack's faults. Returns its survey, and any fitted focus."""
-    measurement = zigzag.without_zigzag_or_spikes(pixels.without_borders(measurement))
+    measurement = pixels.without_lost_lines(pixels.without_borders(measurement))
+    measurement = zigzag.without_zigzag_or_spikes(measurement)
     if measurement.frames.ndim == 4:
         measurement = _plane_by_plane(measurement, window)
         return survey(noise_colour.with_white_noise(measurement, window), window), None

@@ -17,9 +17,9 @@ from csa_scope.reconstruction.quality.misfit import ErrorBudget, Residuals
 from csa_scope.reconstruction.quality.model_check import ModelCheck
 
 MOST_MISFIT = 0.06
-_MOST_ADDED, _MOST_DIFFERENT = 0.42, 0.62
+_MOST_ADDED, _MOST_DIFFERENT = 0.2, 0.62
 """Over the expected error: what a misfit may add, and how far another image may lie from csa's."""
-_MOST_SURPRISE = 30.0
+_MOST_SURPRISE, _MOST_SPREAD = 30.0, 3.0
 _REFOCUS = "Focus, and record the stack again."
 
 
@@ -52,7 +52,7 @@ def beyond_correction(solution: Deconvolution, survey: Survey | None, alphas: Ar
             f"The saturation α is {alpha:.2f} times that given. The sample or its calibration was "
             "out of focus, or the powers or P_sat are far off."
         )
-    elif focus and focus.surprise > _MOST_SURPRISE:
+    elif focus and (focus.surprise > _MOST_SURPRISE or sizes.get("p_sat_spread", 1) > _MOST_SPREAD):
         problems.append(
             "The levels fit only a PSF and a dye that no rig is likely to have. The sample may be "
             f"out of focus, or may have changed during the stack. {_REFOCUS}"

@@ -23,6 +23,7 @@ from support import (
 
 SIZE = 128
 Y, X = np.indices((SIZE, SIZE))
+Z = np.arange(4)[:, None, None]
 
 
 def noise(*sigmas, seed=1):
@@ -72,6 +73,7 @@ FAULTS = {
     "spikes": (lambda y: spiked(counted(y), noise(0, 0, 0) > 3.5), (noise(0, 0, 0) > 3.5).sum()),
     "spikes in one place": (lambda y: spiked(counted(y), np.s_[:, 70, 41]), 4),
     "border": (lambda y: bordered(counted(y)), 9),
+    "lost_lines": (lambda y: counted(y) * ~np.isin(Y + 1000 * Z, (1030, 1031, 2050, 3077)), 4),
     "filter_x": (lambda y: slow(counted(y), 0.5), 0.5),
     "haze": (lambda y: counted(y + 1000 * PER_ALPHA * (1 + 0.3 * noise(None, 12, 12))), 50),
     "bleaching": (lambda y: counted(y * FADING), 15),
@@ -218,6 +220,7 @@ def test_photons_in_the_dark_are_neither_spikes_nor_a_border(rate, seed):
     counts = random.poisson(rate * (X > 20) * np.minimum(X / 40, 1) ** 8, (2, SIZE, SIZE))
     given = Measurement(random.gamma(6 * counts, 5).astype(np.float32), two_photon_epsfs()[:2])
     assert pixels.without_spikes(pixels.without_borders(given)) is given
+    assert pixels.without_lost_lines(given) is given
 
 
 @pytest.mark.parametrize("seed", [0, 2])

@@ -1,4 +1,4 @@
-"""Pixels that do not show the sample: blank borders, spikes and hot pixels."""
+"""Pixels that do not show the sample: blank borders, lost lines, spikes and hot pixels."""
 
 import numpy as np
 from scipy import ndimage
@@ -10,6 +10,8 @@ from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.noise import roughness
 
 _BLOCK = 8
+_MOST_LOST = 4
+"""Lines in a row. The other frames cannot stand in for a wider gap."""
 _MOST_SPIKES = 0.02
 """Of a frame's pixels. More than that are its noise."""
 _PAIRS = np.array([(y, x) for y in (1, 2) for x in range(-2, 3)] + [(0, 2)])
@@ -48,6 +50,31 @@ def _blank_lines(lines: Array) -> int:
     # The dark parts of a dim frame are blank too, but they do not end at a straight line.
     lit = np.count_nonzero(lines[count] != blank) if count else 0
     return count + 1 if lit >= max(20, lines.shape[1] // 4) else 0
+
+
+def without_lost_lines(measurement: Measurement) -> Measurement:
+    """Give no weight to a few constant lines between lit ones, as a lost buffer leaves them."""
+    frames, lost = measurement.frames, np.zeros(measurement.frames.shape[:-1], bool)
+    for index in np.ndindex(frames.shape[:-2]):
+        frame = frames[index]
+        is_blank = np.ptp(frame, axis=1) == 0
+        for (rows,) in ndimage.find_objects(ndimage.label(is_blank)[0]):
+            count = rows.stop - rows.start
+            if rows.start == 0 or rows.stop == len(frame) or count > _MOST_LOST:
+                continue
+            blank, around = frame[rows.start, 0], frame[[rows.start - 1, rows.stop]]
+            is_lit = np.count_nonzero(around != blank, axis=1).min() >= max(20, frame.shape[1] // 4)
+            if is_lit and np.abs(around - blank).mean() > 0.1 * np.abs(frame - blank).mean():
+                frames = frames if lost.any() else frames.copy()
+                frames[index][rows] = np.linspace(around[0], around[1], count + 2)[1:-1]
+                lost[index][rows] = True
+    if not (count := int(lost.sum())):
+        return measurement
+    unusable = np.broadcast_to(lost[..., None], frames.shape)
+    unusable = unusable | (measurement.unusable is not None and measurement.unusable)
+    finding = f"{count} blank {'lines' if count > 1 else 'line'} got no weight"
+    correction = Correction("lost_lines", count, finding)
+    return measurement.corrected(correction, frames=frames, unusable=unusable)
 
 
 def without_spikes(measurement: Measurement) -> Measurement:
