@@ -172,6 +172,7 @@ def test_the_seed_decides_everything():
 
 @pytest.mark.parametrize("base", ["simulated", "simulated-thick"])
 @pytest.mark.parametrize("span_v", [0, 0.01])
+@pytest.mark.slow
 def test_a_stop_abandons_the_light_of_a_block_but_not_its_time_dose_or_mirrors(base, span_v):
     x_v = np.linspace(0, span_v, 2000)
     block = np.array([x_v, 0 * x_v, 0 * x_v + drive_for(1)])

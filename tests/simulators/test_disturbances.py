@@ -263,6 +263,7 @@ def test_the_harsh_rig_differs_only_in_its_gain_control_and_what_the_bench_alone
     assert without_gain.replace(name=plain.name, simulation=plain.simulation) == plain
 
 
+@pytest.mark.slow
 def test_spikes_do_not_move_the_saturation_calibration():
     def calibrated(spike_rate_hz):
         simulation = {"spike_rate_hz": spike_rate_hz, "spike_photons": 600}

@@ -89,6 +89,7 @@ def test_limits_are_explained_beside_the_field_and_nothing_runs(user):
     assert form.plan().powers_mw == pytest.approx([p_sat_mw, 3**0.5 * p_sat_mw], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_advice_fills_in_the_plan(user):
     page = user.window.acquire
     user.tab("Acquire")

@@ -77,6 +77,7 @@ def test_the_pupil_without_aberration_gives_the_airy_pattern():
 
 
 @pytest.mark.parametrize("name", TRUTHS)
+@pytest.mark.slow
 def test_the_result_is_nearly_that_of_the_true_psfs(name):
     psfs, sizes = TRUTHS[name]
     frames, _, truth = saturated_stack(160, 2000, psfs=psfs)
@@ -112,6 +113,7 @@ def test_defocus_fails_and_is_named(waves):
     assert "out of focus" in evidence.problems[0]
 
 
+@pytest.mark.slow
 def test_the_command_says_what_it_did_and_can_be_told_not_to(cli):
     frames = saturated_stack(128, psfs=TRUTHS["wide"][0])[0]
     tifffile.imwrite("stack.tif", frames, photometric="minisblack")
@@ -136,6 +138,7 @@ def test_the_command_says_what_it_did_and_can_be_told_not_to(cli):
     assert (kept["focus"], kept["evidence"]["passed"]) == (None, False)
 
 
+@pytest.mark.slow
 def test_the_next_stack_starts_from_the_last_ones_focus(monkeypatch):
     first, second = (saturated_stack(128, psfs=TRUTHS["wide"][0], seed=n)[0] for n in (0, 1))
     earlier, later = result_of(first), result_of(second)
@@ -217,6 +220,7 @@ def test_ordinary_planes_are_each_deconvolved_alone(cli):
     )
 
 
+@pytest.mark.slow
 def test_a_one_photon_focus_with_coma_and_trefoil_is_not_taken_for_defocus():
     def waves(y, x):
         coma, trefoil = y * (3 * (x * x + y * y) - 2), y * (3 * x * x - y * y)

@@ -136,6 +136,7 @@ def test_a_steep_fall_of_the_ring_correlation_is_not_smeared_to_finer_detail(siz
     assert least < np.mean(found) / true_px < 1.02
 
 
+@pytest.mark.slow
 def test_general_sdi_of_six_spifi_orders_beats_the_first_alone():
     psfs = analysis.spifi_psfs(0.8, 1035, 60, 32)
     whole = fibre_object(160)

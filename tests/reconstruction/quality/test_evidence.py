@@ -52,6 +52,7 @@ def test_a_field_too_small_to_correct_a_wrong_alpha_fails():
     assert "too small, or its pixels too coarse" in result_of(frames).evidence.problems[0]
 
 
+@pytest.mark.slow
 def test_resolution_improves_on_the_raw_frame_and_with_light(frames):
     bright, dim = result_of(frames), result_of(saturated_stack(160, 10)[0], "r.html")
     assert 300 < bright.resolution_nm < 0.9 * bright.summary()["evidence"]["frc_nm"]["raw"]
@@ -76,6 +77,7 @@ def test_noise_alone_has_no_resolution():
         ({"alphas": None, "powers_mw": 20 * np.sqrt(ALPHAS), "p_sat_mw": 28}, "alpha_factor", 1.96),
     ],
 )
+@pytest.mark.slow
 def test_a_wrong_model_fails_unless_it_is_corrected(frames, changes, key, factor):
     mended = result_of(frames, **changes)
     plain = solve_stack(mended.stack, Method(as_given=True)).with_evidence()

@@ -17,6 +17,7 @@ def small_pilot(monkeypatch):
 
 
 @pytest.mark.parametrize("clip", [False, True])
+@pytest.mark.slow
 def test_tiles_leave_no_seam(clip):
     frames, psfs, truth = saturated_stack(500, shifts=[(2, -1), (1, 0), (0, 0.5), (0, 0)])
     frames, truth = frames[:, :451], truth[:451]

@@ -45,6 +45,7 @@ def test_a_slow_meter_is_waited_for_and_a_hopeless_one_reported():
         slow.calibrate("power")
 
 
+@pytest.mark.slow
 def test_the_saturation_curve_has_ten_cycles_and_error_bars(scope):
     fit = scope.calibrate("saturation").value
     assert fit.curve.cycles == 10
@@ -78,6 +79,7 @@ def test_bleaching_shows_between_the_ramps():
         fragile.calibrate("saturation")
 
 
+@pytest.mark.slow
 def test_a_compressing_detector_is_told_from_the_dye_and_corrected():
     with Microscope(rig_with(simulation={"pmt_compression_v": 2})) as scope:
         fit = scope.calibrate("saturation").value
@@ -102,6 +104,7 @@ def test_acquire_says_which_calibrations_need_a_person():
         assert bench_of(scope).time_s == 0
 
 
+@pytest.mark.slow
 def test_out_of_focus_p_sat_is_still_right_unless_the_autofocus_is_off():
     events, rig = [], rig_with(simulation={"defocus_um": -3}, calibration=NO_REFERENCES)
     with Microscope(rig, on_event=events.append) as scope:

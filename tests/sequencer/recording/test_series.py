@@ -130,6 +130,7 @@ def test_a_rehearsal_knows_which_drives_the_real_rig_lacks(check):
         check("z-stack", rig_with(limits={"focus_um": None}))
 
 
+@pytest.mark.slow
 def test_each_channel_is_solved_with_its_own_p_sat():
     tube = {"polarity": "negative", "range_v": 2.0, "bandwidth_hz": 250e3}
     dyes = [{"sample": "fibres", "p_sat_mw": 12}, {"sample": "fibres", "p_sat_mw": 30}]

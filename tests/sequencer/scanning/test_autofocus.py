@@ -20,6 +20,7 @@ DRIFT = {"drift_nm_per_s": (1.6, -1.2), "focus_drift_nm_per_s": 3, "bleaching_pe
     ("base", "sample", "away_um"),
     [("simulated", "fibres", 4.9), ("simulated", "beads", -5), ("simulated-cw", "sheet", 0.4)],
 )
+@pytest.mark.slow
 def test_it_lands_within_a_tenth_of_the_focus_for_little_light(base, sample, away_um):
     with Microscope(rig_with(base, simulation={"sample": sample, "defocus_um": away_um})) as scope:
         if sample == "sheet":  # whose one-photon signal is the same in every plane
@@ -62,6 +63,7 @@ def series(plan, name="run", **simulation):
         return run, bench_of(scope), " ".join(e.text for e in events if isinstance(e, Notice))
 
 
+@pytest.mark.slow
 def test_a_series_follows_the_drift_and_records_it():
     plan = quick_plan(48, powers_mw=[25], timepoints=3, interval_s=400, tracking={})
     run, bench, said = series(plan)

@@ -20,6 +20,7 @@ def test_each_line_is_scanned_at_every_level_in_a_balanced_order(scope):
 
 
 @pytest.mark.parametrize("levels", [2, 3])
+@pytest.mark.slow
 def test_both_orders_give_the_same_frames_of_a_steady_sample(levels):
     plan = quick_plan(powers_mw=[10, 20, 30][:levels], scan={"size_px": 64, "two_way": True})
     with Microscope(rig_with(simulation=STEADY | {"bleaching_per_s": 0})) as scope:
@@ -47,6 +48,7 @@ def test_bleaching_and_drift_cost_little():
 
 
 @pytest.mark.parametrize("order", ["lines", "frames"])
+@pytest.mark.slow
 def test_the_line_phase_follows_a_drifting_lag(scope, order):
     scope.calibrate("phase")
     for pole in bench_of(scope)._mirrors[0]._poles:
