@@ -232,6 +232,13 @@ def test_the_outermost_lines_of_a_bright_shaken_stack_do_not_run_away(scene, see
     assert relative_error(found.image, truth) < 0.1
 
 
+@pytest.mark.parametrize("rms_px", [4, 8])
+def test_a_fit_of_violently_shaken_lines_is_dropped_before_it_overflows(scene, rms_px):
+    light, psfs, truth, _ = scene
+    dy, dx = (rms_px * noise(0, 0, None, seed=seed) for seed in (1, 3))
+    assert deconvolve(counted(moved(light, dy, dx)), psfs).image.max() < truth.max() / 1e6
+
+
 def test_strong_haze_is_measured_when_the_levels_barely_saturate():
     alphas = np.array([0.03, 0.15, 0.4, 1])[:, None, None]
     psfs = (rate := alphas * np.sqrt(airy_squared())) / (1 + rate)

@@ -117,7 +117,9 @@ def without_line_faults(
     values = {kind: np.zeros((count, height)) for kind in kinds}
     for band in np.array_split(np.arange(height), math.ceil(height / rows)):
         top, bottom = max(band[0] - _OVERLAP, 0), min(band[-1] + 1 + _OVERLAP, height)
-        mended, fitted = _fitted(survey, np.s_[top:bottom, :], kinds, columns)
+        if not (fit := _fitted(survey, np.s_[top:bottom, :], kinds, columns)):
+            return recorded
+        mended, fitted = fit
         frames[:, band] = (
             mended[:, band - top] * per_frame(survey.sigma, mended) + survey.noise.offset
         )
@@ -157,10 +159,11 @@ def _haze(survey: Survey, window: Window | None, step: int) -> Array:
 
 def _fitted(
     survey: Survey, window: Window, kinds: dict[str, float], shared: bool
-) -> tuple[Array, dict[str, Array]]:
+) -> tuple[Array, dict[str, Array]] | None:
     """The mended frames, and each fault's value for each line, by Gauss–Newton steps.
 
-    With `shared`, all frames have the same values.
+    With `shared`, all frames have the same values. Returns None if the fit diverges, as it does
+    for faults that are too large to be linear.
     """
     linear = Linear.at(survey, 1, window)
     recorded, across = linear.frames, np.ones((linear.frames.shape[2], 1), np.float32)
@@ -193,6 +196,8 @@ def _fitted(
             mended -= values[kind] * basis(kind)
         if "y" in kinds:
             mended -= (inner * values["y"]) ** 2 / 2 * linear.predicted(dy=2)
+        if not np.abs(mended).max() < 2 * np.abs(recorded).max():
+            return None
         if attempt == 3 or change < 1:
             break
         linear = linear.with_frames(mended)

@@ -136,7 +136,7 @@ def moved(frames: Array, shifts: Array) -> Array:
 def _fill_ends(frame: Array, shifts: Array, room: int) -> None:
     """Where a line moved off the left edge, take its pixels from the nearest lines that did not."""
     rows = np.arange(len(frame))
-    for x in range(room):
+    for x in range(min(room, frame.shape[1])):
         if 0 < np.count_nonzero(known := shifts < x + 0.3) < len(frame):
             frame[~known, x] = np.interp(rows[~known], rows[known], frame[known, x])
 
