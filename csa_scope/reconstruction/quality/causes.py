@@ -98,6 +98,11 @@ def of_detector(model: ModelCheck | None, measurement: Measurement) -> list[str]
 
 def of_misfit(residuals: Residuals, budget: ErrorBudget | None) -> list[str]:
     """Name the likely cause, if the model leaves too much unexplained."""
+    if budget and budget.is_smoothed:
+        return [
+            "The frames show almost no noise, so noise cannot be told from detail. They may have "
+            "been smoothed, denoised or enlarged. Use the raw frames."
+        ]
     # What is left of a single frame shows only how much it was smoothed.
     is_large = len(residuals.misfits) > 1 and residuals.overall > MOST_MISFIT
     if not (is_large or (budget and budget.added > _MOST_ADDED * budget.expected)):

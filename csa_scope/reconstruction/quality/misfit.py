@@ -17,6 +17,8 @@ from csa_scope.reconstruction.spectrum import windowed_spectra
 _SMOOTHING_PX = 2.0
 _LEAST_SIDE_PX = 56
 """In a smaller field, what lies beyond the edges cannot be told from a misfit."""
+_SUSPECT_SNR = 300
+"""Of a frame's bright parts. Few detectors count enough photons for that."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class ErrorBudget:
     """From the misfit, if as much of it passes for the object as does not."""
     finest_px: float
     """The period below which the misfit drowns the signal, or the PSFs pass nothing."""
+    is_smoothed: bool = False
+    """Whether the noise has been filtered out of the finest detail, so that its size is unknown."""
 
     @classmethod
     def of(cls, survey: Survey, image: Array) -> "ErrorBudget":
@@ -101,7 +105,19 @@ class ErrorBudget:
         last = np.flatnonzero(lost & (rings.frequencies > (survey.cutoff or 0) / 2))
         # The solver does better than a linear filter on sparse samples, whose errors are large.
         expected = 0.33 * min(expected, 0.35) ** 0.6
-        return cls(expected, added, 1 / float(rings.frequencies[last[0] if last.size else -1]))
+        finest_px = 1 / float(rings.frequencies[last[0] if last.size else -1])
+        return cls(expected, added, finest_px, _is_smoothed(linear))
+
+
+def _is_smoothed(linear: Linear) -> bool:
+    """Whether the frames seem free of noise, and what they hold beyond the band is not white."""
+    if np.percentile(linear.frames, 99.8) < _SUSPECT_SNR:
+        return False
+    cycles, transfer = linear.rings.frequencies, linear.rings.mean(linear.blur.power)
+    edge = cycles[transfer < 1e-6 * transfer.max()].min(initial=0.44)
+    power = linear.rings.mean(squared(windowed_spectra(linear.frames, linear.grid)))
+    near, far = (np.median(power[np.abs(cycles - at) < 0.03]) for at in (edge + 0.02, 0.46))
+    return bool(near > 6 * far or far < 0.03 * len(linear.frames))
 
 
 def _streaks(power: Array, linear: Linear) -> Array:

@@ -6,7 +6,7 @@ from scipy import ndimage, signal
 
 from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.scan.noise_colour import with_white_noise
-from support import result_of, saturated_stack, sizes_of, two_photon_epsfs
+from support import ALPHAS, result_of, saturated_stack, sizes_of, two_photon_epsfs
 
 
 def slow(frames, keep, axis=-1):
@@ -53,6 +53,17 @@ def test_shared_noise_leaves_the_resolution_as_it_was(frames, clean, spoil, kind
     assert raw_px[1] == pytest.approx(raw_px[0], rel=0.12)
     assert kind in sizes_of(spoilt)
     assert spoilt.evidence.problems == ()
+
+
+@pytest.mark.parametrize(("sigma", "levels"), [(1.1, 4), (2.2, 4), (1.4, 1)])
+def test_smoothing_that_cannot_be_undone_fails_the_verdict(frames, sigma, levels):
+    smooth = ndimage.gaussian_filter(frames[-levels:].astype(np.float32), (0, sigma, sigma))
+    problems = result_of(smooth, alphas=ALPHAS[-levels:]).evidence.problems
+    assert "smoothed, denoised or enlarged" in " ".join(problems)
+
+
+def test_a_very_bright_stack_is_not_called_smoothed():
+    assert result_of(saturated_stack(96, 1e6, seed=1)[0]).evidence.problems == ()
 
 
 def whitened(frames):
