@@ -1,10 +1,10 @@
 """Default reconstructions of disturbed stacks: their errors, verdicts, resolutions and times.
 
-    python benchmarks/robustness.py public | new | unmodelled | clean | time  [FIRST_SEED]
+    python benchmarks/robustness.py public | new | unmodelled | mishaps | clean | time  [FIRST_SEED]
 
 The ideal error is that of the same stack without its disturbance, solved with its true ePSFs. The
 truth supports the period at which its ring correlation with the result falls to 1/2. Seeds below
-800 guided the design, so report on others.
+3000 guided the design, so report on others.
 """
 
 import json
@@ -19,6 +19,7 @@ import numpy as np
 import tifffile
 from cases import OPTICS, SHARED
 from disturbances import ALPHAS, CORRECTED, UNMODELLED, aligned, clean, disturbed
+from mishaps import MISHAPS
 from scipy import ndimage
 
 import csa_scope
@@ -100,7 +101,7 @@ def _mean(ratios: np.ndarray) -> float:
 
 
 if __name__ == "__main__":
-    which, first = sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 801
+    which, first = sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 3001
     if which == "time":
         times()
     elif which == "public":
@@ -108,6 +109,5 @@ if __name__ == "__main__":
     elif which == "clean":
         score(generated([clean], range(first, first + 100)))
     else:
-        score(
-            generated({"new": CORRECTED, "unmodelled": UNMODELLED}[which], range(first, first + 6))
-        )
+        kinds = {"new": CORRECTED, "unmodelled": UNMODELLED, "mishaps": MISHAPS}[which]
+        score(generated(kinds, range(first, first + 6)))
