@@ -138,6 +138,16 @@ def test_the_command_says_what_it_did_and_can_be_told_not_to(cli):
     assert (kept["focus"], kept["evidence"]["passed"]) == (None, False)
 
 
+def test_an_unlikely_focus_that_still_fits_is_not_fitted_again(monkeypatch):
+    gains = np.array([0.7, 1.2, 0.85, 1])[:, None, None]
+    earlier, later = (
+        result_of(gains * saturated_stack(128, psfs=TRUTHS["wide"][0], seed=n)[0]) for n in (0, 1)
+    )
+    monkeypatch.delattr(fit, "_best_of_several")
+    assert earlier.solution.focus
+    assert solve_stack(later.stack, start=earlier.solution).solution.focus == earlier.solution.focus
+
+
 @pytest.mark.slow
 def test_the_next_stack_starts_from_the_last_ones_focus(monkeypatch):
     first, second = (saturated_stack(128, psfs=TRUTHS["wide"][0], seed=n)[0] for n in (0, 1))

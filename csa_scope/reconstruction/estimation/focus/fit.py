@@ -46,6 +46,8 @@ def fit_focus(
     for rounds in (1, 5):  # a sound stack rarely needs its edges mended further
         levels.mend_edges(kept, rounds)
         promise, change = _score_test(levels, kept)
+        if start and promise < _REJECTION:  # however unlikely, it was the best of several fits
+            return start
         if levels.misfit(kept)[1] > _REJECTION / 2:  # the levels' brightness is implausible
             break
         if not _matters(promise, change, felt):
