@@ -84,10 +84,8 @@ class _Estimate:
 
     def _mend_lines(self, doubt: float, columns: bool) -> bool:
         least = _COLUMN_DOUBT if columns else 1
-        shown, doubt = (
-            lines.line_faults(self.linear, self.survey, least, columns),
-            max(doubt, least),
-        )
+        doubt = max(doubt, least)
+        shown = lines.line_faults(self.linear, self.survey, least, columns)
         if not shown or self.survey.is_periodic:
             return False
         self.linear.fit([], 10)  # the edges could mimic them
