@@ -61,12 +61,13 @@ class Specimen:
 
         `faint` marks the samples with nothing but the AOM's leakage. With `hurry`, a pass too
         light or too coarse to bleach noticeably does not bleach at all, which is far quicker.
+        Nor does leakage on a parked spot.
         """
         self._checkpoint()
         index = yx_um / self._spot.grid_um
         photons_hz = np.zeros(alpha.size)
         remaining = alpha > 0
-        for run in _parked_runs(index, remaining):
+        for run in _parked_runs(index, remaining & ~(faint & hurry)):
             photons_hz[run] = self._parked(index[:, run.start], alpha[run], dt_s)
             remaining[run] = False
         if (glimmer := remaining & faint).any():
