@@ -83,9 +83,8 @@ class ErrorBudget:
         power = squared(linear.unexplained_spectra) / len(linear.frames)
         # The window favours the middle of the field, whose noise need not be that of the whole.
         white = max(float(np.median(rings.mean(power)[rings.frequencies > 0.3])), 1)
-        white = max(
-            white, (0.003 * float(np.percentile(linear.frames, 99.8))) ** 2
-        )  # nor is any rig so clean
+        peak_snr = float(np.percentile(linear.frames, 99.8))
+        white = max(white, (0.003 * peak_snr) ** 2)  # nor is any rig so clean
         floor = np.maximum(linear.floor / white - 3 / np.sqrt(rings.counts), 1)
         noise = np.maximum(rings.spread(floor), _streaks(power / white, linear))
         image = image / np.float32(survey.unit)
@@ -106,13 +105,11 @@ class ErrorBudget:
         # The solver does better than a linear filter on sparse samples, whose errors are large.
         expected = 0.33 * min(expected, 0.35) ** 0.6
         finest_px = 1 / float(rings.frequencies[last[0] if last.size else -1])
-        return cls(expected, added, finest_px, _is_smoothed(linear))
+        return cls(expected, added, finest_px, peak_snr >= _SUSPECT_SNR and _is_smoothed(linear))
 
 
 def _is_smoothed(linear: Linear) -> bool:
-    """Whether the frames seem free of noise, and what they hold beyond the band is not white."""
-    if np.percentile(linear.frames, 99.8) < _SUSPECT_SNR:
-        return False
+    """Whether what the frames hold beyond the optical band is anything but white noise."""
     cycles, transfer = linear.rings.frequencies, linear.rings.mean(linear.blur.power)
     edge = cycles[transfer < 1e-6 * transfer.max()].min(initial=0.44)
     power = linear.rings.mean(squared(windowed_spectra(linear.frames, linear.grid)))
