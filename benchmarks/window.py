@@ -143,7 +143,7 @@ def stopping(window: Window, bench) -> None:
         settle(window)
         assert bench.is_dark
     print(
-        f"  STOP to dark, 40 times: median {np.median(delays):.0f} ms, longest {max(delays):.0f} ms"
+        f"  STOP to shut, 40 times: median {np.median(delays):.0f} ms, longest {max(delays):.0f} ms"
     )
 
 
