@@ -129,3 +129,57 @@ def width_px(psf: Array) -> float:
     """Full width at half maximum of the disc that is as large as the PSF's core, seen along z."""
     flat = np.abs(psf).reshape(-1, *psf.shape[-2:]).max(axis=0)
     return 2 * math.sqrt(np.count_nonzero(flat >= flat.max() / 2) / math.pi)
+
+
+def fwhm_px(psf: Array) -> float:
+    """Measure a PSF's lateral full width at half maximum, to a fraction of a pixel.
+
+    It is the diameter of the disc that is as large as the core. For Airy and Gaussian shapes it is
+    good to a tenth from 0.7 pixels up, and a narrower PSF reads as some width under 1. An Airy PSF
+    that is both under a pixel wide and off centre is good only to a quarter.
+
+    Args:
+        psf: y × x, or z × y × x, of which the plane with the peak is measured. It may lie off
+            centre, and have a flat top.
+    """
+    planes = np.abs(psf).reshape(-1, *psf.shape[-2:]).astype(float)
+    z, y, x = np.unravel_index(planes.argmax(), planes.shape)
+    plane = planes[z]
+    rough = width_px(plane)
+    if rough > 16:  # there are enough pixels to count
+        return rough
+    rows, columns = np.nonzero(plane >= plane.max() / 2)
+    core = plane[
+        max(rows.min() - 3, 0) : rows.max() + 4, max(columns.min() - 3, 0) : columns.max() + 4
+    ]
+    steps = 8
+    at = np.mgrid[tuple(slice(0, side - 1 + 1e-6, 1 / steps) for side in core.shape)]
+    width = width_px(ndimage.map_coordinates(core, at, order=3, mode="grid-constant")) / steps
+    if width >= 2.3:
+        return width
+    # Interpolation widens so narrow a peak. Take the known shape that gives the likest samples.
+    widths, shapes = _narrow_shapes()
+    patch = np.cbrt(np.pad(plane, 2)[y : y + 5, x : x + 5])
+    down, across = (1 if side[3].sum() >= side[1].sum() else -1 for side in (patch, patch.T))
+    likeness = shapes @ patch[::down, ::across].astype(np.float32).ravel()
+    return float(widths[likeness.max(axis=1).argmax()])
+
+
+@lru_cache(maxsize=1)
+def _narrow_shapes() -> tuple[Array, Array]:
+    """Widths, and for each the 5 × 5 samples of Gaussian, Airy and saturated Airy PSFs.
+
+    The samples are cube roots, so that the faint ones count, and have the norm 1.
+    """
+    r, offsets = np.linspace(0, 12, 2400), np.arange(-2, 3) - np.linspace(0, 0.5, 13)[:, None]
+    radii = np.hypot(offsets[:, None, :, None], offsets[None, :, None, :]).reshape(-1, 25)
+    plain = [0.5 ** (4 * r**2), airy(3 * r, 1), airy(3 * r, 2)]
+    flat = [h * (1 + a) / (1 + a * h) for h in plain[1:] for a in (1, 4)]
+    widths, samples = [], []
+    for profiles, tried in (plain, np.geomspace(0.65, 2.4, 48)), (flat, np.geomspace(1.2, 2.4, 12)):
+        for h in profiles:
+            widths += list(tried)
+            half_widths = 2 * radii / tried[:, None, None]
+            samples.append(np.interp(half_widths, r / r[np.argmax(h < 0.5)], np.cbrt(h)))
+    roots = np.concatenate(samples, dtype=np.float32)
+    return np.array(widths), roots / np.linalg.norm(roots, axis=-1, keepdims=True)
