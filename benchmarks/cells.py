@@ -171,7 +171,8 @@ def _saturated(h: np.ndarray, model: str, alphas: tuple[float, ...] | None) -> n
 
 def _binned(image: np.ndarray, factor: int) -> np.ndarray:
     for axis in range(image.ndim):
-        image = sum(image[(slice(None),) * axis + (slice(i, None, factor),)] for i in range(factor))
+        parts = [image[(slice(None),) * axis + (slice(i, None, factor),)] for i in range(factor)]
+        image = sum(parts[1:], parts[0])
     return image / factor**image.ndim
 
 
