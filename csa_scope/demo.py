@@ -52,7 +52,7 @@ def run_demo(
         rig: A rig file, the name of a bundled rig, or what `load_rig` returns.
         plan: A `Plan`, a TOML file, or the name of a bundled plan.
         seed: Decides the sample and the noise, in place of the rig file's.
-        sample: "fibres", "pores", "beads", "sheet", "target", or an image file.
+        sample: "fibres", "cell", "neuron", "pores", "beads", "sheet", "target", or an image file.
         on_event: Called from another thread with each event.
     """
     config = load_rig(rig)

@@ -59,6 +59,16 @@ def test_another_dye_on_the_one_photon_rig_is_measured_not_assumed():
     assert done.error < 0.5 * done.raw_error
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("sample", "lit"), [("cell", 0.7), ("neuron", 0.3)])
+def test_the_demo_scans_the_sample_that_was_chosen(sample, lit):
+    done = csa_scope.run_demo("run", sample=sample)
+    truth = tifffile.imread(done.run.path / "truth.ome.tif")
+    assert np.mean(truth > 0.5 * truth.mean()) == pytest.approx(lit, abs=0.1)
+    assert np.corrcoef(truth.ravel(), done.run.stack()[-1].ravel())[0, 1] > 0.8
+    assert done.error < done.raw_error
+
+
 @needs_shared
 @pytest.mark.slow
 def test_a_real_sted_image_as_the_sample():

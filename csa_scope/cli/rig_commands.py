@@ -25,7 +25,8 @@ def demo(
     seed: Annotated[int | None, typer.Option(help="Seed of the sample and the noise.")] = None,
     rig: RigOption = "simulated",
     sample: Annotated[
-        str | None, typer.Option(help="fibres, pores, beads, sheet, target, or an image file.")
+        str | None,
+        typer.Option(help="fibres, cell, neuron, pores, beads, sheet, target, or an image file."),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
