@@ -213,7 +213,7 @@ def solve_stack(
     warnings = [
         *stack.warnings,
         *checks.clipping_warnings(stack.clipped),
-        *checks.sampling_warnings(corrected.psfs, stack.pixel_nm, bool(stack.saturation)),
+        *checks.stack_sampling_warnings(corrected),
         *(checks.brightness_warnings(solution.gains) if levels else ()),
         *solution.warnings,
         *(checks.saturation_warnings(corrected.saturation.alphas) if corrected.saturation else ()),

@@ -1,14 +1,20 @@
 """What makes a stack unusable, and what makes its result doubtful."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.optics.psf import width_px
-from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA
+from csa_scope.optics.psf import Psf, fwhm_px, width_px
+from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA, Stack
 
 MIN_SIDE_PX = 8
+_SATURATED_FINER = 1.5
+"""Pixels this much finer than Nyquist's leave room for the detail that saturation adds."""
+_ESTIMATE_MARGIN = 0.8
+"""Advice from an estimated width must hold even if the PSF is narrower than it seemed."""
 
 
 def as_stack(values: ArrayLike, what: str) -> Array:
@@ -93,15 +99,52 @@ def clipping_warnings(clipped: Array) -> list[str]:
     ]
 
 
-def sampling_warnings(psfs: Array, pixel_nm: float | None, saturated: bool = True) -> list[str]:
-    width = min(width_px(psf) for psf in psfs)
-    if width >= (3.5 if saturated else 2.4):  # saturation adds detail finer than the PSF's own
+def sampling_warnings(
+    width_px: float, pixel_nm: float | None, photons: int, saturated: bool, is_known: bool = True
+) -> list[str]:
+    """Warn of pixels that are too coarse for the PSF, and advise a size that is not.
+
+    Args:
+        width_px: The unsaturated PSF's FWHM.
+        pixel_nm: A pixel's longer side, which `width_px` goes by.
+        photons: How many are absorbed at once.
+        saturated: Whether saturation adds detail beyond the optics' cut-off.
+        is_known: False if the width was estimated from samples as coarse as the pixels.
+    """
+    needed_px = photons * Psf.ideal(1, 1, photons).fwhm_nm * 4  # Nyquist's pixel is λ/(4·NA·n)
+    needed_px *= _SATURATED_FINER if saturated else 1
+    if width_px >= needed_px:
         return []
-    remedy = f" Use pixels of {width * pixel_nm / 6:.0f} nm or less." if pixel_nm else ""
-    return [
-        f"The pixels are too coarse for super-resolution: the PSF is only about {width:.1f} "
-        f"pixels wide.{remedy}"
-    ]
+    start = "The pixels are too coarse for " + (
+        "super-resolution: the unsaturated PSF" if saturated else "Nyquist sampling: the PSF"
+    )
+    if width_px < 1 and not is_known:
+        return [
+            f"{start} is under 1 pixel wide at half maximum. Use pixels so small that it is at "
+            f"least {math.ceil(10 * needed_px) / 10:g} wide."
+        ]
+    share = width_px / needed_px * (1 if is_known else _ESTIMATE_MARGIN)
+    if pixel_nm:
+        step = 10.0 ** (math.floor(math.log10(share * pixel_nm)) - 1)
+        remedy = f"of {share * pixel_nm // step * step:g} nm or less"
+    else:
+        remedy = f"at least {math.ceil(10 / share) / 10:g} times smaller"
+    width = f"{width_px:.1f} pixels" + (f" ({width_px * pixel_nm:.0f} nm)" if pixel_nm else "")
+    about = "" if is_known else "about "
+    return [f"{start} is {about}{width} wide at half maximum. Use pixels {remedy}."]
+
+
+def stack_sampling_warnings(stack: Stack) -> list[str]:
+    """Warn of a stack's coarse pixels. Of PSFs that were given one by one, the narrowest counts."""
+    saturation, pixel_nm = stack.saturation, stack.coarser_nm
+    if stack.psf_fwhm_nm and pixel_nm:
+        width_px = stack.psf_fwhm_nm / pixel_nm
+    else:
+        width_px = fwhm_px(saturation.psf) if saturation else min(map(fwhm_px, stack.psfs))
+        width_px /= math.sqrt(max(stack.aspect, 1 / stack.aspect))
+    photons = saturation.law.photons if saturation else stack.photons or 1
+    saturated = bool(saturation and saturation.alphas.max() >= LEAST_ALPHA)
+    return sampling_warnings(width_px, pixel_nm, photons, saturated, bool(stack.psf_fwhm_nm))
 
 
 def saturation_warnings(alphas: Array) -> list[str]:

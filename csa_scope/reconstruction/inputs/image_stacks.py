@@ -100,14 +100,15 @@ class ImageSource:
         frames -= np.float32(imaging.dark_level or 0)
         if imaging.dark_level is None and not imaging.psfs:
             checks.require_rising(frames, name)
-        saturation, source = None, Stack.psf_source
+        saturation, source, fwhm_nm = None, Stack.psf_source, None
         if imaging.psfs:
             psfs = read_psfs(imaging.psfs, frames, self._scale, warnings)
         elif self._is_ordinary:
-            psf, source = self._psf(frames, warnings)
+            psf, source, fwhm_nm = self._psf(frames, warnings)
             psfs = np.asarray(psf / psf.sum(), np.float32)[None]
         else:
-            saturation = self._saturation(frames, warnings)
+            psf, origin, fwhm_nm = self._psf(frames, warnings)
+            saturation = self._saturation(frames, psf, origin)
             psfs = saturation.epsfs()
         known = imaging.dark_level is not None
         return Stack(
@@ -123,6 +124,8 @@ class ImageSource:
             psf_source=source,
             recording=Recording(wavelength_nm=imaging.wavelength_nm, na=imaging.na),
             aspect=self._aspect,
+            psf_fwhm_nm=fwhm_nm,
+            photons=imaging.law().photons if imaging.model else imaging.photons,
         )
 
     def _either(self, given: float | None, stored: float | None, name: str) -> float | None:
@@ -189,9 +192,8 @@ class ImageSource:
                 "Give one value for each frame."
             )
 
-    def _saturation(self, frames: Array, warnings: list[str]) -> Saturation:
+    def _saturation(self, frames: Array, psf: Array, source: str) -> Saturation:
         imaging, law, fit = self._imaging, self._law, self._fit
-        psf, source = self._psf(frames, warnings)
         if imaging.alphas:
             return Saturation(law, psf, source, np.array(imaging.alphas))
         powers_mw = np.array(imaging.powers_mw)
@@ -203,11 +205,12 @@ class ImageSource:
             return Saturation(law, psf, source, alphas, is_from_stack=True)
         return Saturation(law, psf, source, alphas, powers_mw, p_sat_mw, fit, None, is_from_stack)
 
-    def _psf(self, frames: Array, warnings: list[str]) -> tuple[Array, str]:
-        """The unsaturated PSF, and where it came from."""
+    def _psf(self, frames: Array, warnings: list[str]) -> tuple[Array, str, float | None]:
+        """The unsaturated PSF, where it came from, and its FWHM in nm if that is known."""
         imaging, pixel_nm, shape = self._imaging, self._pixel_nm, frames.shape[1:]
         if imaging.psf:
-            return read_psf(imaging.psf, frames, self._scale, warnings), str(imaging.psf)
+            psf, fwhm_nm = read_psf(imaging.psf, frames, self._scale, warnings)
+            return psf, str(imaging.psf), fwhm_nm
         assert imaging.na and imaging.wavelength_nm and pixel_nm  # noqa: PT018
         model = Psf.ideal(
             imaging.na, imaging.wavelength_nm, imaging.photons or imaging.law().photons
@@ -215,11 +218,11 @@ class ImageSource:
         finer_nm = pixel_nm * min(self._aspect, 1)
         if len(shape) == 2:
             y, x = pixel_offsets(len(model.sample(finer_nm, max(shape))) // 2)
-            return model.at(y * pixel_nm * self._aspect, x * pixel_nm), "Airy model"
+            return model.at(y * pixel_nm * self._aspect, x * pixel_nm), "Airy model", model.fwhm_nm
         assert self.z_step_nm is not None
         optics = imaging.model_dump(include={"na", "wavelength_nm", "refractive_index"})
         psf = psf_volume(model, finer_nm, self.z_step_nm, shape, **optics)
         if self._aspect != 1:
             steps = np.array([finer_nm, pixel_nm * self._aspect, pixel_nm]) / finer_nm
             psf = resampled(psf, np.array(psf.shape) // 2, steps, shape)
-        return psf, "Debye integral"
+        return psf, "Debye integral", model.fwhm_nm

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.optics.psf import width_px
+from csa_scope.optics.psf import fwhm_px, width_px
 from csa_scope.reconstruction.inputs.checks import as_stack
 from csa_scope.storage.external.formats.base import Scale
 from csa_scope.storage.external.images import read_image
@@ -47,9 +47,12 @@ def read_psfs(path: Path, frames: Array, scale: Scale, warnings: list[str]) -> A
     return np.pad(psfs, [(0, 0), *((max(-2 * n, 0), max(2 * n, 0)) for n in shift)])
 
 
-def read_psf(path: Path, frames: Array, scale: Scale, warnings: list[str]) -> Array:
+def read_psf(
+    path: Path, frames: Array, scale: Scale, warnings: list[str]
+) -> tuple[Array, float | None]:
     """The unsaturated PSF: centred, without background, on the frames' grid, with peak 1.
 
+    Also returns its FWHM in nm, if the file's own pixels are known and fine enough to show it.
     A size that the file or the frames lack is taken to be the other's.
     """
     image = read_image(path)
@@ -74,10 +77,12 @@ def read_psf(path: Path, frames: Array, scale: Scale, warnings: list[str]) -> Ar
             f"The PSF {path} does not fit its image: it must be one bright spot that fades out "
             "well before the edges."
         )
+    own, width = image.scale, fwhm_px(psf)
+    fwhm_nm = width * own.x_nm * math.sqrt(own.aspect) if own.x_nm and width >= 2 else None
     psf = resampled(psf.astype(float), _centre(psf), steps, frames.shape[1:])
-    if width_px(psf) < 1.2:
+    if width_px(psf) < 1.2 and not fwhm_nm:
         warnings.append(f"The PSF {path} is a single pixel wide. Is it really a PSF?")
-    return psf
+    return psf, fwhm_nm
 
 
 def resampled(psf: Array, centre: Array, steps: Array, shape: tuple[int, ...]) -> Array:

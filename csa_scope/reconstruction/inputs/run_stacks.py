@@ -123,12 +123,12 @@ def recorded_stack(
     """Give recorded frames their ePSFs. `powers_mw` would reach the focus without attenuation."""
     warnings = list(info.calibrations.warnings)
     if imaging.psf:
-        psf = read_psf(
+        psf, fwhm_nm = read_psf(
             imaging.psf, frames, Scale(info.pixel_nm, info.pixel_nm, info.z_step_nm), warnings
         )
         source = str(imaging.psf)
     else:
-        psf, source = _stored_psf(info, frames.shape[1:], imaging)
+        psf, source, fwhm_nm = _stored_psf(info, frames.shape[1:], imaging)
     if frames.mean() < 0 and np.abs(frames.mean()) > frames.std() / 10:
         raise InputError(
             f"The frames of {name} are darker than the dark level. Check the detector's polarity "
@@ -170,17 +170,19 @@ def recorded_stack(
             float(mean_mw * frames[0].size * info.dwell_us / 1e6 * info.plan.get("average", 1)),
             info.started_at.isoformat(timespec="seconds"),
         ),
+        psf_fwhm_nm=fwhm_nm,
     )
 
 
-def _stored_psf(info: RunInfo, shape: Sequence[int], imaging: Imaging) -> tuple[Array, str]:
+def _stored_psf(info: RunInfo, shape: Sequence[int], imaging: Imaging) -> tuple[Array, str, float]:
+    """The unsaturated PSF, where it came from, and its FWHM in nm."""
     beads, optics = info.calibrations.psf, info.rig.optics
     model = beads.value.psf if beads else ideal_psf(optics)
     source = f"{beads.value.beads} beads" if beads else "Airy model"
     if beads and beads.source == "survey":
         source = "a survey stack of the sample"
     if len(shape) == 2:
-        return model.sample(info.pixel_nm, max(shape), info.rotation_deg), source
+        return model.sample(info.pixel_nm, max(shape), info.rotation_deg), source, model.fwhm_nm
     if (index := imaging.refractive_index or optics.refractive_index or 0) <= optics.na:
         raise InputError("A volume needs ‹refractive_index›, of the immersion and above the NA.")
     assert info.z_step_nm is not None
@@ -194,4 +196,4 @@ def _stored_psf(info: RunInfo, shape: Sequence[int], imaging: Imaging) -> tuple[
         refractive_index=index,
         rotation_deg=info.rotation_deg,
     )
-    return psf, f"{source}, and the Debye integral in z"
+    return psf, f"{source}, and the Debye integral in z", model.fwhm_nm

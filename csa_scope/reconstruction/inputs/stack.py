@@ -105,6 +105,10 @@ class Stack:
     """The `focus` in the summary of an earlier stack of the series, which this one starts from."""
     aspect: float = 1.0
     """A pixel's height over its width, which is `pixel_nm`."""
+    psf_fwhm_nm: float | None = None
+    """Of the unsaturated PSF, if the optics or a finer image of it tell."""
+    photons: int | None = None
+    """How many are absorbed at once, if there is no `saturation` to say so."""
 
     @property
     def coarser_nm(self) -> float | None:

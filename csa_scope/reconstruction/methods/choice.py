@@ -63,6 +63,7 @@ def corrected_stack(stack: Stack, joint: Deconvolution) -> Stack:
         psfs=used.psfs,
         clipped=stack.clipped if used.unusable is None else used.unusable,
         saturation=joint.focus.applied(saturation) if joint.focus and saturation else saturation,
+        psf_fwhm_nm=None if joint.focus else stack.psf_fwhm_nm,
     )
 
 

@@ -195,8 +195,8 @@ def plan_warnings(config: RigConfig, plan: Plan, raster: Raster) -> list[str]:
     if abs(raster.dwell_us / plan.scan.dwell_us - 1) > 1e-3:
         warnings.append(f"The nearest dwell on the DAQ's clock is {raster.dwell_us:.4g} µs.")
     if reconstructs(config, plan, raster):
-        psf = ideal_psf(config.optics).sample(pixel_nm, 16)
-        warnings += sampling_warnings(psf[None], pixel_nm)
+        psf = ideal_psf(config.optics)
+        warnings += sampling_warnings(psf.fwhm_nm / pixel_nm, pixel_nm, psf.photons, saturated=True)
     elif plan.reconstruct:
         warnings.append("The field is too small to reconstruct, so only raw frames are recorded.")
     return warnings
