@@ -135,8 +135,8 @@ def fwhm_px(psf: Array) -> float:
     """Measure a PSF's lateral full width at half maximum, to a fraction of a pixel.
 
     It is the diameter of the disc that is as large as the core. For Airy and Gaussian shapes it is
-    good to a tenth from 0.7 pixels up, and a narrower PSF reads as some width under 1. An Airy PSF
-    that is both under a pixel wide and off centre is good only to a quarter.
+    good to a tenth from 0.7 pixels up, or to a quarter for an Airy PSF that is both under a pixel
+    wide and off centre. Samples cannot tell a narrower width, which mostly reads as under 1.
 
     Args:
         psf: y × x, or z × y × x, of which the plane with the peak is measured. It may lie off
