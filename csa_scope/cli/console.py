@@ -30,6 +30,8 @@ def with_flags(text: str) -> str:
     def flag(name: str, value: str | None) -> str:
         if (name, value) == ("volume", "False"):
             return "--planes"
+        if value == "False":
+            return f"--no-{name}"
         return f"--{'lambda' if name == 'lam' else name.replace('_', '-')} {value or ''}".strip()
 
     return csa_scope.word_settings(text, flag)

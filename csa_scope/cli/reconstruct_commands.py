@@ -116,6 +116,9 @@ def _method(
     as_given: Annotated[
         bool, typer.Option("--as-given", help="No self-calibration, and no corrections.")
     ] = False,
+    at_resolution: Annotated[
+        bool, typer.Option("--at-resolution", help="Smooth the image to its quoted resolution.")
+    ] = False,
 ) -> "csa_scope.Method":
     given = {key: value for key, value in locals().items() if value is not None}
     return csa_scope.Method.parse({"name": given.pop("method"), **given}, "Method")
@@ -199,6 +202,9 @@ def reconstruct(
         text["resolution_nm"] = (
             f"{summary['resolution_nm']:.5g} or finer; the pixels set this bound"
         )
+    if method.at_resolution:
+        smoothing = summary["at_resolution"]
+        text["at_resolution"] = smoothing["text"] if smoothing else "Not smoothed: see the warning."
     text |= {f"corrected {c.kind}": c.text for c in result.corrections}
     text["verdict"] = result.evidence.verdict if result.evidence else "None: it was not checked."
     if stacks > 1:

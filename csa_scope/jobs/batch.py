@@ -78,7 +78,8 @@ def batch(
     if not paths:
         raise InputError("Give at least one run or image.")
     as_planned = not imaging.given and volume is None and method.options == Method().options
-    if out is None and not (as_planned and method.name == "csa" and all(map(is_run, paths))):
+    as_planned = as_planned and method.name == "csa" and not method.at_resolution
+    if out is None and not (as_planned and all(map(is_run, paths))):
         raise InputError("Give ‹out›, a folder. Only runs with their own settings need none.")
     if out is not None and Path(out).is_file():
         raise InputError(f"{out} is a file. A batch needs a folder for its results.")
@@ -175,7 +176,8 @@ def _prepare(
 def _fingerprint(stack: Stack, method: Method) -> str:
     """The PSFs count to four digits, since machines differ in their last bits."""
     shapes = [f"{value:.4g}" for psf in stack.psfs for value in (psf.sum(), (psf**2).sum())]
-    settings = (method.name, method.options, shapes, stack.pixel_nm, stack.dark_is_known)
+    options = method.options | ({"at_resolution": True} if method.at_resolution else {})
+    settings = (method.name, options, shapes, stack.pixel_nm, stack.dark_is_known)
     digest = hashlib.sha256(repr((settings, stack.frames.shape)).encode())
     digest.update(stack.frames.tobytes())
     return digest.hexdigest()

@@ -59,7 +59,7 @@ class ClusterLost(WorkerError):
 
 def solve_one(stack: Stack, method: Method, evidence: bool, send: object = None) -> Solved:
     result = solve_stack(stack, method)
-    result = result.with_evidence() if evidence else result
+    result = result.with_evidence() if evidence and not result.evidence else result
     return Solved(result.image, result.summary())
 
 

@@ -47,7 +47,8 @@ def reconstruct(
     """Reconstruct a run, an image, or one image for each level.
 
     Every complete stack goes into `out`, and the first is returned and reported. If a later one
-    fails, it is written as NaN, and `WorkerError` is raised once the others are done.
+    fails, it is written as NaN, and `WorkerError` is raised once the others are done. With the
+    method's `at_resolution`, all are smoothed to the first one's resolution.
 
     Args:
         source: A run or its folder, or images.
@@ -66,6 +67,8 @@ def reconstruct(
     """
     method = method if isinstance(method, Method) else Method(name=method)
     check_pool(workers, scheduler)
+    if method.at_resolution and not evidence:
+        raise InputError("‹at_resolution› needs the measured resolution, so drop ‹evidence=False›.")
     with ExitStack() as cleanup:
         opened = open_source(source, imaging or Imaging(), volume, cleanup)
         _check_outputs([Path(path) for path in (out, report) if path], opened.files, overwrite)
@@ -73,6 +76,11 @@ def reconstruct(
         indices = in_file_order(selected(opened, wanted))[: None if out else 1]
         first = solve_stack(opened.stack(indices[0]), method, preview)
         warnings = [*first.warnings, *(opened.warnings if timepoint is None else ())]
+        if first.smoothing and indices[1:]:
+            warnings.append(
+                f"All {len(indices)} stacks are smoothed to the first one's resolution, "
+                f"{first.smoothing.width}. `batch` smooths each to its own."
+            )
         failures: list[str] = []
         if out:
             if workers is None:
@@ -81,13 +89,14 @@ def reconstruct(
             workers = min(workers, len(indices) - 1)
             pool = cleanup.enter_context(open_pool(workers * (workers > 1), scheduler))
             images = _images(opened, indices, first, pool, warnings, failures, progress)
-            save_all(Path(out), opened, indices, images, first.image.shape, first.summary())
+            summary = first.summary() | ({"warnings": [*warnings]} if first.smoothing else {})
+            save_all(Path(out), opened, indices, images, first.image.shape, summary)
     if failures:
         raise WorkerError(
             f"{len(failures)} of {len(indices)} stacks failed, and are NaN in {out}. {failures[0]}"
         )
     result = replace(first, warnings=tuple(warnings))
-    if evidence:
+    if evidence and not result.evidence:
         result = result.with_evidence()
     if report:
         write_report(result, Path(report))
@@ -123,7 +132,8 @@ def _images(
         return replace(stack, earlier_focus=stack.earlier_focus or focus.values)
 
     work = ((index, following(index)) for index in indices[1:])
-    for done, (index, outcome) in enumerate(pool.solve(work, first.method, False), start=1):
+    method = first.method.replace(at_resolution=False)
+    for done, (index, outcome) in enumerate(pool.solve(work, method, False), start=1):
         label = index.label(source.varying)
         if progress:
             progress(done, len(indices))
@@ -138,7 +148,7 @@ def _images(
             warnings += [*new, "Later stacks' warnings are not listed. `batch` keeps each one's."]
         elif len(warnings) < _MOST_WARNINGS:
             warnings += new
-        yield outcome.image
+        yield first.smoothing.apply(outcome.image) if first.smoothing else outcome.image
 
 
 def _check_outputs(outputs: list[Path], inputs: set[Path], overwrite: bool) -> None:

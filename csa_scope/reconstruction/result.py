@@ -25,6 +25,7 @@ from csa_scope.reconstruction.methods.joint import Deconvolution
 from csa_scope.reconstruction.methods.method import Method
 from csa_scope.reconstruction.methods.single_frame import plainest_frame
 from csa_scope.reconstruction.quality.evidence import Evidence, brightest_plane, gather_evidence
+from csa_scope.reconstruction.quality.smoothing import Smoothing
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,44 @@ class Result:
     method: Method
     warnings: tuple[str, ...]
     evidence: Evidence | None = None
+    smoothing: Smoothing | None = None
+    """What `at_resolution` did to `image`. `solution` and `evidence` are of the unsmoothed one."""
 
     @property
     def image(self) -> Array:
         """The float32 image, on the input's grid and aligned with the highest-power frame."""
-        return self.solution.image
+        return self._image
+
+    @cached_property
+    def _image(self) -> Array:
+        return self._smoothed(self.solution.image)
+
+    def _smoothed(self, image: Array) -> Array:
+        return self.smoothing.apply(image) if self.smoothing else image
+
+    def at_resolution(self, *, strict: bool = True) -> "Result":
+        """Smooth the image to the quoted resolution, for claims about what is connected.
+
+        The filter is a lateral Gaussian whose FWHM is that resolution. A volume is not smoothed
+        along z. The verdict and the resolution stay those of the unsmoothed image.
+
+        Args:
+            strict: Raise `InputError` if no resolution can be quoted. If False, the copy then has
+                the unsmoothed image, no `smoothing`, and a warning that names the cause.
+
+        Returns:
+            A copy, with `evidence` and `smoothing`.
+        """
+        method = self.method.replace(at_resolution=True)
+        judged = self if self.evidence else self.with_evidence()
+        assert judged.evidence
+        try:
+            smoothing = Smoothing.to_resolution(judged.evidence, self.stack)
+        except InputError as error:
+            if strict:
+                raise
+            return replace(judged, warnings=(*judged.warnings, str(error)))
+        return replace(judged, method=method, smoothing=smoothing)
 
     @property
     def corrections(self) -> tuple[Correction, ...]:
@@ -136,7 +170,7 @@ class Result:
         alone = Method(
             name="deconv", frame=self.joint.reference + 1, memory_gib=self.method.memory_gib
         )
-        return apply(self.corrected, self.joint, alone)[0].image
+        return self._smoothed(apply(self.corrected, self.joint, alone)[0].image)
 
     def with_evidence(self) -> "Result":
         """Judge the image and measure its resolution. Returns a copy with `evidence`."""
@@ -155,6 +189,7 @@ class Result:
             "α": ", ".join(f"{alpha:.3g}" for alpha in summary["alphas"] or ()),
             "P_sat": summary["p_sat_mw"] and f"{summary['p_sat_mw']:.3g} mW",
             **notebook.judgement(summary),
+            "Smoothed to": self.smoothing and self.smoothing.width,
         }
         notes = [*(correction.text for correction in self.corrections), *self.warnings]
         pictures = {f"Raw, frame {number + 1}": raw, name: self.image}
@@ -188,6 +223,7 @@ class Result:
             "iterations": self.solution.iterations,
             "resolution_nm": self.resolution_nm,
             "resolution_is_bound": bool(self.evidence and self.evidence.is_bound),
+            "at_resolution": self.smoothing.summary() if self.smoothing else None,
             "saturated": self.is_csa,
             "corrections": [correction.summary() for correction in self.corrections],
             "focus": list(focus.values) if (focus := self.solution.focus) else None,
@@ -204,6 +240,9 @@ def solve_stack(
 ) -> Result:
     """Estimate a stack's measurement model, and make its image. `start` is a warm start."""
     method = method or Method()
+    if method.at_resolution:
+        unsmoothed = solve_stack(stack, method.replace(at_resolution=False), progress, start)
+        return unsmoothed.at_resolution(strict=False)
     require_suitable(stack, method)
     joint = analyse(stack, method, progress if method.name == "csa" else None, start)
     stack = replace(stack, bleached=joint.bleached)

@@ -80,4 +80,10 @@ def methods_paragraph(result: Result) -> str:
                 f"halves of the pixels (1/7 threshold, less one standard error) gave {raw} for "
                 f"the raw image and {own} for the result, {how}."
             )
+    if result.smoothing:
+        sentences.append(
+            "The result was then smoothed laterally with a Gaussian whose full width at half "
+            f"maximum, {result.smoothing.width}, equals the resolution of the unsmoothed result"
+            + ("; it was not smoothed along z." if stack.is_volume else ".")
+        )
     return " ".join(sentences)

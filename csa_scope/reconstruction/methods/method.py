@@ -37,11 +37,16 @@ class Method(Frozen):
     """For the solver's own arrays. A field that needs more is solved in tiles."""
     as_given: bool = False
     """Keep the calibration and the frames as they are: no self-calibration, no corrections."""
+    at_resolution: bool = False
+    """For "csa": smooth the finished image to its quoted resolution. See `Result.at_resolution`."""
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
         changed = {k for k, v in self if k != "name" and v != type(self).model_fields[k].default}
-        if extra := changed - METHODS[self.name].options - {"memory_gib", "as_given"}:
+        if self.at_resolution and self.name != "csa":
+            raise ValueError("‹at_resolution› needs ‹method=csa›: no other has a figure to quote")
+        shared = {"memory_gib", "as_given", "at_resolution"}
+        if extra := changed - METHODS[self.name].options - shared:
             raise ValueError(
                 f"{listed(sorted(extra))} would have no effect on ‹method={self.name}›"
             )
