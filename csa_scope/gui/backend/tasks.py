@@ -37,11 +37,15 @@ class Request:
     projection: int | None = None
     """Show a volume's maximum along this axis of z, y and x, in place of a plane."""
     z_step_nm: float | None = None
+    at_resolution: bool = False
+    """Show and export the image smoothed to its quoted resolution."""
 
     @property
     def whole(self) -> "Request":
         """The same solve, without the choices that change only what is shown of it."""
-        return replace(self, plane=None, level=None, projection=None, z_step_nm=None)
+        return replace(
+            self, plane=None, level=None, projection=None, z_step_nm=None, at_resolution=False
+        )
 
     @property
     def is_run(self) -> bool:
@@ -52,7 +56,9 @@ class Request:
         if index := self.index:
             imaging = imaging.replace(channel=index.channel) if self.is_run else imaging
             options |= {key: getattr(index, key) for key in ("timepoint", "position", "plane")}
-        method = csa_scope.Method(strength=self.strength, as_given=self.as_given)
+        method = csa_scope.Method(
+            strength=self.strength, as_given=self.as_given, at_resolution=self.at_resolution
+        )
         return csa_scope.reconstruct(
             self.paths, imaging, volume=self.volume, method=method, **options
         )
@@ -115,7 +121,7 @@ def compare(request: Request, keep: bool, send: Callable[[object], None]) -> Non
 
     result = _latest.get(request.whole) if request != request.whole else None
     _latest.clear()
-    result = result or request.solve(evidence=False, preview=preview)
+    result = result or request.whole.solve(evidence=request.at_resolution, preview=preview)
     run = csa_scope.open_run(request.paths[0]) if keep else None
     if run:
         csa_scope.keep_result(run, result)
@@ -123,6 +129,9 @@ def compare(request: Request, keep: bool, send: Callable[[object], None]) -> Non
     if result.stack.is_volume:
         shown = _sharpest(result.image) if request.plane is None else request.plane
         planes = shown, len(result.image)
+    unsmoothed = result
+    if request.at_resolution:
+        result = result.at_resolution(strict=False)
     flat = result.plane(planes[0] if planes else None)
     panels = _panels(flat, request.level)
     if planes and request.projection is not None:
@@ -132,11 +141,12 @@ def compare(request: Request, keep: bool, send: Callable[[object], None]) -> Non
     findings = Findings(_name(result), result.summary(), result.evidence is not None)
     pixel_nm, levels = result.stack.pixel_nm, _level_names(result)
     send(Comparison(panels, pixel_nm, line, findings, planes, levels, _psfs(result)))
-    result = result if result.evidence else result.with_evidence()
+    if not result.evidence:
+        result = unsmoothed = result.with_evidence()
     send(Findings(_name(result), result.summary(), True))
-    _latest[request.whole] = result
+    _latest[request.whole] = unsmoothed
     if run:
-        csa_scope.keep_result(run, result, report=True)
+        csa_scope.keep_result(run, unsmoothed, report=True)
 
 
 def list_stacks(request: Request, send: object) -> tuple[list[csa_scope.StackIndex], int]:
@@ -150,16 +160,20 @@ def list_stacks(request: Request, send: object) -> tuple[list[csa_scope.StackInd
     return indices, indices.index(first[int(np.argmax(figures))])
 
 
-def write(request: Request, what: str, path: Path, send: object) -> Path:
-    """Write one result, all of them, a report, or a run's raw frames."""
+def write(request: Request, what: str, path: Path, send: object) -> list[str]:
+    """Write one result, all of them, a report, or a run's raw frames.
+
+    Returns the warnings, if the file is not smoothed to its own resolution as was asked.
+    """
     if what == "raw":
         csa_scope.export(request.paths[0], path, overwrite=True)
-    elif what == "report":
-        request.solve(report=path, overwrite=True)
+        return []
+    if what == "report":
+        result = request.solve(report=path, overwrite=True)
     else:
         request = replace(request, index=None) if what == "all" else request
-        request.solve(out=path, evidence=False, overwrite=True)
-    return path
+        result = request.solve(out=path, evidence=request.at_resolution, overwrite=True)
+    return [text for text in result.warnings if request.at_resolution and "smoothed" in text]
 
 
 def stitch(path: Path, send: object) -> "Mosaic":
@@ -177,7 +191,11 @@ def advise(
 
 
 def _name(result: "Result") -> str:
-    return result.name + ", as a volume" * result.stack.is_volume
+    return result.name + ", as a volume" * result.stack.is_volume + _smoothed(result)
+
+
+def _smoothed(result: "Result") -> str:
+    return f", smoothed to {result.smoothing.width}" if result.smoothing else ""
 
 
 def _psfs(result: "Result") -> tuple[Array, Array] | None:
@@ -211,7 +229,7 @@ def _projections(result: "Result", request: Request) -> dict[str, Panel]:
     stretch = (request.z_step_nm or 0) / (result.stack.pixel_nm or np.inf) or 1
     how = f"maximum along {'zyx'[request.projection or 0]}"
     panels = dict.fromkeys(PANELS, Panel("", None, why_empty="This method has no volume."))
-    titles = {"raw": f"Raw, {_level_names(result)[index]}", "csa": result.name}
+    titles = {"raw": f"Raw, {_level_names(result)[index]}", "csa": result.name + _smoothed(result)}
     for key, volume in (("raw", raw), ("csa", result.image)):
         image = volume.max(axis=request.projection)
         if request.projection:

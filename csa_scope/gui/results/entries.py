@@ -132,6 +132,11 @@ class Entries(QObject):
         entry.wish = self._compare(entry, "Solving", entry.request, keep=False)
 
     def write(self, entry: Entry, what: str, path: Path) -> None:
+        def done(warnings: list[str]) -> None:
+            self._messages.note(f"Wrote {path}.")
+            for warning in warnings:
+                self._messages.warn(f"Wrote {path}. {warning}")
+
         self._submit(
             entry,
             "Writing",
@@ -139,7 +144,7 @@ class Entries(QObject):
             entry.request,
             what,
             path,
-            done=lambda _: self._messages.note(f"Wrote {path}."),
+            done=done,
             failed=self._not_written,
         )
 

@@ -45,7 +45,7 @@ _LOWEST = "Lowest clear level"
 _OUTPUTS = {
     "image": (
         "Export image…",
-        "This stack's CSA image at this strength, as OME-TIFF.",
+        "This stack's CSA image as it is shown, as OME-TIFF.",
         "_csa",
         ".ome.tif",
     ),
@@ -126,6 +126,11 @@ class ResultsPage(QSplitter):
         )
         self.as_given = check_box("", "As given", tip)
         self.as_given.clicked.connect(self._take_as_given)
+        tip = (
+            "Show and export the CSA image smoothed to its resolution, to judge what is connected."
+        )
+        self.at_resolution = check_box("", "At resolution", tip)
+        self.at_resolution.clicked.connect(self._smooth)
         self.stack, self.plane, self.place = QSpinBox(), QSpinBox(), Text(tone="dim")
         for box, name in ((self.stack, "Stack"), (self.plane, "Plane")):
             box.setPrefix(f"{name} ")
@@ -174,7 +179,15 @@ class ResultsPage(QSplitter):
         solving = ("Strength", self.strength, self._strength_text, self.as_given)
         tools = row(*solving, None, *self.outputs.values())
         looks = row(
-            "Contrast", self.contrast, colours, self.only, self.level, self.projection, fit, None
+            "Contrast",
+            self.contrast,
+            colours,
+            self.only,
+            self.level,
+            self.projection,
+            self.at_resolution,
+            fit,
+            None,
         )
         column(side, tools, looks, self.view, grow=self.view).setContentsMargins(4, 0, 0, 0)
         return side
@@ -233,6 +246,7 @@ class ResultsPage(QSplitter):
             self.strength.setValue(round(_STEPS_PER_DECADE * math.log10(request.strength)))
             self._name_strength(self.strength.value())
         self.as_given.setChecked(request.as_given)
+        self.at_resolution.setChecked(request.at_resolution)
         number = bisect.bisect_left(entry.indices, request.index) if request.index else 0
         _count(self.stack, number, len(entry.indices))
         plane = request.index.plane if request.index else None
@@ -275,6 +289,7 @@ class ResultsPage(QSplitter):
         self.settings.setEnabled(entry is not None)
         self.strength.setEnabled(entry is not None)
         self.as_given.setEnabled(entry is not None)
+        self.at_resolution.setEnabled(entry is not None)
         is_volume = bool(entry and entry.comparison and entry.comparison.planes)
         self.stack.setVisible(bool(entry and entry.indices[1:2]))
         self.plane.setVisible(is_volume)
@@ -298,6 +313,10 @@ class ResultsPage(QSplitter):
     def _take_as_given(self, checked: bool) -> None:
         if self.current:
             self.entries.solve(self.current, as_given=checked)
+
+    def _smooth(self, checked: bool) -> None:
+        if self.current:
+            self.entries.solve(self.current, at_resolution=checked)
 
     def _step(self, number: int) -> None:
         if self.current:
