@@ -73,17 +73,17 @@ class Sample:
 def new_sample(
     number: int, seed: int, size: int = 192, kinds: Sequence[str] = HELD_OUT_KINDS
 ) -> Sample:
-    """A plane with 2 to 10 pixels to the PSF's width, and 1 to 3000 photons."""
+    """A plane with 1.5 to 10 pixels to the PSF's width, and 1 to 3000 photons."""
     random = np.random.default_rng([seed, number, 0])
-    return _plane(kinds[number % len(kinds)], size, _spread(random, 2, 10), random, coarse=False)
+    return _plane(kinds[number % len(kinds)], size, _spread(random, 1.5, 10), random, coarse=False)
 
 
 def coarse_sample(
     number: int, seed: int, size: int = 128, kinds: Sequence[str] = HELD_OUT_KINDS
 ) -> Sample:
-    """A plane with 0.5 to 1.5 pixels to the PSF's width. Its truth is the noiseless top frame."""
+    """A plane with 0.5 to 1.2 pixels to the PSF's width. Its truth is the noiseless top frame."""
     random = np.random.default_rng([seed, number, 1])
-    return _plane(kinds[number % len(kinds)], size, _spread(random, 0.5, 1.5), random, coarse=True)
+    return _plane(kinds[number % len(kinds)], size, _spread(random, 0.5, 1.2), random, coarse=True)
 
 
 def new_volume(
@@ -152,13 +152,17 @@ def _spread(random: np.random.Generator, low: float, high: float) -> float:
 
 
 def _debye(reach: np.ndarray, voxel_nm: np.ndarray, na: float, wavelength_nm: float) -> np.ndarray:
-    """The intensity of an aplanatic, scalar focus in water, with peak 1."""
+    """The intensity of an aplanatic focus of circularly polarised light in water, with peak 1."""
     z, y, x = (np.arange(-n, n + 1) * step for n, step in zip(reach, voxel_nm, strict=True))
     k = 2 * np.pi * WATER / wavelength_nm
     theta = (np.arange(100) + 0.5) / 100 * np.arcsin(na / WATER)
-    rings = special.j0(k * np.multiply.outer(np.sin(theta), np.hypot(y[:, None], x)))
-    waves = np.exp(1j * k * np.outer(z, np.cos(theta))) * np.sqrt(np.cos(theta)) * np.sin(theta)
-    intensity = abs(np.tensordot(waves, rings, 1)) ** 2
+    cos, sin = np.cos(theta), np.sin(theta)
+    across = k * np.multiply.outer(sin, np.hypot(y[:, None], x))
+    waves = np.exp(1j * k * np.outer(z, cos)) * np.sqrt(cos) * sin
+    intensity = sum(
+        abs(np.tensordot(waves * factor, special.jv(order, across), 1)) ** 2
+        for order, factor in enumerate((1 + cos, np.sqrt(2) * sin, 1 - cos))
+    )
     return intensity / intensity.max()
 
 

@@ -23,6 +23,7 @@ def psf_volume(
     wavelength_nm: float,
     refractive_index: float,
     rotation_deg: float = 0.0,
+    vectorial: bool = False,
 ) -> Array:
     """Extend a PSF to three dimensions by the scalar Debye integral.
 
@@ -38,6 +39,9 @@ def psf_volume(
         wavelength_nm: Of the excitation, in vacuum.
         refractive_index: n, of the immersion.
         rotation_deg: The scan's rotation, from x towards y.
+        vectorial: Take only the pupil from `psf`, and compute the focus of circularly polarised
+            light through an aplanatic lens. At a high NA it is wider than the Airy pattern. See
+            Richards and Wolf, Proceedings of the Royal Society A 253, 358 (1959).
 
     Returns:
         z × y × x, with its peak of 1 in the middle.
@@ -53,9 +57,16 @@ def psf_volume(
     v = psf.airy_argument((x * sin + y * cos) * pixel_nm, (x * cos - y * sin) * pixel_nm)
     radii, pupil = np.linspace(0, v.max(), 1024), rho * (1 - psf.taper * rho**2)
     phases = np.exp(2j * np.pi * np.outer(waves_per_nm, np.arange(depth + 1) * z_step_nm))
-    field = special.j0(np.outer(radii, rho)) * pupil @ phases / pupil.sum()
-    planes = np.array([np.interp(v, radii, row) for row in np.abs(field.T) ** (2 * psf.photons)])
-    # What the beads showed beyond the model fades with the peak.
-    middle = len(in_focus) // 2
-    planes += (in_focus - planes[0]) * planes[:, middle, middle, None, None] ** 2
+    sin = na * rho / refractive_index
+    cos = np.sqrt(1 - sin**2)
+    factors = np.array([1 + cos, math.sqrt(2) * sin, 1 - cos]) / np.sqrt(cos) if vectorial else [1]
+    intensity = sum(
+        np.abs(special.jv(order, np.outer(radii, rho)) * pupil * factor @ phases) ** 2
+        for order, factor in enumerate(factors)
+    )
+    profiles = (intensity / intensity[0, 0]).T ** psf.photons
+    planes = np.array([np.interp(v, radii, profile) for profile in profiles])
+    if not vectorial:  # what the beads showed beyond the model fades with the peak
+        middle = len(in_focus) // 2
+        planes += (in_focus - planes[0]) * planes[:, middle, middle, None, None] ** 2
     return np.asarray(np.maximum(np.concatenate([planes[:0:-1], planes]), 0))

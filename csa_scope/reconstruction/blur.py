@@ -1,7 +1,7 @@
 """The forward model: blur an object on a padded, periodic grid, and keep what the frame shows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -69,10 +69,13 @@ class Grid:
         squares = np.ix_(*(f.astype(np.float32) ** 2 for f in axes))
         return np.asarray(np.sqrt(sum(squares)))
 
-    @cached_property
-    def laplacian(self) -> Array:
-        terms = np.ix_(*(4 * np.sin(np.pi * f, dtype=np.float32) ** 2 for f in self.frequencies))
-        return np.asarray(sum(terms))
+    def gaussian(self, sigma_px: float) -> Array:
+        """The transfer function of a Gaussian in y and x. It is the lattice's own, never negative."""
+        y, x = (
+            np.exp(np.maximum(-2 * (sigma_px * np.sin(np.pi * f)) ** 2, -20), dtype=np.float32)
+            for f in self.frequencies[-2:]
+        )
+        return np.outer(y, x)
 
     def transfer(self, psfs: Array) -> Array:
         """Transfer functions of centred PSFs. One wider than the grid wraps, keeping its sum."""
@@ -198,18 +201,26 @@ class Blur:
         return squared(self.otfs)
 
     @cached_property
-    def _weights(self) -> tuple[Array, Array]:
-        return self.otfs / self.sampling.step, self.otfs.conj() * self.sampling.step
+    def _conjugates(self) -> Array:
+        return self.otfs.conj()
 
     def spread(self, spectrum: Array) -> Array:
         """The blurred images, over the whole data grid, of the object with this spectrum."""
-        return self.sampling.data.invert(self._weights[0] * self.sampling.low(spectrum))
+        low, step = self.sampling.low(spectrum), self.sampling.step
+        return self.sampling.data.invert(self.otfs * (low * (1 / step) if step > 1 else low))
 
     def gather(self, images: Array, onto: Array, scale: float = 1.0) -> Array:
         """The adjoint of `spread`, added onto a spectrum."""
         spectra = self.sampling.data.transform(images)
-        spectra *= self._weights[1]
-        return self.sampling.add_low(onto, scale * spectra.sum(axis=0))
+        spectra *= self._conjugates
+        total = spectra.sum(axis=0) if len(spectra) > 1 else spectra[0]
+        total *= scale * self.sampling.step
+        return self.sampling.add_low(onto, total)
+
+    def inverse(self, scale: float, diagonal: Array) -> Callable[[Array], Array]:
+        """Make the function that applies (`scale`·AᵀA + `diagonal`)⁻¹ to a spectrum, in place."""
+        gain = 1 / self.sampling.add_low(diagonal.copy(), scale * self.power)
+        return lambda spectrum: np.multiply(spectrum, gain, out=spectrum)
 
     def forward(self, estimate: Array) -> Array:
         return self.sampling.data.crop(self.spread(self.sampling.grid.transform(estimate)))

@@ -3,12 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
 
 from csa_scope.arrays import Array
+from csa_scope.optics.psf import width_px
 
 NOISELESS = 7e-4
 """Of the brightest pixel. Less noise than that is hidden by what leaks from the image itself."""
+_SMOOTH_PX = 3.0
+"""A PSF this wide passes next to nothing into second differences."""
+_PATCH, _CLASSES, _MOST_PATCHES = 4, 12, 60_000
 
 
 @dataclass(frozen=True)
@@ -36,11 +41,49 @@ def roughness(frame: Array, clipped: Array | None) -> tuple[Array, Array | None]
     return rough, usable if usable.any() else None
 
 
-def noise_level(frame: Array, clipped: Array | None = None) -> float:
-    """Root-mean-square noise."""
+def noise_level(frame: Array, clipped: Array | None = None, psf: Array | None = None) -> float:
+    """Root-mean-square noise. With the frame's `psf`, it holds for coarse pixels too."""
     rough, usable = roughness(frame, clipped)
     values = rough.ravel() if usable is None else rough[usable]
-    return float(np.sqrt(values @ values / values.size)) / 6
+    variance = float(values @ values) / values.size / 36
+    return float(np.sqrt(min(variance, sum(_flat_variances(frame, clipped, psf) or [variance]))))
+
+
+def _flat_variances(
+    frame: Array, clipped: Array | None, psf: Array | None
+) -> tuple[float, float] | None:
+    """Bound the mean shot and read variance by the flattest patches, if the pixels are coarse.
+
+    Second differences then hold the sample too. Patches are chosen by their coarse detail, and
+    their fine detail gives the noise: Ponomarenko's method, after Colom and Buades, Image
+    Processing On Line 3, 173 (2013). Structure only adds to that, so of several classes of
+    brightness, the one with the least variance for its light gives the gain.
+    """
+    if psf is None or width_px(psf) >= _SMOOTH_PX:
+        return None
+    every = 1 + int(np.sqrt(frame.size / _MOST_PATCHES))
+
+    def patches(values: Array) -> Array:
+        windows = sliding_window_view(values, (_PATCH, _PATCH), (-2, -1))  # type: ignore[call-overload]
+        return np.asarray(windows[..., ::every, ::every, :, :].reshape(-1, _PATCH, _PATCH))
+
+    found = patches(frame)[~patches(clipped).any(axis=(1, 2)) if clipped is not None else ...]
+    if len(found) < 100 * _CLASSES:
+        return None
+    power = fft.dctn(found, axes=(1, 2), norm="ortho") ** 2
+    order = np.add.outer(*[np.arange(_PATCH)] * 2)
+    coarse, fine = (power[:, at].mean(axis=1) for at in ((order > 0) & (order < 4), order >= 4))
+    light, classes = found.mean(axis=(1, 2)), []
+    for members in np.array_split(light.argsort(), _CLASSES):
+        flat = members[coarse[members] <= np.quantile(coarse[members], 0.2)]
+        classes.append((light[flat].mean(), fine[flat].mean()))
+    (dark, *lights), (floor, *variances) = np.transpose(classes)
+    above, chance = np.array(lights) - dark, 1 + 2 * np.sqrt(10 * _CLASSES / len(found))
+    slopes = (chance * np.array(variances) - floor / chance)[above > 0] / above[above > 0]
+    gain = max(float(slopes.min()), 0) if slopes.size else 0.0
+    variance = float(floor + gain * max(light.mean() - dark, 0))
+    shot = min(gain * max(float(light.mean()), 0), variance)
+    return shot, variance - shot
 
 
 def noise_levels(frames: Array) -> Array:
@@ -49,8 +92,10 @@ def noise_levels(frames: Array) -> Array:
     return np.asarray(levels, np.float32)[:, None, None]
 
 
-def shot_share(frame: Array, clipped: Array | None = None) -> float:
+def shot_share(frame: Array, clipped: Array | None = None, psf: Array | None = None) -> float:
     """The share of the frame's mean variance that is shot noise, and so follows the signal."""
+    if (flat := _flat_variances(frame, clipped, psf)) and sum(flat):
+        return flat[0] / sum(flat)
     rough, usable = roughness(frame, clipped)
     level = np.maximum(ndimage.uniform_filter(frame, 5, axes=(-2, -1))[..., 1:-1, 1:-1], 0)
     variance, level = (a.ravel() if usable is None else a[usable] for a in (rough**2, level))

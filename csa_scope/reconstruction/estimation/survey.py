@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from csa_scope.arrays import Array
-from csa_scope.optics.psf import width_px
+from csa_scope.optics.psf import fwhm_px, width_px
 from csa_scope.reconstruction.blur import Blur, Grid, Sampling, squared
 from csa_scope.reconstruction.estimation.measurement import Measurement, Window, per_frame
 from csa_scope.reconstruction.estimation.noise import Noise, noise_level, shot_share
@@ -45,6 +45,11 @@ class Survey:
         return self.band.cutoff / self.blur.sampling.step if self.band.cutoff else None
 
     @cached_property
+    def psf_width_px(self) -> float:
+        """The lateral FWHM of the narrowest PSF."""
+        return fwhm_px(min(self.measurement.psfs, key=width_px))
+
+    @cached_property
     def is_periodic(self) -> bool:
         """Whether the reference is a few waves, like a grating, which mimics many faults."""
         grid = self.blur.sampling.data
@@ -70,7 +75,7 @@ def survey(measurement: Measurement, window: Window | None = None) -> Survey:
     part, psfs, reference = measurement.within(window), measurement.psfs, measurement.reference
     dark_level, unusable = part.dark_level or 0.0, part.unusable
     masks = [None if unusable is None else unusable[i] for i in range(len(psfs))]
-    frames, sigma = _whitened(part.frames, masks, dark_level)
+    frames, sigma = _whitened(part.frames, masks, psfs, dark_level)
     if reference is None:
         # The strongest signal, as the top level of a saturated stack has, unless it is far noisier.
         snr = _flat(frames)[:, ::3].var(axis=1) - 1
@@ -107,7 +112,7 @@ def survey(measurement: Measurement, window: Window | None = None) -> Survey:
     )
     blur = _placed(otfs, sampling, alignment)
     light = frames[reference] - np.float32(alignment.offset / sigma[reference])
-    shot = shot_share(light, masks[reference])
+    shot = shot_share(light, masks[reference], psfs[reference])
     noise = Noise(
         gain=float(shot * sigma[reference] / max(np.maximum(light, 0).mean(), 1e-20)),
         offset=dark_level + alignment.offset,
@@ -139,7 +144,9 @@ def _reduced(frames: Array, sampling: Sampling) -> Array:
     return np.array([sampling.reduce(frame) for frame in frames]) if sampling.step > 1 else frames
 
 
-def _whitened(frames: Array, masks: list[Array | None], dark_level: float) -> tuple[Array, Array]:
+def _whitened(
+    frames: Array, masks: list[Array | None], psfs: Array, dark_level: float
+) -> tuple[Array, Array]:
     """Each frame over its noise, and that noise."""
     whitened, sigma = np.empty(frames.shape, frames.dtype), np.empty(len(frames))
     peaks = np.maximum(
@@ -150,7 +157,7 @@ def _whitened(frames: Array, masks: list[Array | None], dark_level: float) -> tu
         np.subtract(frame, dark_level, out=whitened[index])
         whitened[index] /= peak
         # Noise-free data still have rounding errors, and a blank frame must not get all the weight.
-        level = max(noise_level(whitened[index], mask), 1e-4) if peaks[index] else 1.0
+        level = max(noise_level(whitened[index], mask, psfs[index]), 1e-4) if peaks[index] else 1.0
         whitened[index] /= level
         sigma[index] = peak * level
     return whitened, sigma
@@ -170,12 +177,15 @@ def _fill_unusable(frames: Array, unusable: Array | None) -> None:
 
 
 def _padding(psf: Array) -> Array:
-    """Room for the object beyond both edges: twice the width that holds most of the PSF."""
+    """Room for the object beyond both edges: twice the width that holds most of the PSF.
+
+    A volume gets that width once, since its room costs far more.
+    """
     widths = []
     for axis, side in enumerate(psf.shape):
         profile = _flat(np.abs(np.moveaxis(psf, axis, 0))).sum(axis=1)
         within = np.cumsum(np.bincount(np.abs(np.arange(side) - side // 2), profile))
-        widths.append(4 * np.searchsorted(within, 0.88 * within[-1]) + 2)
+        widths.append((4 if psf.ndim == 2 else 2) * np.searchsorted(within, 0.88 * within[-1]) + 2)
     return np.array(widths)
 
 

@@ -221,8 +221,8 @@ class ImageSource:
             return model.at(y * pixel_nm * self._aspect, x * pixel_nm), "Airy model", model.fwhm_nm
         assert self.z_step_nm is not None
         optics = imaging.model_dump(include={"na", "wavelength_nm", "refractive_index"})
-        psf = psf_volume(model, finer_nm, self.z_step_nm, shape, **optics)
+        psf = psf_volume(model, finer_nm, self.z_step_nm, shape, **optics, vectorial=True)
         if self._aspect != 1:
             steps = np.array([finer_nm, pixel_nm * self._aspect, pixel_nm]) / finer_nm
             psf = resampled(psf, np.array(psf.shape) // 2, steps, shape)
-        return psf, "Debye integral", model.fwhm_nm
+        return psf, "vectorial Debye integral", model.fwhm_nm

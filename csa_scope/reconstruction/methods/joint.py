@@ -20,8 +20,9 @@ from csa_scope.reconstruction.estimation.sample.bright import bright_part, witho
 from csa_scope.reconstruction.estimation.scan.noise_colour import whitened
 from csa_scope.reconstruction.estimation.survey import Survey, survey
 from csa_scope.reconstruction.inputs.stack import Saturation
+from csa_scope.reconstruction.methods.denoise import LEAST_WIDTH_PX, denoised
 from csa_scope.reconstruction.solver.problem import prepare
-from csa_scope.reconstruction.solver.solve import Decisions, solve
+from csa_scope.reconstruction.solver.solve import missing_light, solve
 from csa_scope.reconstruction.solver.tiles import pilot_window, require_room, solve_in_tiles
 
 Progress = Callable[[int, Array], None]
@@ -48,7 +49,7 @@ class Deconvolution:
     """The finest period at which the frames together still hold more signal than noise."""
     iterations: int
     smoothing: float
-    """The regularisation weight λ, over the first guess from the data's spectrum."""
+    """The prior's mean weight, over a first guess from the frames' spectrum."""
     warnings: tuple[str, ...]
     measurement: Measurement
     """The frames and PSFs after all corrections."""
@@ -111,7 +112,9 @@ def solve_jointly(
         image += bright[0]
         rest.blur.sampling.grid.crop(padded)[:] += bright[0][window or ...]
         measurement, iterations = measurement.corrected(bright[1]), iterations + more
-    if not as_given and (excess := excess_width(rest, image)):
+    if found.psf_width_px < LEAST_WIDTH_PX:
+        image = denoised(found, image, given.frames)
+    elif not as_given and (excess := excess_width(rest, image)):
         image, measurement = (
             ndimage.gaussian_filter(image, excess[0]),
             measurement.corrected(excess[1]),
@@ -145,18 +148,21 @@ def _solved(
     """The image, the window's padded object, the iterations and the smoothing."""
     problem = prepare(found)
     require_room(problem, memory_gib)
-    if found.window is None:
-        earlier = (start.surround, start.smoothing) if start else None
-        padded, iterations, smoothing = solve(problem, strength, progress, earlier)
+    is_whole = found.window is None
+    earlier = start.surround if start and is_whole and strength == 1 else None
+    solution = solve(problem, progress if is_whole else None, earlier)
+    if strength != 1:
+        solution = solve(problem, progress if is_whole else None, None, solution.thetas / strength)
+    padded, iterations = solution.padded, solution.iterations
+    if is_whole:
         image = problem.blur.sampling.grid.crop(padded).copy()
     else:
-        decisions = Decisions()
-        padded, iterations, smoothing = solve(problem, strength, decisions=decisions)
         show = partial(progress, iterations) if progress else None
-        image = solve_in_tiles(problem, decisions, strength, memory_gib, show)
+        image = solve_in_tiles(problem, solution.thetas, memory_gib, show)
+    unit = np.float32(found.unit * missing_light(problem, padded))
     for solved in (image, padded):
-        solved *= np.float32(found.unit)
-    return image, padded, iterations, smoothing
+        solved *= unit
+    return image, padded, iterations, solution.smoothing
 
 
 def _warnings(found: Survey, given: Measurement) -> tuple[str, ...]:
@@ -170,6 +176,11 @@ def _warnings(found: Survey, given: Measurement) -> tuple[str, ...]:
         warnings.append(
             f"The frames share a level of {found.noise.offset:.4g} that no light explains, which "
             "was subtracted. If you know the dark level, give it."
+        )
+    if found.psf_width_px < LEAST_WIDTH_PX:
+        warnings.append(
+            f"Nothing can be deconvolved with a PSF under {LEAST_WIDTH_PX} pixels wide. The result "
+            "is the brightest frame, less only what is surely noise. It is no sharper."
         )
     if found.cutoff is None:
         warnings.append("The images show no structure above their noise.")

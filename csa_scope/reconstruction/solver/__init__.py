@@ -1,1 +1,1 @@
-"""The regularised, non-negative least-squares solver. Start at `solve`."""
+"""The default solver. Start at `solve`, which states the cost, and `admm`, which minimises it."""

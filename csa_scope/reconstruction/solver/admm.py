@@ -1,7 +1,16 @@
-"""The optimiser: over-relaxed ADMM for a data term, a prior and positivity.
+"""The optimiser: over-relaxed ADMM, with its x-update in the Fourier domain.
 
-See Boyd and others, "Distributed optimization and statistical learning via the alternating
-direction method of multipliers" (2011), sections 3.1 and 3.4.3.
+It minimises Σ_k g_k(K_k x), for three terms: the data, the prior and positivity. Each has a split
+z_k = K_k x, a scaled dual variable u_k and a penalty ρ_k. One iteration is
+
+    x   ← (Σ ρ_k K_kᵀK_k)⁻¹ Σ ρ_k K_kᵀ(z_k − u_k)       the x-update
+    v_k ← α K_k x + (1 − α) z_k + u_k                   over-relaxation
+    z_k ← prox of g_k/ρ_k at v_k                        the z-update
+    u_k ← v_k − z_k                                     the dual update
+
+Only v is stored, since z and u follow from it. Then z − u is 2z − v, and the second line is
+v ← v + α(Kx − z). See Boyd and others, "Distributed optimization and statistical learning via the
+alternating direction method of multipliers" (2011), sections 3.1 and 3.4.3.
 """
 
 import numpy as np
@@ -9,66 +18,41 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.solver.data_term import DataTerm
 from csa_scope.reconstruction.solver.prior import CurvaturePrior
-from csa_scope.reconstruction.solver.strips import in_strips
 
-_RELAXATION = 1.8
+_ALPHA = 1.8
 
 
 class Admm:
-    """Minimises data(c) + prior(c) over c ≥ 0, with the ADMM penalty `rho` for positivity.
+    """Minimises data(x) + prior(x) over x ≥ 0, from a first `x`. `rho` is that of positivity.
 
-    Each of the three has its own split, kept as one array: its value plus its multiplier, before
-    the proximal step. What remains of an iteration is a division in the Fourier domain.
+    x is an image or a volume on the padded grid. It may have a further first axis of layers, if
+    the data term's operator takes one.
     """
 
-    def __init__(
-        self, data: DataTerm, prior: CurvaturePrior, rho: float, guess: Array | None = None
-    ) -> None:
-        self._data, self._prior, self._rho, self._grid = data, prior, rho, data.blur.sampling.grid
-        # Starting from the Wiener filter's result leaves only positivity and the edges to do.
-        spectrum = data.back_projection()
-        if guess is not None:  # it supplies what that filter leaves out
-            spectrum += (prior.spectrum + rho) * self._grid.transform(guess)
-        start = self._grid.invert(spectrum / (data.power + prior.spectrum + rho))
-        self._positive, self._target = start, np.empty_like(start)
-        self._relaxed = _RELAXATION * start
+    def __init__(self, data: DataTerm, prior: CurvaturePrior, rho: float, x: Array) -> None:
+        self._data, self._prior, self._rho = data, prior, rho
+        self.x, self._v = x, x.copy()
         self.iterations = 0
 
     @property
-    def estimate(self) -> Array:
-        """The object, on the whole grid."""
-        return np.maximum(self._positive, 0)
-
-    @property
-    def unconstrained(self) -> Array:
-        """The latest estimate before positivity."""
-        return self._relaxed / _RELAXATION
+    def z(self) -> Array:
+        """The estimate that obeys positivity. At convergence it equals x."""
+        return np.maximum(self._v, 0)
 
     def run(self, iterations: int) -> None:
-        grid, data, prior = self._grid, self._data, self._prior
-        gain = _RELAXATION * self._rho / (data.rho * data.power + self._rho + prior.spectrum)
+        data, prior, rho, grid = self._data, self._prior, self._rho, self._data.grid
+        # The equation is divided by positivity's ρ, and solved for αx, to save passes over x.
+        solved = data.operator.inverse(
+            data.rho / rho / _ALPHA, (1 + prior.rho / rho * prior.spectrum) / _ALPHA
+        )
         for _ in range(iterations):
-            if prior.is_split:
-                in_strips(grid.shape, lambda rows: prior.reflect(rows, _RELAXATION))
-            in_strips(grid.shape, self._aim)
-            spectrum = data.pull(grid.transform(self._target), self._rho, _RELAXATION)
-            spectrum *= gain
-            data.follow(spectrum)
-            self._relaxed = grid.invert(spectrum)
-            in_strips(grid.shape, self._follow)
+            target = np.abs(self._v, out=self.x)  # 2z − v, for z = max(v, 0)
+            self._v -= _ALPHA / 2 * (self._v + target)
+            prior.z_update(target, prior.rho / rho, _ALPHA)
+            spectrum = solved(data.z_update(grid.transform(target), data.rho / rho, _ALPHA))
+            data.dual_update(spectrum)
+            self.x = grid.invert(spectrum)
+            prior.dual_update(self.x)
+            self._v += self.x
+        self.x /= _ALPHA
         self.iterations += iterations
-
-    def _aim(self, rows: slice) -> None:
-        """Where positivity and the prior want the object to be."""
-        target = np.abs(self._positive[..., rows, :], out=self._target[..., rows, :])
-        if self._prior.is_split:
-            target += self._prior.pull(rows, self._rho)
-
-    def _follow(self, rows: slice) -> None:
-        positive = self._positive[..., rows, :]
-        kept = np.maximum(positive, 0, out=self._target[..., rows, :])
-        kept *= _RELAXATION
-        positive -= kept
-        positive += self._relaxed[..., rows, :]
-        if self._prior.is_split:
-            self._prior.follow(rows, self._relaxed)

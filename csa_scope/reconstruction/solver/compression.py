@@ -21,7 +21,7 @@ def compression_matrix(blur: Blur, penalty: Array, apart: Array) -> Array:
 
     Args:
         blur: The M frames' transfer functions.
-        penalty: λ times the prior's spectrum, on the same grid.
+        penalty: The damping of a Wiener filter, on the same grid.
         apart: M flags.
 
     Returns:

@@ -9,8 +9,35 @@ from csa_scope.reconstruction.blur import Blur, Sampling
 from csa_scope.reconstruction.estimation.measurement import Measurement, Window
 from csa_scope.reconstruction.estimation.survey import SHIFT_ALLOWANCE_PX, Survey
 from csa_scope.reconstruction.solver.compression import compression_matrix
-from csa_scope.reconstruction.solver.curvature import curvature_spectra
-from csa_scope.reconstruction.solver.regularisation import Regularisation
+
+_OPAQUE = 1e-5
+"""Where Σ|Ψ|² is below this share of its peak, no PSF is known well enough to go by."""
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The few numbers of a stack that the solver's steps are scaled by."""
+
+    light: float
+    """The object's mean."""
+    width_px: float
+    """The narrowest PSF's FWHM. If even that one is saturated, twice the finest period passed."""
+    cutoff: float
+    """Cycles per pixel at which the signal sinks into the noise."""
+    edge_power: float
+    """Σ|Ψ|² there."""
+
+    @classmethod
+    def of(cls, survey: Survey) -> "Scales":
+        band, step = survey.band, survey.blur.sampling.step
+        cycles = band.rings.frequencies / step
+        logs = np.log(np.maximum.accumulate(band.transfer[::-1])[::-1] + 1e-30)
+        limit = float(np.interp(-logs[0] - np.log(_OPAQUE), -logs, cycles))
+        cutoff = min(survey.cutoff or limit / 4, limit)
+        light = np.tensordot(_throughput(survey.blur), survey.frames, 1) / step
+        edge_power = float(np.exp(np.interp(cutoff, cycles, logs)))
+        width = min(survey.psf_width_px, 2 / limit)
+        return cls(max(float(light.mean()), 1e-3), width, cutoff, edge_power)
 
 
 @dataclass(frozen=True)
@@ -18,7 +45,7 @@ class Problem:
     """A few compressed channels whose noise has a mean variance of 1."""
 
     survey: Survey
-    regularisation: Regularisation
+    scales: Scales
     compression: Array
     """Compressed channels × frames."""
     apart: Array
@@ -28,6 +55,11 @@ class Problem:
     frames: Array
     usable: Array | None
     """Which pixels of which compressed channel count, if not all."""
+
+    @property
+    def throughput(self) -> Array:
+        """What each compressed channel shows of an even object."""
+        return _throughput(self.blur)
 
     def on(self, window: Window) -> "Problem":
         """The same analysis applied to another part of the field."""
@@ -46,9 +78,9 @@ def prepare(survey: Survey) -> Problem:
     whole, blur = survey.measurement, survey.blur
     sampling, unusable = blur.sampling, whole.unusable
     apart = np.array([unusable is not None and unusable[i].any() for i in range(len(whole.psfs))])
-    curvature = sampling.low(np.add(*curvature_spectra(sampling.grid)))
-    regularisation = Regularisation.measure(survey.band, curvature)
-    compression = compression_matrix(blur, regularisation.matched * curvature, apart)
+    scales = Scales.of(survey)
+    penalty = scales.edge_power * (sampling.data.radius / sampling.step / scales.cutoff) ** 4
+    compression = compression_matrix(blur, penalty, apart)
     travel = np.ceil(np.ptp(survey.alignment.shifts_px, axis=0)).astype(int)
     padding = survey.padding + (travel if travel.max() > SHIFT_ALLOWANCE_PX else SHIFT_ALLOWANCE_PX)
     if travel.max() > SHIFT_ALLOWANCE_PX:
@@ -56,7 +88,7 @@ def prepare(survey: Survey) -> Problem:
         blur = survey.blur_on(Sampling.around(grid.frame, padding, sampling.step, grid.elongation))
     return Problem(
         survey,
-        regularisation,
+        scales,
         compression,
         apart,
         padding,
@@ -64,6 +96,10 @@ def prepare(survey: Survey) -> Problem:
         np.tensordot(compression, survey.frames, 1),
         _usable(whole.within(survey.window), apart, len(compression)),
     )
+
+
+def _throughput(blur: Blur) -> Array:
+    return np.asarray(blur.otfs.reshape(len(blur.otfs), -1)[:, 0].real)
 
 
 def _compressed(blur: Blur, compression: Array) -> Blur:

@@ -15,7 +15,7 @@ from scipy import ndimage
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.reconstruction.solver.problem import Problem
-from csa_scope.reconstruction.solver.solve import Decisions, solve
+from csa_scope.reconstruction.solver.solve import solve
 
 PILOT_PIXELS = 1024**2
 """A field of up to this many pixels is solved in one piece."""
@@ -50,8 +50,7 @@ def pilot_window(frames: Array) -> tuple[slice, slice] | None:
 
 def solve_in_tiles(
     pilot: Problem,
-    decisions: Decisions,
-    strength: float,
+    thetas: Array,
     memory_gib: float | None,
     progress: Callable[[Array], None] | None,
 ) -> Array:
@@ -65,7 +64,7 @@ def solve_in_tiles(
     for (rows, down), (columns, across) in itertools.product(*spans):
         part = (..., rows, columns)
         problem = pilot.on((rows, columns))
-        estimate = solve(problem, strength, decisions=decisions.again())[0]
+        estimate = solve(problem, thetas=thetas).padded
         image[part] += problem.blur.sampling.grid.crop(estimate) * down[:, None] * across
         del problem, estimate  # before the next tile takes its memory
         if progress:

@@ -29,7 +29,7 @@ def test_the_result_is_sharp_positive_and_keeps_its_photometry(stack):
 def test_the_edges_are_about_as_good_as_the_middle(stack):
     frames, psfs, truth = stack
     image = deconvolve(frames, psfs).image
-    assert relative_error(image, truth, border_px=0) < 1.5 * relative_error(image, truth, 16)
+    assert relative_error(image, truth, border_px=0) < 1.35 * relative_error(image, truth, 16)
 
 
 @pytest.mark.parametrize(("photons", "tolerance_px"), [(1000, 0.05), (15, 0.2)])
@@ -151,7 +151,7 @@ def test_clipped_pixels_are_left_out(stack):
             ((frames.clip(0, ceiling), psfs), {}),
         ]
     ]
-    assert errors[1] < 1.3 * errors[0]
+    assert errors[1] < 1.15 * errors[0]
     assert errors[2] > 1.5 * errors[1]
 
 
@@ -188,13 +188,6 @@ def test_very_clean_data_are_neither_shifted_nor_overfitted(photons, limit, seed
     found = deconvolve(frames, psfs)
     assert np.abs(found.shifts_px).max() < 0.1
     assert relative_error(found.image, truth) < limit
-
-
-def test_a_large_image_in_strips_matches_the_whole(stack, monkeypatch):
-    frames, psfs, _ = stack
-    whole = deconvolve(frames, psfs).image
-    monkeypatch.setattr("csa_scope.reconstruction.solver.strips._STRIP_PIXELS", 1500)
-    assert relative_error(deconvolve(frames, psfs).image, whole, 0) < 1e-4
 
 
 def test_a_warm_start_saves_iterations_unless_the_field_has_changed():

@@ -9,9 +9,10 @@ from scipy import optimize
 from csa_scope.reconstruction.blur import Blur, Grid, Sampling
 from csa_scope.reconstruction.methods import paper
 from csa_scope.reconstruction.solver.admm import Admm
-from csa_scope.reconstruction.solver.curvature import curvature_spectra, hessian, hessian_adjoint
 from csa_scope.reconstruction.solver.data_term import DataTerm
-from csa_scope.reconstruction.solver.prior import CurvaturePrior
+from csa_scope.reconstruction.solver.derivatives import curvature_spectrum, hessian, hessian_adjoint
+from csa_scope.reconstruction.solver.prior import CurvaturePrior, Orientation
+from csa_scope.reconstruction.solver.regularisation import EvidenceRule
 
 
 def explicit_matrix(psfs, grid):
@@ -41,46 +42,88 @@ def test_forward_and_adjoint_match_an_explicit_matrix(sizes, seed):
     assert blur.adjoint(frames).ravel() == pytest.approx(matrix.T @ frames.ravel())
 
 
-@pytest.mark.parametrize("ridge", [0.0, 0.05])
-def test_the_solver_reaches_the_non_negative_least_squares_solution(ridge):
-    random = np.random.default_rng(0)
-    grid, psfs = Grid((8, 7), (10, 9)), random.uniform(size=(4, 3, 3))
-    psfs /= 9
-    matrix = explicit_matrix(psfs, grid)
-    truth = random.uniform(-1, 1, 90).clip(0)
-    frames = (matrix @ truth + random.normal(0, 0.03, 224)).reshape(4, 8, 7)
-    weights = random.uniform(0.5, 2, (8, 7))
-    root = np.sqrt(np.tile(weights.ravel(), 4))
+def random_prior(random, grid, shape, axial):
+    """A prior with a random covariance, and the rows R for which it is ½‖Rx‖²."""
+    variance, along = random.uniform(50, 5000, shape), random.uniform(0.05, 1, shape)
+    normal = random.normal(size=(*shape[:-2], 3, *shape[-2:]))
+    normal /= np.linalg.norm(normal, axis=-3, keepdims=True)
+    prior = CurvaturePrior(grid, axial, np.zeros(shape))
+    prior.adapt(variance, Orientation(normal, along), 0.002)
+    n, columns = np.moveaxis(normal, -3, 0), []
+    for pixel in np.eye(variance.size).reshape(-1, *shape):
+        curvature = hessian(pixel)
+        across = n * (n * curvature).sum(axis=0)
+        rows = [*(across + (curvature - across) / np.sqrt(along))]
+        if axial:
+            rows.append(axial * (np.roll(pixel, 1, -3) - 2 * pixel + np.roll(pixel, -1, -3)))
+        columns.append(np.ravel(rows / np.sqrt(variance)))
+    return prior, np.transpose(columns)
+
+
+def check_against_nnls(random, operator, matrix, shape, axial=0.0):
+    grid = operator.sampling.grid
+    truth = random.uniform(-1, 1, matrix.shape[1]).clip(0)
+    frames = (matrix @ truth + random.normal(0, 0.03, len(matrix))).reshape(-1, *grid.frame)
+    weights = random.uniform(0.5, 2, frames.shape)
+    prior, rows = random_prior(random, grid, shape, axial)
+    root = np.sqrt(weights.ravel())
     expected, _ = optimize.nnls(
-        np.vstack([matrix * root[:, None], np.sqrt(ridge) * np.eye(90)]),
-        np.r_[frames.ravel() * root, np.zeros(90)],
+        np.vstack([matrix * root[:, None], rows]), np.r_[frames.ravel() * root, np.zeros(len(rows))]
     )
+    solver = Admm(DataTerm(operator, frames, weights, 0.2), prior, 0.02, np.zeros(shape))
+    solver.run(1500)
+    assert np.count_nonzero(expected == 0) > 3  # positivity really is at work
+    assert solver.z.ravel() == pytest.approx(expected, abs=1e-4)
+    assert solver.x.ravel() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("frame", "shape", "axial"), [((8, 7), (10, 9), 0.0), ((3, 4, 5), (4, 6, 6), 0.7)]
+)
+def test_the_solver_reaches_the_non_negative_least_squares_solution(frame, shape, axial):
+    random, grid = np.random.default_rng(0), Grid(frame, shape)
+    psfs = random.uniform(size=(4, *[3] * len(frame))) / 3 ** len(frame)
     blur = Blur(Sampling(grid), grid.transfer(psfs))
-    penalty = np.full(blur.power.shape, ridge)
-    solver = Admm(DataTerm(blur, frames, weights), CurvaturePrior(penalty), 0.02)
-    solver.run(3000)
-    assert np.count_nonzero(expected == 0) > 5  # positivity really is at work
-    assert solver.estimate.ravel() == pytest.approx(expected, abs=1e-6)
+    check_against_nnls(random, blur, explicit_matrix(psfs, grid), shape, axial)
 
 
-def test_the_solver_reaches_the_solution_under_a_penalty_that_varies_by_pixel():
-    random = np.random.default_rng(1)
-    grid, psfs = Grid((6, 7), (8, 9)), random.uniform(size=(2, 3, 3)) / 9
-    frames = random.uniform(-0.3, 1, (2, 6, 7))
-    roots = random.normal(0, 0.05, (8, 9, 3, 3))
-    curvatures = np.array([hessian(pixel.reshape(8, 9)) for pixel in np.eye(72)])
-    rows = np.einsum("yxij,pjyx->iyxp", roots, curvatures).reshape(-1, 72)
-    expected, _ = optimize.nnls(
-        np.vstack([explicit_matrix(psfs, grid), rows]), np.r_[frames.ravel(), np.zeros(216)]
-    )
-    shrinkage = np.linalg.inv(np.eye(3) + roots.swapaxes(2, 3) @ roots / 0.01).transpose(2, 3, 0, 1)
-    penalty = 0.01 * curvature_spectra(grid)[0].astype(float)
-    data = DataTerm(Blur(Sampling(grid), grid.transfer(psfs)), frames, np.ones((6, 7)))
-    solver = Admm(data, prior := CurvaturePrior(penalty), 0.05)
-    solver.run(1)
-    prior.vary(shrinkage, 0.01, penalty, hessian(solver.unconstrained))
-    solver.run(2000)
-    assert solver.estimate.ravel() == pytest.approx(expected, abs=1e-4)
+class Layers:
+    """An operator for several layers, each with its own PSFs."""
+
+    def __init__(self, grid, psfs):
+        self.sampling, self._otfs = Sampling(grid), grid.transfer(psfs)
+
+    def spread(self, spectrum):
+        return self.sampling.grid.invert((self._otfs * spectrum[:, None]).sum(axis=0))
+
+    def gather(self, images, onto, scale=1.0):
+        return onto + scale * (self._otfs.conj() * self.sampling.grid.transform(images)).sum(axis=1)
+
+    def inverse(self, scale, diagonal):
+        gram = np.einsum("imyx,jmyx->yxij", self._otfs.conj(), self._otfs)
+        inverse = np.linalg.inv(scale * gram + diagonal[..., None, None] * np.eye(len(self._otfs)))
+        return lambda spectrum: np.einsum("yxij,jyx->iyx", inverse, spectrum)
+
+
+def test_the_solver_takes_an_object_of_several_layers():
+    random, grid = np.random.default_rng(0), Grid((6, 7), (8, 9))
+    psfs = random.uniform(size=(2, 4, 3, 3)) / 9
+    matrix = np.hstack([explicit_matrix(layer, grid) for layer in psfs])
+    check_against_nnls(random, Layers(grid, psfs), matrix, (2, 8, 9))
+
+
+@pytest.mark.parametrize("variance", [0.01, 1.0, 100.0])
+def test_the_evidence_rule_finds_the_variance_that_an_object_was_drawn_with(variance):
+    random, grid = np.random.default_rng(0), Grid((256, 256), (256, 256))
+    blur = Blur(Sampling(grid), grid.gaussian(1.5)[None] + 0j)
+    curvature = curvature_spectrum(grid).astype(float) + 1e-12
+    white, noise = grid.transform(random.normal(size=(2, 256, 256)))
+    seen = blur.otfs[0] * white * np.sqrt(variance / curvature) + noise
+    rule, ones, found = EvidenceRule(blur, curvature, (1, 1), 3, 1), np.ones((2, 256, 256)), 3
+    for _ in range(30):
+        x = grid.invert(blur.otfs[0] * seen / (blur.power + curvature / found))
+        found = rule.update(ones, (hessian(x) ** 2).sum(axis=0), ones[0]).sum()
+    assert found == pytest.approx(variance, rel=0.15)
 
 
 def test_the_curvature_has_the_adjoint_and_the_spectrum_that_the_solver_assumes():
@@ -88,7 +131,7 @@ def test_the_curvature_has_the_adjoint_and_the_spectrum_that_the_solver_assumes(
     grid = Grid((3, 10, 9), (3, 10, 9))
     image, field = random.normal(size=grid.shape), random.normal(size=(3, *grid.shape))
     assert np.vdot(hessian(image), field) == pytest.approx(np.vdot(image, hessian_adjoint(field)))
-    by_spectrum = grid.invert(grid.transform(image) * curvature_spectra(grid)[0])
+    by_spectrum = grid.invert(grid.transform(image) * curvature_spectrum(Grid((10, 9), (10, 9))))
     assert hessian_adjoint(hessian(image)) == pytest.approx(by_spectrum, abs=1e-4)
 
 
