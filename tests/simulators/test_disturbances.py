@@ -273,4 +273,4 @@ def test_spikes_do_not_move_the_saturation_calibration():
 
     calm, spiky = calibrated(0), calibrated(600)
     assert spiky.p_sat_mw == pytest.approx(calm.p_sat_mw, rel=0.01)
-    assert spiky.p_sat_error_mw < 1.8 * calm.p_sat_error_mw
+    assert spiky.p_sat_error_mw < 1.3 * calm.p_sat_error_mw

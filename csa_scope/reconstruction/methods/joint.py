@@ -58,7 +58,7 @@ class Deconvolution:
     bleached: float = 0.0
     """The share of the dye that the stack cost, as far as the PSFs allow for it."""
     bright: Array | None = None
-    """The part of `image` that very bright objects have, if the rest was solved apart."""
+    """The part of `image` that very bright objects have, if there are any. It is not judged."""
 
     @property
     def corrections(self) -> tuple[Correction, ...]:
@@ -108,10 +108,7 @@ def solve_jointly(
     rest, bright = found, None if as_given else bright_part(found, image)
     if bright:
         rest = survey(without_part(found, bright[0]), window)
-        image, padded, more, smoothing = _solved(rest, strength, memory_gib, None, progress)
-        image += bright[0]
-        rest.blur.sampling.grid.crop(padded)[:] += bright[0][window or ...]
-        measurement, iterations = measurement.corrected(bright[1]), iterations + more
+        measurement = measurement.corrected(bright[1])
     if found.psf_width_px < LEAST_WIDTH_PX:
         image = denoised(found, image, given.frames)
     elif not as_given and (excess := excess_width(rest, image)):

@@ -19,6 +19,8 @@ from csa_scope.reconstruction.spectrum import Rings, windowed_spectra
 
 _FINEST_PX = 4.0
 """The halves have pixels twice as large, so they cannot show a finer period."""
+_FAINT_CONTRAST = 0.05
+"""Of the local brightness. Weaker detail than this counts as none."""
 
 
 @dataclass(frozen=True)
@@ -116,5 +118,6 @@ def _agreement(first: Array, second: Array, period_px: float) -> Array:
     a, b = (image - ndimage.gaussian_filter(image, period_px / 2) for image in (first, second))
     shared, total = (ndimage.gaussian_filter(p, period_px) for p in (2 * a * b, a * a + b * b))
     # Where neither shows any detail, they agree on that.
-    faint = 0.003 * float(np.percentile(total, 90)) + 1e-30
+    light = ndimage.gaussian_filter(first + second, period_px) / 2
+    faint = (_FAINT_CONTRAST * light) ** 2 + 1e-6 * float(np.percentile(total, 90)) + 1e-30
     return np.asarray(np.clip((shared + faint) / (total + faint), 0, 1))

@@ -34,6 +34,8 @@ _AXIAL = 0.6
 """A structure's depth over its width, in units of the PSF's own depth and width."""
 _FIRST_DAMPING = 4.5
 """Of the first estimate's Wiener filter, over Σ|Ψ|² at the band's edge."""
+_MOST_SNR = 300.0
+"""Of the mean light. In cleaner frames, the model's own errors would pass for detail."""
 _MOST_CHANGE = 0.1
 """The share of the frames' variance that an earlier solution may miss, and still be a start."""
 _MAX_SHOT_SHARE = 0.97
@@ -83,7 +85,9 @@ def solve(
     weights = _weights(problem, ndimage.uniform_filter(y, 3, axes=(-2, -1)))
     data, prior = DataTerm(blur, y, weights, tuning.data_rho), CurvaturePrior(grid, axial, x)
     admm = Admm(data, prior, tuning.positive_rho * scales.edge_power, x)
-    rule = EvidenceRule(blur, prior.spectrum, tuning.paid, 1 / matched, float(light))
+    rule = EvidenceRule(
+        blur, prior.spectrum, tuning.paid, 1 / matched, min(scales.light, _MOST_SNR)
+    )
     del x  # ADMM lets go of it
     chosen = list[Array]()
     for n, rho in enumerate(rhos.tolist()):

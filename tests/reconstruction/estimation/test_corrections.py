@@ -133,7 +133,7 @@ def test_a_clump_does_not_decide_the_smoothing_of_the_rest():
         if not as_given:
             assert list(sizes_of(found)) == ["bright"]
             assert found.image.sum() == pytest.approx(40 * whole[24:-24, 24:-24].sum(), rel=0.02)
-    assert errors[1] < 1.2 * errors[0] < 0.8 * errors[2]
+    assert max(errors[1:]) < 1.2 * errors[0]
 
 
 @pytest.mark.parametrize(("photons", "size"), [(3, 96), (300, 64), (3e4, 96), (1e6, 160)])

@@ -26,10 +26,13 @@ def test_the_result_is_sharp_positive_and_keeps_its_photometry(stack):
     assert result.warnings == ()
 
 
-def test_the_edges_are_about_as_good_as_the_middle(stack):
-    frames, psfs, truth = stack
-    image = deconvolve(frames, psfs).image
-    assert relative_error(image, truth, border_px=0) < 1.35 * relative_error(image, truth, 16)
+def test_the_edges_are_about_as_good_as_the_middle():
+    ratios = []
+    for seed in range(4):  # one bundle of fibres at an edge decides a single field
+        frames, psfs, truth = saturated_stack(seed=seed)
+        image = deconvolve(frames, psfs).image
+        ratios.append(relative_error(image, truth, 0) / relative_error(image, truth, 16))
+    assert np.mean(ratios) < 1.35
 
 
 @pytest.mark.parametrize(("photons", "tolerance_px"), [(1000, 0.05), (15, 0.2)])

@@ -140,7 +140,7 @@ def test_a_resolution_that_the_pixels_limit_is_printed_as_a_bound(cli):
 
 
 def test_the_support_is_low_where_there_is_too_little_light():
-    whole = fibre_object(208) * np.geomspace(1, 1e-3, 208).clip(3e-3, 0.3)
+    whole = fibre_object(208) * np.geomspace(10, 1e-6, 208).clip(1e-4, 0.3)  # to 1 photon
     light = np.array([signal.fftconvolve(whole, psf, "valid") for psf in two_photon_epsfs()])
     support = result_of(np.random.default_rng(0).poisson(300 * light.clip(0) + 3)).evidence.support
     truth = fibre_object(208)[24:-24, 24:-24]

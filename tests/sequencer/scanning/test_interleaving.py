@@ -42,7 +42,7 @@ def test_bleaching_and_drift_cost_little():
             ("rough", STEADY | disturbed),
         ]
     )
-    assert rough.summary["bleached"] == pytest.approx(0.3, abs=0.09)  # it scatters by 0.04
+    assert rough.summary["bleached"] == pytest.approx(0.3, abs=0.06)
     assert calm.summary["bleached"] < 0.05
     assert rough.error < 1.15 * calm.error
 

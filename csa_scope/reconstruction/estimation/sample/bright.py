@@ -1,6 +1,6 @@
-"""Objects so much brighter than the rest that they would decide the smoothing for all of it.
+"""Objects so much brighter than the rest that they would decide the resolution for all of it.
 
-They are taken from a first solution. The rest is then solved again without their light.
+They are found in the solution. The rest is then judged without their light.
 """
 
 from dataclasses import replace
@@ -50,7 +50,9 @@ def bright_part(survey: Survey, image: Array) -> tuple[Array, Correction] | None
     regions, _ = ndimage.label(image > level)
     part = np.where(np.isin(regions, regions[cores]), np.maximum(image - level, 0), 0)
     ratio = float(ratios.max())
-    finding = f"Objects up to {ratio:.0f} times as prominent as the rest were solved apart from it"
+    finding = (
+        f"Objects up to {ratio:.0f} times as prominent as the rest do not count in its resolution"
+    )
     return (part, Correction("bright", ratio, finding)) if part.any() else None
 
 
