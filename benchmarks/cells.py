@@ -81,9 +81,9 @@ def new_sample(
 def coarse_sample(
     number: int, seed: int, size: int = 128, kinds: Sequence[str] = HELD_OUT_KINDS
 ) -> Sample:
-    """A plane with 0.5 to 1.2 pixels to the PSF's width. Its truth is the noiseless top frame."""
+    """A plane with 0.5 to 1 pixel to the PSF's width. Its truth is the noiseless top frame."""
     random = np.random.default_rng([seed, number, 1])
-    return _plane(kinds[number % len(kinds)], size, _spread(random, 0.5, 1.2), random, coarse=True)
+    return _plane(kinds[number % len(kinds)], size, _spread(random, 0.5, 1), random, coarse=True)
 
 
 def new_volume(

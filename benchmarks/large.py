@@ -17,7 +17,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 import tifffile
-from cases import ALPHAS, OPTICS, epsfs, error, specimen
+from cases import ALPHAS, OPTICS, epsfs, specimen
+from peer import error
 from scipy import ndimage, signal
 
 import csa_scope

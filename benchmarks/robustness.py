@@ -7,7 +7,6 @@ truth supports the period at which its ring correlation with the result falls to
 3000 guided the design, so report on others.
 """
 
-import json
 import sys
 import tempfile
 import time
@@ -17,9 +16,10 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from cases import OPTICS, SHARED
+from cases import OPTICS
 from disturbances import ALPHAS, CORRECTED, UNMODELLED, aligned, clean, disturbed
 from mishaps import MISHAPS
+from public import public
 from scipy import ndimage
 
 import csa_scope
@@ -39,12 +39,10 @@ def solved(frames: np.ndarray, model: str) -> Result:
         return csa_scope.reconstruct(path, imaging)
 
 
-def public(pattern: str = "*") -> Iterator[Scored]:
-    for folder in sorted(SHARED.glob(f"disturbed/{pattern}/")):
-        facts = json.loads((folder / "case.json").read_text())
-        frames, truth = (tifffile.imread(folder / name) for name in ("stack.tif", "truth.tif"))
-        result = solved(frames, facts["arguments"].split()[1])
-        yield folder.name, folder.name, result, truth, facts["ideal_error"]
+def of_public(pattern: str = "*") -> Iterator[Scored]:
+    for case in public(f"disturbed/{pattern}"):
+        name = case.folder.name
+        yield name, name, case.solved(evidence=True), case.truth, case.facts["ideal_error"]
 
 
 def generated(kinds: list, seeds: range) -> Iterator[Scored]:
@@ -87,7 +85,7 @@ def score(cases: Iterator[Scored]) -> None:
 
 def times() -> None:
     for name in ("undisturbed", "bad-day"):
-        stack, seconds = next(public(name))[2].stack, {True: [], False: []}
+        stack, seconds = next(of_public(name))[2].stack, {True: [], False: []}
         for as_given in (True, False) * 7:
             start = time.perf_counter()
             solve_stack(stack, csa_scope.Method(as_given=as_given))
@@ -105,7 +103,7 @@ if __name__ == "__main__":
     if which == "time":
         times()
     elif which == "public":
-        score(public())
+        score(of_public())
     elif which == "clean":
         score(generated([clean], range(first, first + 100)))
     else:

@@ -2,16 +2,18 @@
 
     python benchmarks/single_frames.py [SEED] [PICTURE.png]
 
-Richardson–Lucy gets the same wrong PSF, and is stopped at its best against the truth.
+The peer, Richardson–Lucy with momentum, gets the same wrong PSF. It is stopped against the truth.
 """
 
 import sys
 from dataclasses import dataclass
 
 import numpy as np
-from cases import epsfs, error
+import peer
+from cases import epsfs
 from disturbances import OBJECTS, RADIUS, scene
-from scipy import fft, ndimage, signal
+from peer import error
+from scipy import ndimage, signal
 
 import csa_scope
 
@@ -58,26 +60,11 @@ def new_frame(number: int, seed: int, size: int = 192) -> Frame:
     )
 
 
-def richardson_lucy(case: Frame) -> np.ndarray:
-    padded = np.pad(case.frame.clip(0), RADIUS, "symmetric").astype(np.float32)
-    otf = fft.rfft2(np.roll(np.pad(case.psf, (0, len(padded) - len(case.psf))), -RADIUS, (0, 1)))
-    estimate, inside = np.full_like(padded, padded.mean()), np.s_[RADIUS:-RADIUS, RADIUS:-RADIUS]
-    best, otf = (np.inf, 0, padded), otf.astype(np.complex64)
-    for iteration in range(1, 401):
-        ratio = padded / np.maximum(fft.irfft2(otf * fft.rfft2(estimate)), 1e-6)
-        estimate = estimate * fft.irfft2(otf.conj() * fft.rfft2(ratio))
-        if (found := error(estimate[inside], case.truth)) < best[0]:
-            best = found, iteration, estimate[inside]
-        if iteration > 1.5 * best[1] + 10:
-            break
-    return best[2]
-
-
 def main(seed: int, picture: str | None) -> None:
     ratios, rows = [], []
     for case in (new_frame(number, seed) for number in range(30)):
         images = [csa_scope.deconvolve(case.frame[None], case.psf[None]).image]
-        images += [case.frame, richardson_lucy(case)]
+        images += [case.frame, peer.at_its_best(case.frame[None], case.psf[None], case.truth)[0]]
         ours, raw, lucy = (error(image, case.truth) for image in images)
         print(f"  {case.name:58} {ours:.3f}  raw {raw:.3f}  Richardson-Lucy {lucy:.3f}")
         ratios.append((ours / raw, ours / lucy))

@@ -16,7 +16,8 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from cases import ALPHAS, new_case
+from cases import ALPHAS, epsfs, specimen
+from scipy import signal
 
 ROUNDS = 7
 
@@ -34,8 +35,11 @@ def main(scratch, release):
     archive = subprocess.check_output(["git", "archive", release, "csa_scope"], cwd=root)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(old, filter="data")
-    case, stack = new_case(0, 1, 256, reference=False), scratch / "stack.tif"
-    tifffile.imwrite(stack, case.frames.round().astype(np.uint16), photometric="minisblack")
+    random, stack = np.random.default_rng(0), scratch / "stack.tif"
+    whole = specimen("fibres", 448, random)
+    light = np.array([signal.fftconvolve(whole, psf, "valid") for psf in epsfs("cw")]).clip(0)
+    frames = random.poisson(light * 1000 / light[-1].mean()).astype(np.uint16)
+    tifffile.imwrite(stack, frames, photometric="minisblack")
     solve = ["-m", "csa_scope", "reconstruct", stack, "--out", scratch / "out.tif", "--overwrite"]
     solve += ["--model", "cw", "--alphas", ",".join(map(str, ALPHAS["cw"])), "--na", 1.4]
     solve += ["--wavelength-nm", 500, "--pixel-nm", 20]

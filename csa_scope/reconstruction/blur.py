@@ -70,7 +70,7 @@ class Grid:
         return np.asarray(np.sqrt(sum(squares)))
 
     def gaussian(self, sigma_px: float) -> Array:
-        """The transfer function of a Gaussian in y and x. It is the lattice's own, never negative."""
+        """The transfer function of the lattice's own Gaussian in y and x, which cannot ring."""
         y, x = (
             np.exp(np.maximum(-2 * (sigma_px * np.sin(np.pi * f)) ** 2, -20), dtype=np.float32)
             for f in self.frequencies[-2:]

@@ -49,10 +49,40 @@ def test_the_cases_together_stay_well_below_their_reference():
 
 def solved(case):
     facts = json.loads((case / "case.json").read_text())
-    words = facts["arguments"].split()
+    words, volume = facts["arguments"].removeprefix("--volume").split(), "volumes" in case.parts
     flags = {k[2:].replace("-", "_"): v for k, v in zip(words[::2], words[1::2], strict=True)}
-    imaging = Imaging(**flags | {"alphas": flags["alphas"].split(",")})
-    return facts, reconstruct(case / "stack.tif", imaging, evidence=False)
+    flags |= {"alphas": flags["alphas"].split(",")} if "alphas" in flags else {}
+    flags |= {"photons": int(flags["photons"])} if "photons" in flags else {}
+    return facts, reconstruct(case / "stack.tif", Imaging(**flags), volume=volume, evidence=False)
+
+
+@pytest.mark.slow
+def test_cell_like_samples_beat_the_peer():
+    ratios = []
+    for case in sorted(SHARED.glob("samples/*/")):
+        facts, result = solved(case)
+        error = relative_error(result.image, tifffile.imread(case / "truth.tif"))
+        ratios.append(error / facts["peer_error"])
+        assert ratios[-1] <= (1.1 if "-1px-" in case.name else 1.2), case.name
+    assert np.exp(np.log(ratios).mean()) <= 0.92
+
+
+@pytest.mark.slow
+def test_volumes_keep_up_with_the_peer():
+    ratios = []
+    for case in (*SHARED.glob("volumes/single-*/"), *SHARED.glob("volumes/levels-*/")):
+        facts, result = solved(case)
+        error = relative_error(result.image[3:-3], tifffile.imread(case / "truth.tif")[3:-3])
+        ratios.append(error / facts["peer_error"])
+    assert np.exp(np.log(ratios).mean()) <= 1.05
+
+
+def test_real_dna_comes_no_further_from_its_neighbouring_planes():
+    path = SHARED / "data/cells/dna_confocal.tif"
+    planes = tifffile.imread(path).astype(float)
+    image = reconstruct(path, Imaging(photons=1, na=1.2, wavelength_nm=405), plane=2).image
+    between = (planes[1] + planes[3]) / 2
+    assert relative_error(image, between) <= relative_error(planes[2], between)
 
 
 def test_a_bad_day_is_corrected():

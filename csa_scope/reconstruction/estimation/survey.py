@@ -15,6 +15,8 @@ from csa_scope.reconstruction.estimation.registration import Alignment, align
 from csa_scope.reconstruction.spectrum import Band, Rings, windowed_spectra
 
 SHIFT_ALLOWANCE_PX = 4
+LEAST_WIDTH_PX = 1.3
+"""Under a narrower PSF, a pixel's value depends on where within it the dye lies."""
 _HALF_BAND = 0.18
 
 
@@ -48,6 +50,11 @@ class Survey:
     def psf_width_px(self) -> float:
         """The lateral FWHM of the narrowest PSF."""
         return fwhm_px(min(self.measurement.psfs, key=width_px))
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the pixels are too coarse to deconvolve, or to tell a fault from the sample."""
+        return self.psf_width_px < LEAST_WIDTH_PX
 
     @cached_property
     def is_periodic(self) -> bool:

@@ -195,5 +195,7 @@ def _stored_psf(info: RunInfo, shape: Sequence[int], imaging: Imaging) -> tuple[
         wavelength_nm=optics.wavelength_nm,
         refractive_index=index,
         rotation_deg=info.rotation_deg,
+        vectorial=not beads,
     )
-    return psf, f"{source}, and the Debye integral in z", model.fwhm_nm
+    source = f"{source}, and the Debye integral in z" if beads else "vectorial Debye integral"
+    return psf, source, model.fwhm_nm

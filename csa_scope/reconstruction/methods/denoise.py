@@ -7,9 +7,7 @@ from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Grid
 from csa_scope.reconstruction.estimation.survey import Survey
 
-LEAST_WIDTH_PX = 1.3
-"""Under a narrower PSF, a pixel's value depends on where within it the dye lies."""
-_WINDOW_PX = 5
+_WINDOW_PX = 3
 
 
 def denoised(survey: Survey, image: Array, recorded: Array) -> Array:
@@ -36,7 +34,7 @@ def denoised(survey: Survey, image: Array, recorded: Array) -> Array:
     noisy, total = (
         ndimage.uniform_filter(a, _WINDOW_PX, axes=(-2, -1)) for a in (variance, missed**2)
     )
-    kept = 1 - np.clip(noisy / np.maximum(total, 1e-30), 0, 1)
+    kept = 1 - np.clip((1 - 2 / _WINDOW_PX**2) * noisy / np.maximum(total, 1e-30), 0, 1)
     result = np.maximum(model + kept * missed, 0)
     result *= max(float((model + missed).mean()), 0) / max(float(result.mean()), 1e-30)
     return np.asarray(result / np.abs(psf).sum(), np.float32)

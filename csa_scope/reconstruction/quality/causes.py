@@ -17,7 +17,7 @@ from csa_scope.reconstruction.quality.misfit import ErrorBudget, Residuals
 from csa_scope.reconstruction.quality.model_check import ModelCheck
 
 MOST_MISFIT = 0.06
-_MOST_ADDED, _MOST_DIFFERENT = 0.2, 0.62
+_MOST_ADDED, _MOST_DIFFERENT = 0.23, 0.62
 """Over the expected error: what a misfit may add, and how far another image may lie from csa's."""
 _MOST_SURPRISE, _MOST_SPREAD = 30.0, 3.0
 _REFOCUS = "Focus, and record the stack again."

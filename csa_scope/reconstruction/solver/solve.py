@@ -28,12 +28,15 @@ from csa_scope.reconstruction.solver.problem import Problem, Scales
 from csa_scope.reconstruction.solver.regularisation import EvidenceRule
 from csa_scope.reconstruction.solver.tuning import PLANE, VOLUME
 
-_KERNEL_WIDTHS, _KERNEL_PX = 0.085, 0.38
-"""G's σ is the root sum of squares of this share of the PSF's width, and of these pixels."""
-_AXIAL = 0.6
+_KERNEL_WIDTHS, _KERNEL_PX, _MOST_KERNEL = 0.085, 0.38, 0.125
+"""G's σ is the root sum of squares of a share of the PSF's width and of a part of a pixel. It is
+never more than the last share of that width."""
+_AXIAL = 0.7
 """A structure's depth over its width, in units of the PSF's own depth and width."""
 _FIRST_DAMPING = 4.5
 """Of the first estimate's Wiener filter, over Σ|Ψ|² at the band's edge."""
+_SMALL_WIDTHS = 10
+"""A field of fewer PSF widths is mostly edge, which settles slowly. It gets more iterations."""
 _MOST_SNR = 300.0
 """Of the mean light. In cleaner frames, the model's own errors would pass for detail."""
 _MOST_CHANGE = 0.1
@@ -71,7 +74,9 @@ def solve(
     """
     sampling, scales = problem.blur.sampling, problem.scales
     grid, width, light = sampling.grid, scales.width_px, np.float32(scales.light)
-    kernel = grid.gaussian(math.hypot(_KERNEL_WIDTHS * width, _KERNEL_PX))
+    kernel = grid.gaussian(
+        min(math.hypot(_KERNEL_WIDTHS * width, _KERNEL_PX), _MOST_KERNEL * width)
+    )
     blur, y = Blur(sampling, problem.blur.otfs * sampling.low(kernel)), problem.frames / light
     tuning, axial = (VOLUME, (_AXIAL * grid.elongation) ** 2) if y.ndim == 4 else (PLANE, 0.0)
     # With this weight, a uniform prior would cut off where the signal sinks into the noise.
@@ -80,6 +85,7 @@ def solve(
     rhos = matched * np.geomspace(*tuning.prior_rho, tuning.rounds)
     rhos = rhos if guess is None else rhos[len(rhos) // 3 :]
     pace = tuning.iterations * (scales.edge_power / 1e-3) ** -tuning.iterations_power
+    pace *= max(_SMALL_WIDTHS * width / math.sqrt(math.prod(grid.frame[-2:])), 1)
 
     x = _wiener(blur, y, scales, None if guess is None else guess / light)
     weights = _weights(problem, ndimage.uniform_filter(y, 3, axes=(-2, -1)))

@@ -19,13 +19,16 @@ from csa_scope.reconstruction.solver.solve import solve
 
 PILOT_PIXELS = 1024**2
 """A field of up to this many pixels is solved in one piece."""
-USUAL_MEMORY_GIB = 0.6
+USUAL_MEMORY_GIB = 0.4
 _LEAST_PILOT_SIDE = 160
+_VOLUME_PILOT_SIDE = 96
+"""Many planes make up for a smaller area."""
 _BLOCK = 16
-_MARGIN_PERIODS = 9
-"""How far the prior looks, in resolved periods."""
-_ARRAYS, _ARRAYS_PER_FRAME = 48, 9
-"""The solver's arrays of the object's size, and those of each compressed channel's."""
+_MARGIN_WIDTHS = 3
+"""How far an edge of a tile is felt, in PSF widths."""
+_ARRAYS, _ARRAYS_PER_FRAME = (44, 20), 8
+"""The solver's arrays of the object's size, for a plane and for a volume, whose planes are worked
+on one by one. Then those of each compressed channel's size."""
 
 
 def pilot_window(frames: Array) -> tuple[slice, slice] | None:
@@ -34,6 +37,7 @@ def pilot_window(frames: Array) -> tuple[slice, slice] | None:
     area = max(PILOT_PIXELS // math.prod(planes), _LEAST_PILOT_SIDE**2)
     if height * width <= area:
         return None
+    area = _VOLUME_PILOT_SIDE**2 if planes else area
     rows = min(height, max(math.isqrt(area), area // width))
     sides = np.array([rows, min(width, area // rows)])
     total = frames.sum(axis=tuple(range(frames.ndim - 2)))
@@ -56,8 +60,7 @@ def solve_in_tiles(
 ) -> Array:
     """Solve the whole field tile by tile, with the pilot's decisions and in its units."""
     frames = pilot.survey.measurement.frames
-    period_px = min(1 / (pilot.survey.cutoff or 0.05), 20)
-    margin = 2 * math.ceil(max(_MARGIN_PERIODS * period_px, *pilot.padding[-2:]) / 2)
+    margin = 2 * math.ceil(max(_MARGIN_WIDTHS * pilot.scales.width_px, *pilot.padding[-2:]) / 2)
     counts = _tile_counts(pilot, frames.shape[1:], margin, memory_gib)
     image = np.zeros(frames.shape[1:], np.float32)
     spans = (_spans(image.shape[axis], counts[axis], margin) for axis in (-2, -1))
@@ -81,7 +84,9 @@ def require_room(problem: Problem, memory_gib: float | None) -> None:
 
 def _needed_gib(problem: Problem, sides: Array) -> float:
     per_frame = _ARRAYS_PER_FRAME / problem.blur.sampling.step**2
-    arrays = _ARRAYS + per_frame * len(problem.frames) + 2 * len(problem.survey.sigma)
+    arrays = (
+        _ARRAYS[len(sides) - 2] + per_frame * len(problem.frames) + 2 * len(problem.survey.sigma)
+    )
     return 4 * arrays * float(np.prod(sides + problem.padding)) / 2**30
 
 

@@ -22,7 +22,7 @@ class Tuning:
     data_rho: float
     """The ADMM penalty of the data, over their mean weight."""
     positive_rho: float
-    """That of positivity, over Σ|Ψ|² at the band's edge. A volume is mostly dark, and needs more."""
+    """That of positivity, over Σ|Ψ|² at the band's edge. A volume is mostly dark, so more."""
     prior_rho: tuple[float, float]
     """That of the prior in the first and the last round, on the same scale. While it is small,
     spots sharpen quickly. Once it is large, even regions settle."""

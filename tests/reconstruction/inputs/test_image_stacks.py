@@ -88,7 +88,7 @@ def test_the_awkward_psfs_give_the_clean_ones_result(name):
     path, imaging = AWKWARD / f"{name}.tif", IMAGING.replace(na=None, wavelength_nm=None)
     imaging = Imaging(psfs=path) if "psfs" in name else imaging.replace(psf=path)
     image = reconstruct(AWKWARD / "base.tif", imaging, evidence=False).image
-    assert relative_error(image, tifffile.imread(AWKWARD / "truth.tif")) < 0.19
+    assert relative_error(image, reconstruct(AWKWARD / "base.tif", IMAGING).image) < 0.02
 
 
 @needs_shared

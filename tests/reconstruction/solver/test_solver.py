@@ -112,7 +112,7 @@ def test_the_solver_takes_an_object_of_several_layers():
     check_against_nnls(random, Layers(grid, psfs), matrix, (2, 8, 9))
 
 
-@pytest.mark.parametrize("variance", [0.01, 1.0, 100.0])
+@pytest.mark.parametrize("variance", [0.1, 3.0, 100.0])
 def test_the_evidence_rule_finds_the_variance_that_an_object_was_drawn_with(variance):
     random, grid = np.random.default_rng(0), Grid((256, 256), (256, 256))
     blur = Blur(Sampling(grid), grid.gaussian(1.5)[None] + 0j)

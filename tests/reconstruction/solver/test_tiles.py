@@ -25,7 +25,7 @@ def test_tiles_leave_no_seam(clip):
     calls = []
     whole = deconvolve(frames, psfs, clipped=clipped, memory_gib=9)
     tiled = deconvolve(
-        frames, psfs, clipped=clipped, memory_gib=0.034, progress=lambda *_: calls.append(0)
+        frames, psfs, clipped=clipped, memory_gib=0.024, progress=lambda *_: calls.append(0)
     )
     assert len(calls) >= 4
     assert np.linalg.norm(tiled.image - whole.image) < 0.01 * np.linalg.norm(whole.image)
