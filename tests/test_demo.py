@@ -4,13 +4,25 @@ import shutil
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 import csa_scope
+from csa_scope.analysis import frc_resolution_px
 from csa_scope.reconstruction.quality.metrics import relative_error
 from csa_simulators.bench import Bench
 from support import SHARED, needs_shared, rig_with
 
 SMALL = csa_scope.load_plan("demo").replace(scan={"size_px": 128, "two_way": True})
+CUT_OFF_NM = 1035 / (4 * 0.8)  # of unsaturated two-photon optics
+
+
+def added_contrast(image, truth):
+    """The RMS contrast of image / truth, where the truth is lit and even over 7 × 7 pixels."""
+    spread = ndimage.morphological_gradient(truth, 7)
+    even = (truth > 0.5 * truth.mean()) & (spread < 0.2 * truth)
+    assert even.sum() > 1000
+    ratio = image[even] / truth[even]
+    return ratio.std() / ratio.mean()
 
 
 def test_the_demo_is_far_sharper_than_any_raw_frame(demo):
@@ -67,6 +79,29 @@ def test_the_demo_scans_the_sample_that_was_chosen(sample, lit):
     assert np.mean(truth > 0.5 * truth.mean()) == pytest.approx(lit, abs=0.1)
     assert np.corrcoef(truth.ravel(), done.run.stack()[-1].ravel())[0, 1] > 0.8
     assert done.error < done.raw_error
+    assert done.summary["evidence"]["passed"]
+    assert added_contrast(done.run.result(), truth) <= 0.05
+
+
+@pytest.mark.slow
+def test_hard_saturation_resolves_beyond_the_cut_off(cli):
+    done = cli("demo", "--rig", "simulated-robust-dye", "--plan", "beyond-cut-off", "--out", "run")
+    assert done.code == 0
+    run = csa_scope.open_run("run")
+    summary = json.loads(run.evidence_path().read_bytes())
+    assert summary["evidence"]["passed"]
+    assert summary["resolution_nm"] < 0.92 * CUT_OFF_NM
+    assert not any(entry.clipped_px for entry in run.entries)
+    truth = tifffile.imread(run.path / "truth.ome.tif")
+    true_nm = frc_resolution_px(run.result(), truth, 0.5) * run.info.pixel_nm
+    assert true_nm < summary["resolution_nm"]
+    assert relative_error(run.result(), truth) < 0.1
+
+
+def test_the_control_for_hard_saturation_differs_only_in_its_powers():
+    hard, control = map(csa_scope.load_plan, ("beyond-cut-off", "unsaturated"))
+    assert control.levels == hard.levels
+    assert control.replace(alphas=hard.alphas) == hard
 
 
 @needs_shared

@@ -24,6 +24,7 @@ def demo(
     out: Annotated[Path, typer.Option(help="A new folder for the run and its results.")],
     seed: Annotated[int | None, typer.Option(help="Seed of the sample and the noise.")] = None,
     rig: RigOption = "simulated",
+    plan: Annotated[str, typer.Option(help="A TOML plan, or a bundled plan's name.")] = "demo",
     sample: Annotated[
         str | None,
         typer.Option(help="fibres, cell, neuron, pores, beads, sheet, target, or an image file."),
@@ -32,7 +33,9 @@ def demo(
 ) -> None:
     """Run a whole CSA experiment on the simulated rig."""
     with Display() as display:
-        done = csa_scope.run_demo(out, rig=rig, seed=seed, sample=sample, on_event=display)
+        done = csa_scope.run_demo(
+            out, rig=rig, plan=plan, seed=seed, sample=sample, on_event=display
+        )
     files = {"result": done.run.result_path(), "report": out / "report.html"}
     values = {"error": done.error, "raw_error": done.raw_error, "p_sat_mw": done.run.info.p_sat_mw}
     values |= {"control_error": done.control_error}
