@@ -57,13 +57,14 @@ def psf_volume(
     v = psf.airy_argument((x * sin + y * cos) * pixel_nm, (x * cos - y * sin) * pixel_nm)
     radii, pupil = np.linspace(0, v.max(), 1024), rho * (1 - psf.taper * rho**2)
     phases = np.exp(2j * np.pi * np.outer(waves_per_nm, np.arange(depth + 1) * z_step_nm))
-    sin = na * rho / refractive_index
-    cos = np.sqrt(1 - sin**2)
-    factors = np.array([1 + cos, math.sqrt(2) * sin, 1 - cos]) / np.sqrt(cos) if vectorial else [1]
-    intensity = sum(
-        np.abs(special.jv(order, np.outer(radii, rho)) * pupil * factor @ phases) ** 2
-        for order, factor in enumerate(factors)
-    )
+    sine = na * rho / refractive_index
+    cosine = np.sqrt(1 - sine**2)
+    factors = np.array([1 + cosine, math.sqrt(2) * sine, 1 - cosine]) / np.sqrt(cosine)
+    fields = [
+        special.jv(order, np.outer(radii, rho)) * pupil * factor @ phases
+        for order, factor in enumerate(factors if vectorial else [1])
+    ]
+    intensity = (np.abs(fields) ** 2).sum(axis=0)
     profiles = (intensity / intensity[0, 0]).T ** psf.photons
     planes = np.array([np.interp(v, radii, profile) for profile in profiles])
     if not vectorial:  # what the beads showed beyond the model fades with the peak

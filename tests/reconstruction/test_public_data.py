@@ -85,6 +85,19 @@ def test_real_dna_comes_no_further_from_its_neighbouring_planes():
     assert relative_error(image, between) <= relative_error(planes[2], between)
 
 
+@pytest.mark.slow
+def test_a_real_nucleus_gets_no_mesh_from_a_dim_frame():
+    imaging = Imaging(photons=1, na=1.4, wavelength_nm=520, pixel_nm=96)
+    dim, bright = (
+        reconstruct(SHARED / f"data/cells/mitochondria_{name}.tif", imaging, evidence=False)
+        for name in ("dim", "bright")
+    )
+    nucleus = dim.image[340:420, 320:400]
+    assert (nucleus - ndimage.gaussian_filter(nucleus, 3)).std() < 0.08 * nucleus.mean()
+    assert relative_error(dim.image, bright.image) < 0.3
+    assert dim.image.mean() == pytest.approx(dim.stack.frames.mean(), rel=0.02)
+
+
 def test_a_bad_day_is_corrected():
     facts, result = solved(SHARED / "disturbed/bad-day")
     truth = tifffile.imread(SHARED / "disturbed/bad-day/truth.tif")

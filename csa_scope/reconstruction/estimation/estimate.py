@@ -77,7 +77,7 @@ class _Estimate:
 
     def mend_scan(self, doubt: float) -> bool:
         """Remove hum, and the faults of lines and columns. Returns whether those showed at all."""
-        if min(self.measurement.frames.shape[-2:]) < 32 or self.survey.is_coarse:
+        if min(self.measurement.frames.shape[-2:]) < 32 or self.measurement.is_coarse:
             return False
         self.take(hum.without_hum(self.survey, self.linear))
         return self._mend_lines(doubt, columns=False) | self._mend_lines(doubt, columns=True)

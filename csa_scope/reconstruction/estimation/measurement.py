@@ -1,12 +1,16 @@
 """Frames with their PSFs, as the solver is to explain them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from csa_scope.arrays import Array
+from csa_scope.optics.psf import fwhm_px, width_px
 from csa_scope.reconstruction.estimation.corrections import Correction
 
+LEAST_WIDTH_PX = 1.3
+"""Under a narrower PSF, a pixel's value depends on where within it the dye lies."""
 Window = tuple[slice, slice]
 
 
@@ -30,6 +34,16 @@ class Measurement:
     haze: tuple[Array, Array] | None = None
     """What was subtracted: each level's factor, and the y × x image that it multiplies."""
     corrections: tuple[Correction, ...] = ()
+
+    @cached_property
+    def psf_width_px(self) -> float:
+        """The lateral FWHM of the narrowest PSF."""
+        return fwhm_px(min(self.psfs, key=width_px))
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the pixels are too coarse to deconvolve, or to tell a fault from the sample."""
+        return min(map(width_px, self.psfs)) < 2 and self.psf_width_px < LEAST_WIDTH_PX
 
     def within(self, window: Window | None) -> "Measurement":
         if window is None:

@@ -7,12 +7,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from csa_scope.arrays import Array
-from csa_scope.optics.psf import width_px
 
 NOISELESS = 7e-4
 """Of the brightest pixel. Less noise than that is hidden by what leaks from the image itself."""
-_SMOOTH_PX = 3.0
-"""A PSF this wide passes next to nothing into second differences."""
 _PATCH, _CLASSES, _MOST_PATCHES = 4, 12, 60_000
 
 
@@ -41,30 +38,28 @@ def roughness(frame: Array, clipped: Array | None) -> tuple[Array, Array | None]
     return rough, usable if usable.any() else None
 
 
-def noise_level(frame: Array, clipped: Array | None = None, psf: Array | None = None) -> float:
-    """Root-mean-square noise. With the frame's `psf`, it holds for coarse pixels too."""
+def noise_level(frame: Array, clipped: Array | None = None, is_coarse: bool = False) -> float:
+    """Root-mean-square noise."""
     rough, usable = roughness(frame, clipped)
     values = rough.ravel() if usable is None else rough[usable]
     variance = float(values @ values) / values.size / 36
-    return float(np.sqrt(min(variance, sum(_flat_variances(frame, clipped, psf) or [variance]))))
+    if is_coarse and (flat := _flat_variances(frame, clipped)):
+        variance = min(variance, sum(flat))
+    return float(np.sqrt(variance))
 
 
-def _flat_variances(
-    frame: Array, clipped: Array | None, psf: Array | None
-) -> tuple[float, float] | None:
-    """Bound the mean shot and read variance by the flattest patches, if the pixels are coarse.
+def _flat_variances(frame: Array, clipped: Array | None) -> tuple[float, float] | None:
+    """Bound the mean shot and read variance of a coarse frame by its flattest patches.
 
-    Second differences then hold the sample too. Patches are chosen by their coarse detail, and
+    Its second differences hold the sample too. Patches are chosen by their coarse detail, and
     their fine detail gives the noise: Ponomarenko's method, after Colom and Buades, Image
     Processing On Line 3, 173 (2013). Structure only adds to that, so of several classes of
     brightness, the one with the least variance for its light gives the gain.
     """
-    if psf is None or width_px(psf) >= _SMOOTH_PX:
-        return None
     every = 1 + int(np.sqrt(frame.size / _MOST_PATCHES))
 
     def patches(values: Array) -> Array:
-        windows = sliding_window_view(values, (_PATCH, _PATCH), (-2, -1))  # type: ignore[call-overload]
+        windows = sliding_window_view(values, (_PATCH, _PATCH), (-2, -1))
         return np.asarray(windows[..., ::every, ::every, :, :].reshape(-1, _PATCH, _PATCH))
 
     found = patches(frame)[~patches(clipped).any(axis=(1, 2)) if clipped is not None else ...]
@@ -79,7 +74,8 @@ def _flat_variances(
         classes.append((light[flat].mean(), fine[flat].mean()))
     (dark, *lights), (floor, *variances) = np.transpose(classes)
     above, chance = np.array(lights) - dark, 1 + 2 * np.sqrt(10 * _CLASSES / len(found))
-    slopes = (chance * np.array(variances) - floor / chance)[above > 0] / above[above > 0]
+    far = above > 0.01 * (light.mean() - dark)
+    slopes = (chance * np.array(variances) - floor / chance)[far] / above[far]
     gain = max(float(slopes.min()), 0) if slopes.size else 0.0
     variance = float(floor + gain * max(light.mean() - dark, 0))
     shot = min(gain * max(float(light.mean()), 0), variance)
@@ -92,9 +88,9 @@ def noise_levels(frames: Array) -> Array:
     return np.asarray(levels, np.float32)[:, None, None]
 
 
-def shot_share(frame: Array, clipped: Array | None = None, psf: Array | None = None) -> float:
+def shot_share(frame: Array, clipped: Array | None = None, is_coarse: bool = False) -> float:
     """The share of the frame's mean variance that is shot noise, and so follows the signal."""
-    if (flat := _flat_variances(frame, clipped, psf)) and sum(flat):
+    if is_coarse and (flat := _flat_variances(frame, clipped)) and sum(flat):
         return flat[0] / sum(flat)
     rough, usable = roughness(frame, clipped)
     level = np.maximum(ndimage.uniform_filter(frame, 5, axes=(-2, -1))[..., 1:-1, 1:-1], 0)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from csa_scope.arrays import Array
-from csa_scope.optics.psf import fwhm_px, width_px
+from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.blur import Blur, Grid, Sampling, squared
 from csa_scope.reconstruction.estimation.measurement import Measurement, Window, per_frame
 from csa_scope.reconstruction.estimation.noise import Noise, noise_level, shot_share
@@ -15,8 +15,6 @@ from csa_scope.reconstruction.estimation.registration import Alignment, align
 from csa_scope.reconstruction.spectrum import Band, Rings, windowed_spectra
 
 SHIFT_ALLOWANCE_PX = 4
-LEAST_WIDTH_PX = 1.3
-"""Under a narrower PSF, a pixel's value depends on where within it the dye lies."""
 _HALF_BAND = 0.18
 
 
@@ -47,16 +45,6 @@ class Survey:
         return self.band.cutoff / self.blur.sampling.step if self.band.cutoff else None
 
     @cached_property
-    def psf_width_px(self) -> float:
-        """The lateral FWHM of the narrowest PSF."""
-        return fwhm_px(min(self.measurement.psfs, key=width_px))
-
-    @property
-    def is_coarse(self) -> bool:
-        """Whether the pixels are too coarse to deconvolve, or to tell a fault from the sample."""
-        return self.psf_width_px < LEAST_WIDTH_PX
-
-    @cached_property
     def is_periodic(self) -> bool:
         """Whether the reference is a few waves, like a grating, which mimics many faults."""
         grid = self.blur.sampling.data
@@ -82,7 +70,7 @@ def survey(measurement: Measurement, window: Window | None = None) -> Survey:
     part, psfs, reference = measurement.within(window), measurement.psfs, measurement.reference
     dark_level, unusable = part.dark_level or 0.0, part.unusable
     masks = [None if unusable is None else unusable[i] for i in range(len(psfs))]
-    frames, sigma = _whitened(part.frames, masks, psfs, dark_level)
+    frames, sigma = _whitened(part.frames, masks, dark_level, measurement.is_coarse)
     if reference is None:
         # The strongest signal, as the top level of a saturated stack has, unless it is far noisier.
         snr = _flat(frames)[:, ::3].var(axis=1) - 1
@@ -119,7 +107,7 @@ def survey(measurement: Measurement, window: Window | None = None) -> Survey:
     )
     blur = _placed(otfs, sampling, alignment)
     light = frames[reference] - np.float32(alignment.offset / sigma[reference])
-    shot = shot_share(light, masks[reference], psfs[reference])
+    shot = shot_share(light, masks[reference], measurement.is_coarse)
     noise = Noise(
         gain=float(shot * sigma[reference] / max(np.maximum(light, 0).mean(), 1e-20)),
         offset=dark_level + alignment.offset,
@@ -152,7 +140,7 @@ def _reduced(frames: Array, sampling: Sampling) -> Array:
 
 
 def _whitened(
-    frames: Array, masks: list[Array | None], psfs: Array, dark_level: float
+    frames: Array, masks: list[Array | None], dark_level: float, is_coarse: bool
 ) -> tuple[Array, Array]:
     """Each frame over its noise, and that noise."""
     whitened, sigma = np.empty(frames.shape, frames.dtype), np.empty(len(frames))
@@ -164,7 +152,7 @@ def _whitened(
         np.subtract(frame, dark_level, out=whitened[index])
         whitened[index] /= peak
         # Noise-free data still have rounding errors, and a blank frame must not get all the weight.
-        level = max(noise_level(whitened[index], mask, psfs[index]), 1e-4) if peaks[index] else 1.0
+        level = max(noise_level(whitened[index], mask, is_coarse), 1e-4) if peaks[index] else 1.0
         whitened[index] /= level
         sigma[index] = peak * level
     return whitened, sigma

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
@@ -88,6 +89,16 @@ def find_clipped(frames: Array) -> Array:
     return np.zeros(frames.shape, bool)
 
 
+def overexposed(frames: Array, clipped: Array) -> Array:
+    """The clipped pixels whose neighbours are nearly as bright, so that the light clipped them.
+
+    Noise clipped the others. Leaving those out would make a dim frame darker, and hide its noise.
+    """
+    if not clipped.any():
+        return clipped
+    return np.asarray(clipped & (ndimage.uniform_filter(frames, 3, axes=(-2, -1)) > 0.7 * frames))
+
+
 def clipping_warnings(clipped: Array) -> list[str]:
     counts = clipped.reshape(len(clipped), -1).sum(axis=1)
     if not counts.any():
@@ -95,7 +106,7 @@ def clipping_warnings(clipped: Array) -> list[str]:
     levels = ", ".join(str(level + 1) for level in np.flatnonzero(counts))
     return [
         f"{counts.sum()} pixels are clipped at the top of the detector's range (frame {levels}). "
-        "The csa and deconv methods leave them out, and lose detail there: lower the gain."
+        "The csa and deconv methods leave out all but lone ones, and lose detail there: lower the gain."
     ]
 
 

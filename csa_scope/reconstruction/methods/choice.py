@@ -40,10 +40,9 @@ def analyse(
     saturation, dark_level = stack.saturation, 0.0 if stack.dark_is_known else None
     top = saturation.top if saturation else None
     can_refit = not stack.is_sax and stack.aspect == 1  # the pupil's model has square pixels
+    unusable = checks.overexposed(frames, stack.clipped)
     return solve_jointly(
-        Measurement(
-            frames, psfs, stack.clipped, top, dark_level, not stack.is_sax, order=stack.order
-        ),
+        Measurement(frames, psfs, unusable, top, dark_level, not stack.is_sax, order=stack.order),
         strength=method.strength,
         as_given=method.as_given,
         memory_gib=method.memory_gib,

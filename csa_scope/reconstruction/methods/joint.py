@@ -13,12 +13,12 @@ from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.estimation.estimate import estimate
 from csa_scope.reconstruction.estimation.focus.model import Focus
 from csa_scope.reconstruction.estimation.focus.sharpness import excess_width
-from csa_scope.reconstruction.estimation.measurement import Measurement, Window
+from csa_scope.reconstruction.estimation.measurement import LEAST_WIDTH_PX, Measurement, Window
 from csa_scope.reconstruction.estimation.noise import Noise
 from csa_scope.reconstruction.estimation.sample.bleaching import allowing_for_bleaching
 from csa_scope.reconstruction.estimation.sample.bright import bright_part, without_part
 from csa_scope.reconstruction.estimation.scan.noise_colour import whitened
-from csa_scope.reconstruction.estimation.survey import LEAST_WIDTH_PX, Survey, survey
+from csa_scope.reconstruction.estimation.survey import Survey, survey
 from csa_scope.reconstruction.inputs.stack import Saturation
 from csa_scope.reconstruction.methods.denoise import denoised
 from csa_scope.reconstruction.solver.problem import prepare
@@ -109,7 +109,7 @@ def solve_jointly(
     if bright:
         rest = survey(without_part(found, bright[0]), window)
         measurement = measurement.corrected(bright[1])
-    if found.is_coarse:
+    if found.measurement.is_coarse:
         image = denoised(found, image, given.frames)
     elif not as_given and (excess := excess_width(rest, image)):
         image, measurement = (
@@ -174,7 +174,7 @@ def _warnings(found: Survey, given: Measurement) -> tuple[str, ...]:
             f"The frames share a level of {found.noise.offset:.4g} that no light explains, which "
             "was subtracted. If you know the dark level, give it."
         )
-    if found.is_coarse:
+    if found.measurement.is_coarse:
         warnings.append(
             f"Nothing can be deconvolved with a PSF under {LEAST_WIDTH_PX} pixels wide. The result "
             "is the brightest frame, less only what is surely noise. It is no sharper."

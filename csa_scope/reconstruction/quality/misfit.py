@@ -45,7 +45,7 @@ class Residuals:
         chi_squared, misfits, shares, worst = [], [], [], (-np.inf, frames[0])
         for frame, psf, mask in zip(frames, psfs, unusable, strict=True):
             predicted = grid.crop(grid.invert(grid.transfer(psf) * spectrum))
-            level = max(noise_level(frame, mask, psf), least_noise)
+            level = max(noise_level(frame, mask, measurement.is_coarse), least_noise)
             residual = np.where(mask, 0, frame - predicted)
             chi_squared.append(float(np.mean(residual**2)) / level**2)
             smooth = ndimage.gaussian_filter(

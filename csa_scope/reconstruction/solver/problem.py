@@ -36,7 +36,7 @@ class Scales:
         cutoff = min(survey.cutoff or limit / 4, limit)
         light = np.tensordot(_throughput(survey.blur), survey.frames, 1) / step
         edge_power = float(np.exp(np.interp(cutoff, cycles, logs)))
-        width = min(survey.psf_width_px, 2 / limit)
+        width = min(survey.measurement.psf_width_px, 2 / limit)
         return cls(max(float(light.mean()), 1e-3), width, cutoff, edge_power)
 
 

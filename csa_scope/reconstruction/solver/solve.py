@@ -31,7 +31,7 @@ from csa_scope.reconstruction.solver.tuning import PLANE, VOLUME
 _KERNEL_WIDTHS, _KERNEL_PX, _MOST_KERNEL = 0.085, 0.38, 0.125
 """G's σ is the root sum of squares of a share of the PSF's width and of a part of a pixel. It is
 never more than the last share of that width."""
-_AXIAL = 0.7
+_AXIAL = 0.65
 """A structure's depth over its width, in units of the PSF's own depth and width."""
 _FIRST_DAMPING = 4.5
 """Of the first estimate's Wiener filter, over Σ|Ψ|² at the band's edge."""

@@ -45,6 +45,6 @@ VOLUME = Tuning(
     iterations=4,
     iterations_power=0,
     data_rho=0.1,
-    positive_rho=3,
-    prior_rho=(0.4, 10),
+    positive_rho=4,
+    prior_rho=(2, 8),
 )

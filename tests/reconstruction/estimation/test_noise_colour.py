@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import tifffile
 from scipy import ndimage, signal
 
+from csa_scope import Imaging, reconstruct
 from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.scan.noise_colour import with_white_noise
 from support import ALPHAS, result_of, saturated_stack, sizes_of, two_photon_epsfs
@@ -90,6 +92,17 @@ def test_neither_a_zigzag_nor_coarse_pixels_are_blamed_on_the_noise(frames):
     zigzag[:, 1::2] = np.roll(zigzag[:, 1::2], 1, -1)
     assert sizes_of(result_of(zigzag[..., 1:])).keys() == {"bidirectional"}
     assert not result_of(saturated_stack(256, 30_000)[0][:, ::4, ::4], pixel_nm=240).corrections
+
+
+def test_a_slow_analog_detector_is_found_in_a_dim_frame_with_coarse_pixels():
+    light = saturated_stack(384, 1e6)[0][:1, ::3, ::3]
+    counts = np.random.default_rng(0).poisson(2 * light / light.mean())
+    pulses = np.random.default_rng(1).gamma(counts, 60)
+    frame = np.uint8(slow(pulses, 0.3).round().clip(0, 255))
+    tifffile.imwrite("frame.tif", frame[0])
+    result = reconstruct("frame.tif", Imaging(photons=2, na=0.8, wavelength_nm=1035, pixel_nm=180))
+    assert sizes_of(result) == {"filter_x": pytest.approx(0.3, abs=0.07)}
+    assert result.image.mean() == pytest.approx(frame.mean(), rel=0.06)
 
 
 def test_a_blank_frame_is_named_without_a_division_by_zero(frames):

@@ -30,7 +30,9 @@ def differs_broadly(linear: Linear, survey: Survey) -> bool:
     if len(psfs) < 2 or not 3 <= width <= min(survey.blur.sampling.grid.frame) / 8:
         return False
     low = rings.frequencies < _HAZE_BAND * linear.blur.sampling.step / width
-    excess, signal = (rings.counts[low] @ power[low] for power in (linear.floor - 1, linear.signal))
+    # The spectra's window favours the middle of the field, whose noise need not be the whole's.
+    floor = linear.floor / np.median(linear.floor[~low])
+    excess, signal = (rings.counts[low] @ power[low] for power in (floor - 1, linear.signal))
     least = max(0.3 * rings.counts[low].sum(), _LEAST_MISFIT**2 * signal / (len(psfs) - 1))
     if excess < least and survey.alignment.offset >= 0:  # an even haze looks like a negative one
         return False

@@ -20,15 +20,19 @@ _BINS, _BEYOND = 32, (0.32, 0.485)
 CYCLES = (np.arange(_BINS) + 0.5) / (2 * _BINS)
 """Per pixel: where the spectra are known."""
 _LEAST_CORRELATION, _LEAST_EXCESS, _MOST_EXCESS = 0.05, 1.2, 50.0
+_MOST_LEAK = 0.5
 _POLES, _ZEROS = (a.ravel() for a in np.meshgrid(np.arange(0, 0.86, 0.02), np.arange(0, 0.8, 0.1)))
 
 
 def with_white_noise(measurement: Measurement, window: Window | None) -> Measurement:
     """Undo any filter along y and x, and note the noise that is left above the white level."""
     part = measurement.within(window).frames
-    if min(part.shape[-2:]) < 56 or width_px(measurement.psfs[0]) < 3:
+    if min(part.shape[-2:]) < 56:
+        return measurement
+    top = int(part[..., ::5, ::5].reshape(len(part), -1).std(axis=1).argmax())
+    brightest = part[top]
+    if width_px(measurement.psfs[0]) < 3 and _leak(brightest, measurement.psfs[top]) > _MOST_LEAK:
         return measurement  # the image itself would pass for correlated noise
-    brightest = part[int(part[..., ::5, ::5].reshape(len(part), -1).std(axis=1).argmax())]
     if noise_level(brightest) < NOISELESS * np.abs(brightest).max():
         return measurement
     for axis, name in ((-2, "y"), (-1, "x")):
@@ -51,6 +55,24 @@ def with_white_noise(measurement: Measurement, window: Window | None) -> Measure
             correction = Correction("streaks", size, finding)
             measurement = measurement.corrected(correction, noise_excess=excess)
     return measurement
+
+
+def _leak(frame: Array, psf: Array) -> float:
+    """The largest share that the sample can have of the frequencies where the noise is measured.
+
+    A sample has no more power there than at a third of those frequencies.
+    """
+    shares = []
+    for axis in (-2, -1):
+        ratios = []
+        for image in (frame - frame.mean(), psf):
+            side = max(image.shape[axis], 64)
+            power = np.abs(fft.rfft(np.moveaxis(image, axis, -1), side)) ** 2
+            power, cycles = power.reshape(-1, power.shape[-1]).mean(axis=0), fft.rfftfreq(side)
+            high, low = ((k * cycles > _BEYOND[0]) & (k * cycles < _BEYOND[1]) for k in (1, 3))
+            ratios.append(power[high].mean() / (power[low].mean() + 1e-30))
+        shares.append(ratios[1] / (ratios[0] + 1e-30))
+    return float(min(shares))
 
 
 def _runs_rightwards(measurement: Measurement, frame: Array, pole: float) -> bool:
