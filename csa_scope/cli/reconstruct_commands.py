@@ -111,7 +111,7 @@ def _method(
         Literal["saturation", "energy", "peak"] | None, typer.Option(help="For paper and pinv.")
     ] = None,
     memory_gib: Annotated[
-        Maybe, typer.Option(help="For the solver in each process; by default 0.6.")
+        Maybe, typer.Option(help="For the solver in each process; by default 0.4.")
     ] = None,
     as_given: Annotated[
         bool, typer.Option("--as-given", help="No self-calibration, and no corrections.")

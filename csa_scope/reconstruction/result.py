@@ -104,6 +104,8 @@ class Result:
     @property
     def name(self) -> str:
         """What the csa method's image of this stack may be called."""
+        if self.joint.measurement.is_coarse:
+            return "Denoised frame"
         if self.is_csa and not self.stack.is_sax:
             return "CSA"
         return "Joint deconvolution" if len(self.stack.frames) > 1 else "Deconvolution"

@@ -3,8 +3,8 @@
 from csa_scope.reconstruction.result import Result
 
 _SOLVERS = {
-    "csa": "jointly deconvolved with a non-negativity constraint, noise weighting and an adaptive "
-    "curvature prior whose weight was chosen from the data",
+    "csa": "jointly deconvolved with a non-negativity constraint, noise weighting and a curvature "
+    "prior that follows the local slope and brightness, weighted by the evidence rule",
     "deconv": "analysed by deconvolving one frame",
     "dsax": "combined by differential saturated excitation",
     "sax": "analysed by taking one harmonic",
@@ -60,6 +60,8 @@ def methods_paragraph(result: Result) -> str:
         sentences.append(f"The following were estimated from the data and allowed for: {findings}.")
     options = ", ".join(f"{key} {value}" for key, value in values["options"].items())
     solver = _SOLVERS[result.method.name]
+    if result.method.name == "csa" and result.solution.measurement.is_coarse:
+        solver = "denoised without deconvolution, since the pixels were too coarse for it"
     done = (
         f"images were registered and {solver}"
         if many

@@ -92,7 +92,7 @@ def test_a_real_nucleus_gets_no_mesh_from_a_dim_frame():
         reconstruct(SHARED / f"data/cells/mitochondria_{name}.tif", imaging, evidence=False)
         for name in ("dim", "bright")
     )
-    nucleus = dim.image[340:420, 320:400]
+    nucleus = dim.image[310:375, 270:370]
     assert (nucleus - ndimage.gaussian_filter(nucleus, 3)).std() < 0.08 * nucleus.mean()
     assert relative_error(dim.image, bright.image) < 0.3
     assert dim.image.mean() == pytest.approx(dim.stack.frames.mean(), rel=0.02)

@@ -106,7 +106,7 @@ def clipping_warnings(clipped: Array) -> list[str]:
     levels = ", ".join(str(level + 1) for level in np.flatnonzero(counts))
     return [
         f"{counts.sum()} pixels are clipped at the top of the detector's range (frame {levels}). "
-        "The csa and deconv methods leave out all but lone ones, and lose detail there: lower the gain."
+        "The csa and deconv methods leave them out, and lose detail there: lower the gain."
     ]
 
 

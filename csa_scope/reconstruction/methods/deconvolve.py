@@ -31,7 +31,8 @@ def deconvolve(
     """Find the non-negative object that best explains M images, given their M PSFs.
 
     The PSFs are kept. Faults of the scan and the sample are corrected on a copy of the images, and
-    listed in the result's `corrections`.
+    listed in the result's `corrections`. If a PSF is under 1.3 pixels wide, the reference image is
+    only denoised, with a warning.
 
     Args:
         images: M × Y × X, or M × Z × Y × X.
@@ -47,7 +48,7 @@ def deconvolve(
         start: The solution for an earlier stack of the same field. Beginning there saves
             iterations. It is passed over if it does not resemble these images.
         memory_gib: For the solver's own arrays. A field that needs more is solved in tiles. By
-            default 0.6, or what a deep volume needs.
+            default 0.4, or what a deep volume needs.
         progress: Called now and then with the iteration and an unscaled preview. An exception
             from it ends the work.
         as_given: Make no corrections.

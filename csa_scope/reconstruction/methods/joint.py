@@ -176,8 +176,8 @@ def _warnings(found: Survey, given: Measurement) -> tuple[str, ...]:
         )
     if found.measurement.is_coarse:
         warnings.append(
-            f"Nothing can be deconvolved with a PSF under {LEAST_WIDTH_PX} pixels wide. The result "
-            "is the brightest frame, less only what is surely noise. It is no sharper."
+            f"Nothing can be deconvolved with a PSF under {LEAST_WIDTH_PX} pixels wide. The csa "
+            "method gives the brightest frame, less only what is surely noise. It is no sharper."
         )
     if found.cutoff is None:
         warnings.append("The images show no structure above their noise.")

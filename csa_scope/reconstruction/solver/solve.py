@@ -26,7 +26,7 @@ from csa_scope.reconstruction.solver.data_term import DataTerm
 from csa_scope.reconstruction.solver.prior import CurvaturePrior
 from csa_scope.reconstruction.solver.problem import Problem, Scales
 from csa_scope.reconstruction.solver.regularisation import EvidenceRule
-from csa_scope.reconstruction.solver.tuning import PLANE, VOLUME
+from csa_scope.reconstruction.solver.tuning import PLANE, VOLUME, Tuning
 
 _KERNEL_WIDTHS, _KERNEL_PX, _MOST_KERNEL = 0.085, 0.38, 0.125
 """G's σ is the root sum of squares of a share of the PSF's width and of a part of a pixel. It is
@@ -74,29 +74,24 @@ def solve(
     """
     sampling, scales = problem.blur.sampling, problem.scales
     grid, width, light = sampling.grid, scales.width_px, np.float32(scales.light)
-    kernel = grid.gaussian(
-        min(math.hypot(_KERNEL_WIDTHS * width, _KERNEL_PX), _MOST_KERNEL * width)
-    )
+    sigma_px = min(math.hypot(_KERNEL_WIDTHS * width, _KERNEL_PX), _MOST_KERNEL * width)
+    kernel = grid.gaussian(sigma_px)
     blur, y = Blur(sampling, problem.blur.otfs * sampling.low(kernel)), problem.frames / light
     tuning, axial = (VOLUME, (_AXIAL * grid.elongation) ** 2) if y.ndim == 4 else (PLANE, 0.0)
     # With this weight, a uniform prior would cut off where the signal sinks into the noise.
     matched = scales.edge_power / (2 * math.sin(math.pi * min(scales.cutoff, 0.5))) ** 4
     guess = None if earlier is None else _fitted_guess(problem, earlier)
-    rhos = matched * np.geomspace(*tuning.prior_rho, tuning.rounds)
-    rhos = rhos if guess is None else rhos[len(rhos) // 3 :]
-    pace = tuning.iterations * (scales.edge_power / 1e-3) ** -tuning.iterations_power
-    pace *= max(_SMALL_WIDTHS * width / math.sqrt(math.prod(grid.frame[-2:])), 1)
+    rounds = _rounds(problem, tuning, is_warm=guess is not None)
 
     x = _wiener(blur, y, scales, None if guess is None else guess / light)
     weights = _weights(problem, ndimage.uniform_filter(y, 3, axes=(-2, -1)))
     data, prior = DataTerm(blur, y, weights, tuning.data_rho), CurvaturePrior(grid, axial, x)
     admm = Admm(data, prior, tuning.positive_rho * scales.edge_power, x)
-    rule = EvidenceRule(
-        blur, prior.spectrum, tuning.paid, 1 / matched, min(scales.light, _MOST_SNR)
-    )
+    snr = min(scales.light, _MOST_SNR)
+    rule = EvidenceRule(blur, prior.spectrum, tuning.paid, 1 / matched, snr)
     del x  # ADMM lets go of it
     chosen = list[Array]()
-    for n, rho in enumerate(rhos.tolist()):
+    for n, (rho, iterations) in enumerate(rounds):
         if n % 5 == 2:  # weights from the predicted light make this a fit to Poisson's likelihood
             data.set_weights(weights := _weights(problem, blur.forward(admm.z)))
         if n % 2 == 0:
@@ -106,10 +101,10 @@ def solve(
             theta = rule.update(parts, covariance.squared_curvature(admm.x, shape, axial), weights)
         chosen.append(theta if thetas is None else thetas[n])
         parts = np.tensordot(chosen[-1].astype(np.float32), parts, 1)
-        prior.adapt(parts, shape, rho)
+        prior.adapt(parts, shape, rho * matched)
         smoothing = 1 / (matched * float(grid.crop(parts).mean()))
         del parts
-        admm.run(max(round(pace * (n + 1)) - round(pace * n), 1))
+        admm.run(iterations)
         if progress:
             progress(admm.iterations, grid.crop(admm.z))
     padded = np.maximum(grid.invert(grid.transform(admm.z) * kernel), 0) * light
@@ -127,6 +122,16 @@ def missing_light(problem: Problem, padded: Array) -> float:
         for frames in (problem.frames, problem.blur.forward(padded))
     )
     return seen / predicted if seen > 0 and predicted > 0 else 1.0
+
+
+def _rounds(problem: Problem, tuning: Tuning, is_warm: bool) -> list[tuple[float, int]]:
+    """Each round's ADMM penalty for the prior, and its iterations. A warm start skips a third."""
+    scales, frame = problem.scales, problem.blur.sampling.grid.frame
+    rhos = np.geomspace(*tuning.prior_rho, tuning.rounds)[tuning.rounds // 3 if is_warm else 0 :]
+    each = tuning.iterations * (scales.edge_power / 1e-3) ** -tuning.iterations_power
+    each *= max(_SMALL_WIDTHS * scales.width_px / math.sqrt(math.prod(frame[-2:])), 1)
+    counts = np.diff(np.rint(each * np.arange(len(rhos) + 1))).clip(1).astype(int)
+    return list(zip(rhos.tolist(), counts.tolist(), strict=True))
 
 
 def _wiener(blur: Blur, y: Array, scales: Scales, guess: Array | None) -> Array:

@@ -96,7 +96,7 @@ def test_neither_a_zigzag_nor_coarse_pixels_are_blamed_on_the_noise(frames):
 
 def test_a_slow_analog_detector_is_found_in_a_dim_frame_with_coarse_pixels():
     light = saturated_stack(384, 1e6)[0][:1, ::3, ::3]
-    counts = np.random.default_rng(0).poisson(2 * light / light.mean())
+    counts = np.random.default_rng(0).poisson(0.7 * light / light.mean())
     pulses = np.random.default_rng(1).gamma(counts, 60)
     frame = np.uint8(slow(pulses, 0.3).round().clip(0, 255))
     tifffile.imwrite("frame.tif", frame[0])

@@ -95,4 +95,5 @@ def test_a_psf_far_narrower_than_a_pixel_can_be_solved_and_reported(shape):
     imaging = csa_scope.Imaging(pixel_nm=512, z_step_nm=2000, refractive_index=1.33, **CONFOCAL)
     result = csa_scope.reconstruct("in.ome.tif", imaging, volume=len(shape) == 3, report="r.html")
     assert result.image.mean() == pytest.approx(110, rel=0.01)
+    assert result.name == "Denoised frame"
     assert any("0.3 pixels (174 nm)" in text for text in result.warnings)
