@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from cases import error
+from peer import error
 from scipy import ndimage, optimize
 
 import csa_scope

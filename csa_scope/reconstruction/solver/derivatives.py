@@ -61,5 +61,5 @@ def curvature_spectrum(grid: Grid, axial: float = 0.0) -> Array:
 
 
 def dot(first: Array, second: Array) -> Array:
-    """Σ first·second over the first axis."""
+    """Σ first·second over the first axis. BLAS would keep a second core spinning."""
     return np.asarray(np.einsum("i...,i...->...", first, second))

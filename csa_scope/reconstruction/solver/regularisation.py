@@ -10,6 +10,7 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Blur
+from csa_scope.reconstruction.solver.derivatives import dot
 
 _STEP, _LOWEST, _STEPS = 1 / 8, -30.0, 480
 """The logarithms at which the determined parameters are tabulated."""
@@ -38,7 +39,7 @@ class EvidenceRule:
         values = np.exp(_LOWEST + _STEP * np.arange(_STEPS))
         # A Wiener filter passes this share of each frequency. Half of the spectrum is stored.
         passed = 1 - 1 / (1 + np.outer(values, values[counts > 0]))
-        self._gamma = passed @ counts[counts > 0] * 2 / math.prod(blur.sampling.grid.shape)
+        self._gamma = dot(passed.T, counts[counts > 0]) * 2 / math.prod(blur.sampling.grid.shape)
         """The determined parameters per pixel, against the variance times the data's weight."""
 
     def update(self, parts: Array, squared: Array, weights: Array) -> Array:
@@ -57,9 +58,9 @@ class EvidenceRule:
         weights = weights.reshape(-1, *weights.shape[-len(data.frame) :]).mean(axis=0).ravel()
 
         def ratio(theta: Array) -> Array:
-            variance = theta @ parts
-            paid = parts @ (squared / variance**2)
-            determined = parts @ (self._gamma[_index(variance * weights)] / variance)
+            variance = dot(theta, parts)
+            paid = dot(parts.T, squared / variance**2)
+            determined = dot(parts.T, self._gamma[_index(variance * weights)] / variance)
             return np.asarray(np.clip(paid / (self._paid * determined + 1e-300), 0.02, 50))
 
         if self._theta is None:  # both parts start equally large

@@ -23,6 +23,7 @@ from csa_scope.reconstruction.blur import Blur
 from csa_scope.reconstruction.solver import covariance
 from csa_scope.reconstruction.solver.admm import Admm
 from csa_scope.reconstruction.solver.data_term import DataTerm
+from csa_scope.reconstruction.solver.derivatives import dot
 from csa_scope.reconstruction.solver.prior import CurvaturePrior
 from csa_scope.reconstruction.solver.problem import Problem, Scales
 from csa_scope.reconstruction.solver.regularisation import EvidenceRule
@@ -100,7 +101,7 @@ def solve(
         if thetas is None:
             theta = rule.update(parts, covariance.squared_curvature(admm.x, shape, axial), weights)
         chosen.append(theta if thetas is None else thetas[n])
-        parts = np.tensordot(chosen[-1].astype(np.float32), parts, 1)
+        parts = dot(chosen[-1].astype(np.float32), parts)
         prior.adapt(parts, shape, rho * matched)
         smoothing = 1 / (matched * float(grid.crop(parts).mean()))
         del parts
@@ -118,7 +119,7 @@ def missing_light(problem: Problem, padded: Array) -> float:
     """
     usable = True if problem.usable is None else problem.usable
     seen, predicted = (
-        float(np.tensordot(problem.throughput, frames * usable, 1).sum(dtype=float))
+        float(dot(problem.throughput, frames * usable).sum(dtype=float))
         for frames in (problem.frames, problem.blur.forward(padded))
     )
     return seen / predicted if seen > 0 and predicted > 0 else 1.0
@@ -158,7 +159,7 @@ def _fitted_guess(problem: Problem, padded: Array) -> Array | None:
 
 def _weights(problem: Problem, frames: Array) -> Array:
     """Inverse variances of the pixels, if the compressed channels show this light, of mean 1."""
-    light = np.maximum(np.tensordot(problem.throughput, frames, 1), 0) / problem.blur.sampling.step
+    light = np.maximum(dot(problem.throughput, frames), 0) / problem.blur.sampling.step
     shot = min(problem.survey.shot_share, _MAX_SHOT_SHARE)
     weights = 1 / (shot * light + 1 - shot)
     return np.asarray(weights if problem.usable is None else weights * problem.usable)
