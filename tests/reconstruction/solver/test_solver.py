@@ -72,7 +72,7 @@ def check_against_nnls(random, operator, matrix, shape, axial=0.0):
     )
     solver = Admm(DataTerm(operator, frames, weights, 0.2), prior, 0.02, np.zeros(shape))
     solver.run(1500)
-    assert np.count_nonzero(expected == 0) > 3  # positivity really is at work
+    assert np.count_nonzero(expected == 0) > 5  # positivity really is at work
     assert solver.z.ravel() == pytest.approx(expected, abs=1e-4)
     assert solver.x.ravel() == pytest.approx(expected, abs=1e-4)
 
