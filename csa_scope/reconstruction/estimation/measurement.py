@@ -40,7 +40,7 @@ class Measurement:
         """The lateral FWHM of the narrowest PSF."""
         return fwhm_px(min(self.psfs, key=width_px))
 
-    @property
+    @cached_property
     def is_coarse(self) -> bool:
         """Whether the pixels are too coarse to deconvolve, or to tell a fault from the sample."""
         return min(map(width_px, self.psfs)) < 2 and self.psf_width_px < LEAST_WIDTH_PX
