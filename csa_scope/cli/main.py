@@ -19,6 +19,7 @@ from csa_scope.cli import (
 )
 from csa_scope.cli.console import for_terminal
 from csa_scope.cli.parsing import Command, Commands
+from csa_scope.storage.files import DISK_FULL, cause_of
 
 _log = logging.getLogger(__name__)
 app = typer.Typer(
@@ -74,6 +75,10 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="csa-scope")
         except (csa_scope.CsaError, OSError) as error:
+            if isinstance(error, OSError) and error.errno in DISK_FULL:
+                _fail(
+                    for_terminal(f"Cannot write {error.filename or 'a file'}: {cause_of(error)}.")
+                )
             _fail(for_terminal(str(error)))
         except MemoryError:
             _fail("Out of memory. Use a smaller image or fewer levels.")

@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager, suppress
 from logging.handlers import RotatingFileHandler
 from pathlib import Path
 
+from csa_scope.storage.files import cause_of
 from csa_scope.storage.home import home_folder
 
 MAX_BYTES = 5 << 20
@@ -77,7 +78,8 @@ class _LogFile(RotatingFileHandler):
     def handleError(self, record: logging.LogRecord) -> None:
         if not self._has_warned:
             self._has_warned = True
-            sys.stderr.write(f"Warning: Cannot write {self.baseFilename}: {sys.exc_info()[1]}\n")
+            cause = cause_of(error) if isinstance(error := sys.exception(), OSError) else error
+            sys.stderr.write(f"Warning: Cannot write {self.baseFilename}: {cause}\n")
 
     def _release(self) -> None:
         stream, self.stream = self.stream, None
