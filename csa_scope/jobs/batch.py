@@ -5,7 +5,8 @@ import json
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from csa_scope.errors import CsaError, InputError
@@ -18,8 +19,9 @@ from csa_scope.reconstruction.inputs.sources import Source, open_source, selecte
 from csa_scope.reconstruction.inputs.stack import Stack
 from csa_scope.reconstruction.methods import Name
 from csa_scope.reconstruction.methods.method import Method
-from csa_scope.storage.files import is_run, require_free, write_text
+from csa_scope.storage.files import is_run, put_aside, replacing, require_free
 from csa_scope.storage.positions import StackIndex
+from csa_scope.storage.run.results import make_room, stored_parameters, unfinished_files
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class _Item:
     path: Path
     fingerprint: str | None
     about: About
+    make_room: Callable[[], list[Path]]
+    """Puts damaged files aside, and returns their new names."""
 
 
 def batch(
@@ -99,7 +103,11 @@ def batch(
                     if progress:
                         progress(number + count / len(indices), len(paths))
                     target = Path(out) / stems[path] if out else None
-                    item, stack = _prepare(path, source, index, target, method, overwrite)
+                    try:
+                        item, stack = _prepare(path, source, index, target, method, overwrite)
+                    except InputError as error:
+                        outcome.failed[f"{path} {index.label(source.varying)}".strip()] = str(error)
+                        continue
                     if target and isinstance(stack, Stack):
                         try:
                             require_free(item.path, True, [*paths, *source.files])
@@ -115,6 +123,11 @@ def batch(
             if isinstance(solved, CsaError):
                 outcome.failed[item.name] = str(solved)
             else:
+                outcome.warnings.extend(
+                    f"{item.name}: A file was damaged or belonged to other frames, and is made "
+                    f"again. The old one is {path}."
+                    for path in item.make_room()
+                )
                 _store(item, solved)
                 outcome.done.append(item.path)
                 outcome.warnings.extend(f"{item.name}: {w}" for w in solved.summary["warnings"])
@@ -153,24 +166,28 @@ def _prepare(
 ) -> tuple[_Item, Stack | CsaError | None]:
     """Where a stack's result goes, and the stack, unless that result is finished."""
     label = index.label(source.varying)
-    stack, fingerprint = None, None
+    name, about = f"{given} {label}".strip(), About.of(source, index)
     if target is None:
         assert isinstance(source, RunSource)
-        path = source.run.result_path(index)
-        if overwrite or not (path.exists() and _record_of(path).exists()):
-            stack = load(source, index)
-    else:
-        path = (
-            target / f"{label}.ome.tif" if label else target.with_name(f"{target.name}_csa.ome.tif")
-        )
-        if isinstance(stack := load(source, index), Stack):
-            fingerprint = _fingerprint(stack, method)
-            if path.exists() and not overwrite:
-                other = InputError(
-                    f"{path} was made from other data or settings. Pass ‹overwrite› to replace it."
-                )
-                stack = None if _stored_fingerprint(path) == fingerprint else other
-    return _Item(f"{given} {label}".strip(), path, fingerprint, About.of(source, index)), stack
+        run = source.run
+        item = _Item(name, run.result_path(index), None, about, partial(make_room, run, index))
+        return item, load(source, index) if overwrite or unfinished_files(run, index) else None
+    path = target / f"{label}.ome.tif" if label else target.with_name(f"{target.name}_csa.ome.tif")
+    stack = load(source, index)
+    fingerprint = _fingerprint(stack, method) if isinstance(stack, Stack) else None
+    item = _Item(name, path, fingerprint, about, list)
+    if overwrite or not (fingerprint and path.exists()):
+        return item, stack
+    held, record = (stored_parameters(file) or {} for file in (path, _record_of(path)))
+    if {"fingerprint": fingerprint} | held == record and record["fingerprint"] == fingerprint:
+        return item, None
+    if held.get("fingerprint") == fingerprint:  # only its record is lost
+        return item, stack
+    if record.get("fingerprint") == fingerprint:
+        return replace(item, make_room=lambda: [put_aside(path)]), stack
+    return item, InputError(
+        f"{path} was made from other data or settings. Pass ‹overwrite› to replace it."
+    )
 
 
 def _fingerprint(stack: Stack, method: Method) -> str:
@@ -187,17 +204,9 @@ def _record_of(result: Path) -> Path:
     return result.with_name(result.name.removesuffix(".ome.tif") + ".json")
 
 
-def _stored_fingerprint(result: Path) -> str | None:
-    try:
-        return str(json.loads(_record_of(result).read_bytes())["fingerprint"])
-    except (OSError, ValueError, KeyError, TypeError):  # then it is not this batch's result
-        return None
-
-
 def _store(item: _Item, solved: Solved) -> None:
-    """The image appears last, so where there is one, its record is whole and its own."""
+    """Write the image and its record. Neither takes its place before both are whole."""
     record = solved.summary | ({"fingerprint": item.fingerprint} if item.fingerprint else {})
-    if item.fingerprint:
-        item.path.unlink(missing_ok=True)
-    write_text(_record_of(item.path), json.dumps(record, indent=1) + "\n")
-    save_one(item.path, solved.image, solved.summary, item.about)
+    with replacing(_record_of(item.path)) as partial_record:
+        partial_record.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+        save_one(item.path, solved.image, record, item.about)

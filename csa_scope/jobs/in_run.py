@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from csa_scope.arrays import Array
+from csa_scope.errors import InputError
 from csa_scope.jobs.output import About, save_one
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.run_stacks import RunSource, recorded_stack
@@ -20,14 +21,17 @@ from csa_scope.scan.pixels import Frame
 from csa_scope.storage.files import replacing, write_text
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.info import FrameEntry, RunInfo
-from csa_scope.storage.run.reader import CONTROL, Run
+from csa_scope.storage.run.reader import CONTROL, REPORT, Run
+from csa_scope.storage.run.results import is_made_from, make_room
 
 _MOST_UNASSESSED = 32
 """The solver waits for the evidence rather than fill the temporary folder."""
 
 
 def keep_result(run: Run, result: Result, *, report: bool = False) -> None:
-    """Put a result into its run, as `acquire` does. Files that exist stay as they are.
+    """Put a result into its run, as `acquire` does.
+
+    Files that exist stay as they are, unless they are damaged or were made from other frames.
 
     Args:
         run: The run that the stack came from.
@@ -35,11 +39,14 @@ def keep_result(run: Run, result: Result, *, report: bool = False) -> None:
         report: Also write the evidence, and for the first stack the report and the control.
     """
     index, info = result.stack.index, run.info
+    if not is_made_from(run, index, result.summary()):
+        raise InputError(f"That result was made from other frames than {run.path} has.")
+    make_room(run, index)
     about = About.of(RunSource(run, Imaging(), False), index)
     if not (path := run.result_path(index)).exists():
         save_one(path, result.image, result.summary(), about)
-    if report and path == run.result_path() and not (run.path / "report.html").exists():
-        write_report(result, run.path / "report.html")
+    if report and path == run.result_path() and not (run.path / REPORT).exists():
+        write_report(result, run.path / REPORT)
         if result.has_control:
             summary = {"method": "deconv", "pixel_nm": info.pixel_nm}
             save_one(run.path / CONTROL, result.control(), summary, about)

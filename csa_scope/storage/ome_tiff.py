@@ -2,6 +2,7 @@
 
 import json
 import math
+import struct
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -41,10 +42,8 @@ def read_parameters(path: Path) -> dict[str, Any]:
         with tifffile.TiffFile(path) as tiff:
             image = tifffile.xml2dict(tiff.ome_metadata or "")["OME"]["Image"]
         return dict(json.loads(image["Description"]))
-    except (OSError, ValueError, KeyError, TypeError, SyntaxError) as error:
-        raise InputError(
-            f"The result {path} is damaged ({error}). Delete it, and use `batch`."
-        ) from None
+    except (OSError, ValueError, LookupError, TypeError, SyntaxError, struct.error) as error:
+        raise InputError(f"The result {path} is damaged: {error}") from None
 
 
 def write_ome_tiff(path: Path, *images: Series) -> None:

@@ -1,7 +1,7 @@
 """Stacks from what csa-scope recorded."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,12 +21,18 @@ from csa_scope.reconstruction.inputs.stack import (
 )
 from csa_scope.storage.external.formats.base import Scale, require_loadable
 from csa_scope.storage.external.formats.recorded import channel_number
-from csa_scope.storage.ome_tiff import read_parameters
 from csa_scope.storage.positions import Position, StackIndex
 from csa_scope.storage.run.info import RunInfo
 from csa_scope.storage.run.reader import Run
+from csa_scope.storage.run.results import frames_id, own_parameters
 
 _FOR_RUNS = ("p_sat_mw", "psf", "channel", "refractive_index")
+
+
+@dataclass(frozen=True)
+class _RunRecording(Recording):
+    frames_id: str | None = None
+    """Ties a result to the frames that it was made from."""
 
 
 class RunSource:
@@ -60,7 +66,7 @@ class RunSource:
         if run.status != "complete":
             self.warnings.append(
                 f"The run is {run.status}, with {run.stacks_done} of {info.stacks_planned} stacks "
-                "complete."
+                f"complete. {info.message}".strip()
             )
 
     @cached_property
@@ -101,14 +107,19 @@ class RunSource:
         name = f"{self.name} {index.label(self.varying)}".strip()
         powers = np.mean(powers_mw, axis=0)
         stack = recorded_stack(name, index, info, frames, clipped, powers, self._imaging)
-        return replace(stack, earlier_focus=self._earlier_focus(index))
+        recording = _RunRecording(**vars(stack.recording), frames_id=frames_id(run, index))
+        try:
+            return replace(stack, recording=recording, earlier_focus=self._earlier_focus(index))
+        except InputError as error:
+            afresh = f"The fit could not start from the time point before. {error}"
+            return replace(stack, recording=recording, warnings=(*stack.warnings, afresh))
 
     def _earlier_focus(self, index: StackIndex) -> tuple[float, ...] | None:
         """From the run's own result for the time point before, if it has one."""
-        path = self.run.result_path(index._replace(timepoint=index.timepoint - 1))
+        path = self.run.result_path(before := index._replace(timepoint=index.timepoint - 1))
         if not index.timepoint or self._imaging.psf or self._imaging.p_sat_mw or not path.is_file():
             return None
-        return tuple(read_parameters(path).get("focus") or ()) or None
+        return tuple(own_parameters(self.run, before, path).get("focus") or ()) or None
 
 
 def recorded_stack(

@@ -16,6 +16,7 @@ from csa_scope.stitching.mosaic import stitch_into_run
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.info import RunInfo
 from csa_scope.storage.run.reader import Run
+from csa_scope.storage.run.results import unfinished_files
 
 
 class Reconstructor:
@@ -42,7 +43,7 @@ class Reconstructor:
             stack: [
                 index
                 for index in info.completed_by(stack, info.volume)
-                if not (earlier and earlier.evidence_path(index).exists())
+                if not earlier or stack >= earlier.stacks_done or unfinished_files(earlier, index)
             ]
             for stack in range(info.stacks_planned)
         }

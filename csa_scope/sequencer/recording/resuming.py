@@ -23,6 +23,7 @@ from csa_scope.sequencer.planning.schedule import (
 from csa_scope.sequencer.scanning.stacks import StackScanner
 from csa_scope.storage.positions import Position
 from csa_scope.storage.run.info import Resumption, RunInfo
+from csa_scope.storage.run.leftovers import require_whole
 from csa_scope.storage.run.reader import Run
 
 _MUST_MATCH = {"name": True, "optics": True, "detectors": True, "galvos": {"um_per_v", "field_um"}}
@@ -40,6 +41,7 @@ def schedule_for_rest(rig: Rig, run: Run, calibrator: Calibrator) -> Schedule:
             f"{run.path} was recorded on the rig '{info.rig.name}', and this one differs in its "
             f"{', '.join(changed)}. Resume it with that rig's file."
         )
+    require_whole(run)
     plan = Plan.parse(info.plan, f"The plan of {run.path}")
     require_drives(config, plan)
     route = Route(plan.times_s, info.positions, info.planes_um, info.power_factors)
@@ -88,4 +90,6 @@ def continued(earlier: Run, schedule: Schedule, scanner: StackScanner) -> RunInf
         calibrations=Calibrations(power=known.power, dark=known.dark, phase=known.phase),
     )
     resumptions = (*info.resumptions, resumption)
-    return info.replace(status="running", message="", ended_at=None, resumptions=resumptions)
+    return info.replace(
+        status="running", message="", ended_at=None, frames_at_end=None, resumptions=resumptions
+    )

@@ -43,7 +43,7 @@ def saving(
         tell(text)
 
     try:
-        for text in schedule.warnings:
+        for text in (*schedule.warnings, *writer.warnings):
             warn(text)
         needed = schedule.data_bytes * (1 - writer.frames / info.levels / info.stacks_planned)
         if needed > (free := shutil.disk_usage(path).free):

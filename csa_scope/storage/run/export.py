@@ -53,14 +53,13 @@ def export(
         images.append(
             _series(source, "unfinished z-stack", planes, len(planes) // info.levels, count)
         )
-    if rest := range(source.stacks_done * info.levels, source.frames_done):
-        images.append(_series(source, "unfinished stack", rest, 1, count))
-    write_ome_tiff(Path(out), *images)
+    write_ome_tiff(Path(out), *images, *unfinished_stack(source, count))
 
 
-def write_frames(run: Run, frames: range, out: Path) -> None:
-    """The frames of one unfinished stack."""
-    write_ome_tiff(out, _series(run, "unfinished stack", frames, 1, lambda: None))
+def unfinished_stack(run: Run, count: Callable[[], None] = lambda: None) -> list[Series]:
+    """The image of the frames after the last whole stack, if there are any."""
+    rest = range(run.stacks_done * run.info.levels, run.frames_done)
+    return [_series(run, "unfinished stack", rest, 1, count)] if rest else []
 
 
 def _series(

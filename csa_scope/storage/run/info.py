@@ -32,6 +32,10 @@ class RunInfo(Frozen):
     """Why the run ended early."""
     started_at: AwareDatetime
     ended_at: AwareDatetime | None = None
+    frames_at_end: int | None = None
+    """How many lines the journal had then."""
+    has_checksums: bool = False
+    """Whether every line of the journal has them. Earlier versions wrote none."""
     resumptions: tuple[Resumption, ...] = ()
     clock_start_s: float
     """The rig's clock when the run started."""
@@ -71,6 +75,11 @@ class RunInfo(Frozen):
     @property
     def stacks_planned(self) -> int:
         return self.timepoints_planned * len(self.positions) * len(self.planes_um)
+
+    @property
+    def volume_shape(self) -> tuple[int, ...]:
+        """The c, z, y and x of one position at one time point."""
+        return self.levels * len(self.rig.detectors), len(self.planes_um), *self.shape
 
     @property
     def z_step_nm(self) -> float | None:
@@ -133,3 +142,7 @@ class FrameEntry(Frozen):
     """The galvo lag that the scan allowed for."""
     drift_um: tuple[float, float, float] | None = None
     """With tracking: how far the scan had followed in x and y, and the focus in z."""
+    raw_crc32: int | None = None
+    clipped_crc32: int | None = None
+    line_crc32: int | None = None
+    """Of the rest of the line, its number, and the run's start."""

@@ -1,6 +1,5 @@
 """Reading a run, finished or not. docs/files.md describes the layout."""
 
-import json
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
@@ -15,10 +14,13 @@ from csa_scope.storage.external.images import open_image, read_image
 from csa_scope.storage.files import INFO
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.info import FrameEntry, RunInfo, Status
+from csa_scope.storage.run.journal import crc32, parse_line
+from csa_scope.storage.run.results import own_parameters
 from csa_scope.storage.run.versioned import read_versioned
 
 JOURNAL, CLIPPED, LOCK = "frames.jsonl", "clipped.zarr", ".recording"
-CONTROL, MOSAIC_RAW, MOSAIC_CSA = "control.ome.tif", "mosaic_raw.ome.tif", "mosaic_csa.ome.tif"
+CONTROL, REPORT = "control.ome.tif", "report.html"
+MOSAIC_RAW, MOSAIC_CSA = "mosaic_raw.ome.tif", "mosaic_csa.ome.tif"
 
 
 def raw_path(run: Path, info: RunInfo, position: int) -> Path:
@@ -49,10 +51,17 @@ class Run:
             raise InputError(f"{self.path / JOURNAL} is missing or damaged: {error}") from None
         if self.frames_done > self.frames_planned:
             raise InputError(f"{self.path / JOURNAL} is damaged: it has more frames than planned.")
+        if self._journal:  # one damaged line leaves the rest readable, but not both ends
+            try:
+                self.entry(0)
+            except InputError:
+                self.entry(self.frames_done - 1)
         self.status: Status = self.info.status
-        if (self.status == "running" and not recording) or (
-            self.status == "complete" and self.frames_done < self.frames_planned
-        ):
+        had = self.frames_planned if self.status == "complete" else self.info.frames_at_end or 0
+        if self.frames_done < had:
+            cut = f"{JOURNAL} is cut short, at {self.frames_done} of {had} lines. Copy it again."
+            self.info = self.info.replace(message=cut)
+        if self.frames_done < had or (self.status == "running" and not recording):
             self.status = "interrupted"
         self._arrays: dict[Path, Any] = {}
 
@@ -87,11 +96,7 @@ class Run:
     def entry(self, frame: int) -> FrameEntry:
         """A frame's time, power and dark level."""
         where = f"{self.path / JOURNAL}, line {frame + 1}"
-        try:
-            values = json.loads(self._journal[self._checked(frame)])
-        except json.JSONDecodeError as error:
-            raise InputError(f"{where} is damaged: {error}") from None
-        return FrameEntry.parse(values, where)
+        return parse_line(self.info, frame, self._journal[self._checked(frame)], where)
 
     def frame(self, frame: int) -> Array:
         """Raw volts or counts, detectors × y × x.
@@ -102,11 +107,18 @@ class Run:
         path = raw_path(self.path, self.info, position)
         if np.isnan(volts := self._read(path / "0", slot, frame)).any():
             raise InputError(f"Frame {frame} is missing from {path}. Copy it again.")
+        if self.entry(frame).raw_crc32 not in (None, crc32(volts)):
+            raise _damaged(frame, path, f"its values are not those that {JOURNAL} vouches for")
         return volts
 
     def clipped(self, frame: int) -> Array:
-        position, slot = self.info.slot(self._checked(frame))
-        return self._read(self.path / CLIPPED, (position, *slot), frame)
+        """Where a frame was at the end of the digitiser's range, detectors × y × x."""
+        (position, slot), entry = self.info.slot(frame), self.entry(frame)
+        marks = self._read(path := self.path / CLIPPED, (position, *slot), frame)
+        if marks.sum() != entry.clipped_px or entry.clipped_crc32 not in (None, crc32(marks)):
+            why = f"it does not mark the {entry.clipped_px} clipped pixels that {JOURNAL} counts"
+            raise _damaged(frame, path, why)
+        return marks
 
     def stack(
         self, timepoint: int = 0, position: int = 0, plane: int = 0, channel: int = 1
@@ -150,20 +162,17 @@ class Run:
     ) -> Array:
         """The stored CSA image, by default of the plan's first channel. A volume has all planes."""
         self.frames_of(timepoint, position, plane)
-        path = self.result_path(self._index(timepoint, position, plane, channel))
-        if not path.is_file():
-            raise InputError(f"{path} has not been made. `csa-scope batch {self.path}` makes it.")
-        return read_image(path).pixels
+        return read_image(self._own_result(self._index(timepoint, position, plane, channel))).pixels
 
     def result_plane(
         self, timepoint: int, position: int, plane: int, channel: int, absent: Array | None = None
     ) -> Array:
         """One y × x plane of a stored result, also of a volume. `absent` stands for none."""
-        path = self.result_path(self._index(timepoint, position, plane, channel))
-        if absent is not None and not path.is_file():
+        index = self._index(timepoint, position, plane, channel)
+        if absent is not None and not self._has(index, self.result_path(index)):
             return absent
         with ExitStack() as cleanup:
-            return open_image(path, cleanup).plane(plane * self.info.volume)
+            return open_image(self._own_result(index), cleanup).plane(plane * self.info.volume)
 
     def __repr__(self) -> str:
         return (
@@ -175,9 +184,10 @@ class Run:
         if self.stacks_done:
             top = 0 if info.harmonics else int(np.argmax(info.powers_mw))
             pictures[f"Raw, {self.level_names[top]}"] = self.light(top, index.channel)
-        if self.result_path().is_file():
+        if self._has(index, self.result_path()):
             pictures["Result"] = self.result()
-        judged = json.loads(path.read_bytes()) if (path := self.evidence_path()).is_file() else {}
+        path = self.evidence_path()
+        judged = own_parameters(self, index, path) if self._has(index, path) else {}
         series = (info.timepoints_planned, len(info.positions), len(info.planes_um))
         figures = {
             "Status": f"{self.status}, {self.frames_done} of {self.frames_planned} frames",
@@ -196,6 +206,19 @@ class Run:
         channel = next(iter(self.info.channels)) if channel is None else channel
         return StackIndex(timepoint, position, None if self.info.volume else plane, channel)
 
+    def _has(self, index: StackIndex, path: Path) -> bool:
+        """Whether that file of a stack exists, and the journal has the stack."""
+        depth = len(self.info.planes_um)
+        visit = index.timepoint * len(self.info.positions) + index.position
+        last = visit * depth + (depth - 1 if index.plane is None else index.plane)
+        return last < self.stacks_done and path.is_file()
+
+    def _own_result(self, index: StackIndex) -> Path:
+        if not (path := self.result_path(index)).is_file():
+            raise InputError(f"{path} has not been made. `csa-scope batch {self.path}` makes it.")
+        own_parameters(self, index, path)
+        return path
+
     def _checked(self, frame: int) -> int:
         if not 0 <= frame < self.frames_done:
             raise InputError(f"{self.path} has {self.frames_done} frames, so no frame {frame}.")
@@ -206,10 +229,15 @@ class Run:
 
         try:
             if path not in self._arrays:
-                self._arrays[path] = zarr.open_array(path, mode="r")
+                array, shape = zarr.open_array(path, mode="r"), self.info.volume_shape
+                if path.name == CLIPPED:
+                    shape = (len(self.info.positions), self.info.timepoints_planned, *shape)
+                if array.ndim != len(slot) + 2 or array.shape[-len(shape) :] != shape:
+                    raise ValueError(f"its shape is not that in {INFO}")
+                self._arrays[path] = array
             return np.asarray(self._arrays[path][slot])
-        except (OSError, ValueError, IndexError, RuntimeError) as error:
-            raise InputError(f"Frame {frame} of {path} is damaged: {error}") from None
+        except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
+            raise _damaged(frame, path, error) from None
 
     def _is_recording(self) -> bool:
         if not (self.path / LOCK).exists():
@@ -223,6 +251,11 @@ class Run:
             return True
         except OSError:  # a read-only copy, which nothing can be recording into
             return False
+
+
+def _damaged(frame: int, path: Path, why: object) -> InputError:
+    why = str(why).rstrip(".")
+    return InputError(f"Frame {frame} of {path} is damaged: {why}. Copy it again.")
 
 
 def open_run(path: str | Path) -> Run:

@@ -12,6 +12,7 @@ import zarr
 
 import csa_scope
 from csa_scope import InputError, StorageError, open_run
+from csa_scope.storage.run.writer import RunWriter
 from support import bench_of, posix_only, quick_plan, rig_with, start_cli, wait_for
 
 
@@ -123,3 +124,22 @@ def test_a_full_disk_stops_the_run_dark_with_earlier_frames_whole(scope, monkeyp
     assert (run.status, run.frames_done) == ("failed", 5)
     assert "No space left" in run.info.message
     assert all(run.frame(index).std() > 0 for index in range(5))
+
+
+@posix_only  # Windows renames no folder that is being recorded into
+@pytest.mark.parametrize("saved", [3, 8])
+def test_a_run_that_is_renamed_meanwhile_fails_and_keeps_its_frames(scope, monkeypatch, saved):
+    append = RunWriter.append
+
+    def renaming(writer, *frame):
+        append(writer, *frame)
+        if writer.frames == saved and writer.path.name == "run":
+            Path("run").rename("moved")
+
+    monkeypatch.setattr(RunWriter, "append", renaming)
+    with pytest.raises(StorageError, match="moved or deleted"):
+        scope.acquire(quick_plan(16, timepoints=4), "run")
+    assert bench_of(scope).is_dark
+    assert not Path("run").exists()
+    assert csa_scope.describe("moved")["frames_done"] == saved
+    assert scope.resume("moved").status == "complete"
