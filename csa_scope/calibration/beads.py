@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import scipy
+from pydantic import Field
 from scipy import ndimage
 
 from csa_scope.arrays import Array
@@ -29,6 +30,8 @@ class BeadPsf(Frozen):
     fwhm_y_nm: float
     power_mw: float | None = None
     """At which the beads were imaged."""
+    warnings: tuple[str, ...] = Field(default=(), exclude=True)
+    """About the file that the beads were read from. They are not stored."""
 
 
 def measure_psf(
@@ -81,12 +84,14 @@ def _spots(planes: Array, sigma_px: float) -> tuple[Array, Array]:
     smooth -= np.median(smooth, axis=(1, 2), keepdims=True)
     top = smooth.max(axis=0)
     sample = smooth[:, ::3, ::3]
-    noise = 1.4826 * float(np.median(np.abs(sample))) or float(sample[sample <= 0].std())
+    noise = _spread(sample) or float(sample[sample <= 0].std())
+    # A plane that is bright all over has more shot noise than the dark planes around it.
+    floors = 10 * np.maximum([_spread(plane) for plane in sample], noise)
     is_peak = top == ndimage.maximum_filter(top, 2 * math.ceil(2 * sigma_px) + 1)
     # The flat top of a clipped bead is one spot, not many.
-    labels, count = ndimage.label(is_peak & (top > 10 * noise), np.ones((3, 3)))
+    labels, count = ndimage.label(is_peak & (top > floors[smooth.argmax(axis=0)]), np.ones((3, 3)))
     if not count:
-        raise CalibrationError("No usable bead: nothing stands out from the noise.")
+        raise CalibrationError(_why_no_spots(planes[floors.argmax()]))
     peaks = np.array(ndimage.maximum_position(top, labels, range(1, count + 1)))
     heights = top[tuple(peaks.T)]
     order = np.argsort(-heights)
@@ -95,6 +100,31 @@ def _spots(planes: Array, sigma_px: float) -> tuple[Array, Array]:
     floor = max(0.15 * typical, 0.03 * heights.max())
     peaks = peaks[order[heights[order] > floor]]
     return smooth, np.c_[smooth[:, peaks[:, 0], peaks[:, 1]].argmax(axis=0), peaks]
+
+
+def _spread(values: Array) -> float:
+    """The standard deviation about zero, from the median, which a few beads do not move."""
+    return 1.4826 * float(np.median(np.abs(values)))
+
+
+def _why_no_spots(plane: Array) -> str:
+    """Tell a crowd of beads from an even plane, by whether its texture exceeds the pixel noise."""
+
+    def ratio(values: Array) -> float:
+        finest = np.diff(np.diff(values, 2, axis=0), 2, axis=1)
+        texture = ndimage.gaussian_filter(values, 1.5) - ndimage.gaussian_filter(values, 4.0)
+        texture -= ndimage.gaussian_filter(texture, 4.0)  # what a vignetted field leaves
+        return _spread(texture) / (float(finest.std()) or 1) if finest.size else 0
+
+    if ratio(plane) > 3 * ratio(np.random.default_rng(0).normal(size=(128, 128))):
+        return (
+            "No usable bead: the image has structure all over, and no spot stands alone. If those "
+            "are beads, they are too crowded. Use a sparser bead sample."
+        )
+    return (
+        "No usable bead: nothing stands out from the noise, so there are no beads in focus. An "
+        "even sheet of dye cannot give the PSF. Check the sample, the focus and the light."
+    )
 
 
 def _rough_width_px(planes: Array) -> float:
@@ -137,7 +167,7 @@ def _isolated_beads(planes: Array, fwhm_px: float, clipped: Array | None) -> tup
     if not cutouts:
         raise CalibrationError(
             f"No usable bead: of {len(spots)} bright spots, none is isolated, unclipped and three "
-            "widths from the edge. Use a sparse bead sample."
+            "widths from the edge. If they are crowded, use a sparser bead sample."
         )
     # Beads too close to tell apart give one spot that is wider or brighter than the rest.
     stack = np.array(cutouts)

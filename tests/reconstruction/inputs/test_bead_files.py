@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import tifffile
+from scipy import signal
 
 from csa_scope.analysis import Psf, relative_error
 from support import LEVELS, SHARED, needs_shared, saturated_stack
@@ -56,3 +57,25 @@ def test_real_beads(cli):
     assert many["beads"] > 20
     one = cli("psf", folder / "lightsheet_single_bead_psf.tif", "--pixel-nm", 101.9, "--json").json
     assert (one["fwhm_x_nm"], one["fwhm_y_nm"]) == pytest.approx((295, 295), rel=0.1)
+
+
+@pytest.mark.parametrize("fall", [0, 0.5], ids=["even", "vignetted"])
+def test_a_sheet_of_dye_has_no_beads(cli, fall):
+    z, y, x = np.mgrid[-10:11, -32:32, -32:32]
+    light = 3 + 200 * np.exp(-(z**2) / 8) * (1 - fall * (y**2 + x**2) / 2048)
+    np.save("sheet.npy", np.random.default_rng(0).poisson(light))
+    assert cli("psf", "sheet.npy", "--pixel-nm", 100).refused("no beads", "sheet of dye")
+
+
+@pytest.mark.parametrize("count", [150, 400, 3000])
+def test_crowded_beads_are_called_crowded(cli, count):
+    random = np.random.default_rng(0)
+    places = np.histogram2d(*random.uniform(0, 128, (2, count)), 128)[0]
+    light = signal.fftconvolve(places, TRUE.sample(100, 12) / TRUE.sample(100, 12).max(), "same")
+    np.save("crowd.npy", random.poisson(12 + 170 * light))
+    assert cli("psf", "crowd.npy", "--pixel-nm", 100).refused("crowded", "sparser")
+
+
+@needs_shared
+def test_the_awkward_sheet_has_no_beads(cli):
+    assert cli("psf", SHARED / "awkward/images/sheet_no_beads.tif").refused("no beads")
