@@ -30,9 +30,12 @@ def reproduce(
 def info(
     path: Annotated[Path, typer.Argument(help="An image, a table or a run.")],
     as_json: JsonFlag = False,
+    series: Annotated[
+        int | None, typer.Option(help="Which image of a file with several, from 1.")
+    ] = None,
 ) -> None:
     """Describe an image, a table or a run, also while it grows."""
-    show(csa_scope.describe(path), as_json)
+    show(csa_scope.describe(path, series=series), as_json)
 
 
 def export(

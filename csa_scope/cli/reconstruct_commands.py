@@ -91,7 +91,7 @@ def _imaging(
         Whole, typer.Option(help="Which image of a file with several, from 1.")
     ] = None,
     average: Annotated[
-        bool, typer.Option("--average", help="Average each level's repeated frames (T).")
+        bool, typer.Option("--average", help="Average each level's repeated frames (T, or else Q).")
     ] = False,
 ) -> "csa_scope.Imaging":
     given = {key: value for key, value in locals().items() if key in csa_scope.Imaging.model_fields}

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from csa_scope.arrays import Array
+from csa_scope.errors import InputError
+from csa_scope.storage.external.formats.axes import UNUSUAL
 from csa_scope.storage.external.formats.base import ImageFile
 from csa_scope.storage.external.images import open_image
+from csa_scope.storage.external.overflow import unwrapped, wrap_notes
 from csa_scope.storage.external.tables import TABLE_SUFFIXES
 from csa_scope.storage.files import is_run
 
@@ -20,7 +23,7 @@ _OF_CHANNELS = {
 }
 
 
-def describe(path: str | Path) -> dict[str, Any]:
+def describe(path: str | Path, *, series: int | None = None) -> dict[str, Any]:
     """Summarise an image, a table or a run: its sizes, its pixel size and its range of values.
 
     An image also has what its file knows of its channels, optics and series.
@@ -28,11 +31,15 @@ def describe(path: str | Path) -> dict[str, Any]:
 
     Args:
         path: The file or folder.
+        series: One image of a file that holds several, from 1. By default, those like the first.
     """
     path = Path(path)
+    is_table = path.suffix.lower() in TABLE_SUFFIXES and path.name != "metadata.txt"
+    if series is not None and (is_table or is_run(path)):
+        raise InputError(f"‹series› is for image files, and {path} is a table or a run.")
     if is_run(path):
         return _describe_run(path)
-    if path.suffix.lower() in TABLE_SUFFIXES and path.name != "metadata.txt":
+    if is_table:
         from csa_scope.storage.external.tables.table import read_table
 
         table = read_table(path, least_columns=1)
@@ -43,7 +50,7 @@ def describe(path: str | Path) -> dict[str, Any]:
             "columns": [table.names[column] for column in table.numeric],
         }
     with ExitStack() as cleanup:
-        return _describe_image(open_image(path, cleanup))
+        return _describe_image(open_image(path, cleanup).chosen(series))
 
 
 def _describe_image(image: ImageFile) -> dict[str, Any]:
@@ -52,8 +59,19 @@ def _describe_image(image: ImageFile) -> dict[str, Any]:
         renamed = {"T": "cycles", "Y": "T"} if sizes["Y"] > 1 else {}
         sizes = {renamed.get(axis, axis): n for axis, n in sizes.items() if n > 1 or axis == "X"}
         notes.append("It is a line scan: its rows are time, so it cannot be reconstructed.")
+    if image.is_section:
+        sizes = {axis: n for axis, n in sizes.items() if n > 1}
+        notes.append("It spans z and only one lateral axis, so it cannot be reconstructed.")
+    wrapped = []
+
+    def plane(number: int) -> Array:
+        values, count = unwrapped(image.plane(number))
+        wrapped.append(count)
+        return values
+
     names = [channel.name for channel in image.channels]
     known = {
+        "axes": {axis: UNUSUAL[axis[0]] for axis in sizes if axis[0] in UNUSUAL},
         "channels": any(names) and names,
         "series": [
             f"{n}: {own.name} ({' × '.join(f'{a} {size}' for a, size in own.sizes.items())})"
@@ -67,12 +85,13 @@ def _describe_image(image: ImageFile) -> dict[str, Any]:
         known[key] = any(values) and values
     return {
         **({"kind": "line scan"} if image.is_line_scan else {}),
+        **({"kind": "axial section"} if image.is_section else {}),
         "sizes": sizes,
         "pixel_nm": image.scale.x_nm,
         **({"z_step_nm": image.scale.z_nm} if "Z" in sizes else {}),
         **{key: value for key, value in known.items() if value},
-        **_range(map(image.plane, range(image.planes))),
-        "warnings": notes,
+        **_range(map(plane, range(image.planes))),
+        "warnings": notes + wrap_notes(image.path, sum(wrapped)),
     }
 
 

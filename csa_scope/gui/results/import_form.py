@@ -62,7 +62,7 @@ class ImportForm(Form):
         self.add("Levels", tip, self.levels, self.level_unit)
         self.axis, self.channel = Choice("", {"": None}), Choice("", {"": None})
         self.channel.setToolTip("The channel to reconstruct.")
-        self.average = check_box("", "Average repeats", "Average the frames along T.")
+        self.average = check_box("", "Average repeats", "Average the frames along T, or else Q.")
         self.volume = check_box("", "As a volume", "Solve each z-stack whole, with 3-D PSFs.")
         self.add(
             "Level axis", "The axis that holds the levels.", self.axis, self.channel, self.average

@@ -17,6 +17,7 @@ from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.measurements import fit_saturation
 from csa_scope.reconstruction.inputs.psf_files import read_psf, read_psfs, resampled
 from csa_scope.reconstruction.inputs.stack import Recording, Saturation, Stack, self_calibrated
+from csa_scope.storage.external.formats.axes import MEANINGS
 from csa_scope.storage.external.formats.base import Scale
 from csa_scope.storage.external.levels import LevelImages
 from csa_scope.storage.positions import Position, StackIndex
@@ -40,11 +41,15 @@ class ImageSource:
         self._notes = [n for n in images.notes if not (imaging.pixel_nm and "‹pixel_nm›" in n)]
         self._volume, self._is_relative = volume, False
         self._imaging = imaging = self._completed(imaging)
+        self._laser_doubts = [note for note in images.notes if "‹wavelength_nm›" in note]
+        if imaging.wavelength_nm or imaging.psf or imaging.psfs:
+            self._notes = [note for note in self._notes if note not in self._laser_doubts]
         levels = imaging.alphas or imaging.powers_mw
         self._is_ordinary = not imaging.has_levels and images.levels == 1
         x_nm, self._aspect = images.scale.x_nm, images.scale.aspect
         self._pixel_nm = self._either(imaging.pixel_nm, x_nm, "pixel_nm")
-        self.z_step_nm = self._either(imaging.z_step_nm, images.scale.z_nm, "z_step_nm")
+        z_nm = images.scale.z_nm if volume or images.roles["Z"] == "Z" else None
+        self.z_step_nm = self._either(imaging.z_step_nm, z_nm, "z_step_nm")
         if not math.isclose(x_nm or 0, self._pixel_nm or 0, rel_tol=0.01):
             self._aspect = 1.0
         elif self._aspect != 1:
@@ -56,10 +61,7 @@ class ImageSource:
         self._scale = Scale(
             self._pixel_nm, self._pixel_nm and self._pixel_nm * self._aspect, self.z_step_nm
         )
-        if volume and images.counts["Z"] < 3:
-            raise InputError(
-                f"‹volume› needs three or more planes besides the levels of {images.path}."
-            )
+        self._check_axes()
         if not imaging.psfs:
             self._require_model(levels)
         if not (imaging.psfs or self._is_ordinary):
@@ -93,7 +95,7 @@ class ImageSource:
         imaging, warnings = self._imaging, list(self._notes)
         name = f"{self.name} {index.label(self.varying)}".strip()
         planes = range(self._images.counts["Z"]) if index.plane is None else [index.plane]
-        pixels = self._images.read(index.position, index.timepoint, planes)
+        pixels = self._images.read(index.position, index.timepoint, planes, warnings)
         pixels = pixels if index.plane is None else pixels[:, 0]
         clipped = checks.find_clipped(pixels)
         frames = checks.as_stack(pixels, f"images in {name}")
@@ -127,6 +129,27 @@ class ImageSource:
             psf_fwhm_nm=fwhm_nm,
             photons=imaging.law().photons if imaging.model else imaging.photons,
         )
+
+    def _check_axes(self) -> None:
+        """Refuse a volume without z, and say how the axes that are not T, Z or P are counted."""
+        images, imaging = self._images, self._imaging
+        others = {role: axis for role, axis in images.roles.items() if axis and axis[0] != role}
+        # A z step, or a volume's PSF, is the user's word that an unknown axis is z.
+        is_z = imaging.z_step_nm or (self._volume and (imaging.psf or imaging.psfs))
+        if is_z and others.get("Z", "").startswith("Q"):
+            del others["Z"]
+        if self._volume and ("Z" in others or images.counts["Z"] < 3):
+            named = "".join(f" Its axis {a} is {MEANINGS[a[0]]}." for a in others.values())
+            remedy = " If that is z, give ‹z_step_nm›." * others.get("Z", "").startswith("Q")
+            raise InputError(
+                f"‹volume› needs three or more planes along z, besides the levels of {images.path}."
+                f"{named}{remedy}"
+            )
+        self._notes += [
+            f"The axis {axis} of {images.path} is {MEANINGS[axis[0]]}. Its frames are solved one "
+            f"by one, and numbered as {MEANINGS[role]}."
+            for role, axis in others.items()
+        ]
 
     def _either(self, given: float | None, stored: float | None, name: str) -> float | None:
         if given and stored and not math.isclose(given, stored, rel_tol=0.01):
@@ -183,6 +206,7 @@ class ImageSource:
             needs["‹z_step_nm›, since the file has no z step"] = self.z_step_nm
             needs["‹refractive_index›, of the immersion"] = imaging.refractive_index
         hint = "" if self._is_ordinary or imaging.model or levels else _ORDINARY
+        hint += "".join(f" {note}" for note in self._notes if note in self._laser_doubts)
         if missing := [need for need, value in needs.items() if not value]:
             raise InputError(f"To reconstruct images, also give: {'; '.join(missing)}.{hint}")
         if levels and len(levels) != self._images.levels:

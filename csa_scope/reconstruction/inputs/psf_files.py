@@ -10,8 +10,9 @@ from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.optics.psf import fwhm_px, width_px
 from csa_scope.reconstruction.inputs.checks import as_stack
+from csa_scope.storage.external.formats.axes import depth_axis
 from csa_scope.storage.external.formats.base import Scale
-from csa_scope.storage.external.images import read_image
+from csa_scope.storage.external.images import Image, read_image
 
 
 def read_psfs(path: Path, frames: Array, scale: Scale, warnings: list[str]) -> Array:
@@ -19,12 +20,12 @@ def read_psfs(path: Path, frames: Array, scale: Scale, warnings: list[str]) -> A
 
     Their shifts against each other stay, since those are real in an array detector.
     """
-    image = read_image(path)
+    image = _read(path, warnings)
     psfs = image.pixels[None] if image.pixels.ndim == 2 else image.pixels
     if psfs.ndim != frames.ndim:
         axes = "levels × z × y × x" if frames.ndim == 4 else "levels × y × x"
         raise InputError(f"The PSFs in {path} have the sizes {image.sizes}, and not {axes}.")
-    if psfs.ndim == 4 and next(iter(image.sizes)) == "Z":  # as ImageJ orders z and channels
+    if psfs.ndim == 4 and next(iter(image.sizes)) == depth_axis(image.sizes):  # as in ImageJ
         psfs = psfs.swapaxes(0, 1)
     psfs, own = as_stack(psfs, f"PSFs in {path}"), image.scale
     if not np.allclose(_steps(scale, own)[1:], 1, rtol=0.02):
@@ -55,7 +56,7 @@ def read_psf(
     Also returns its FWHM in nm, if the file's own pixels are known and fine enough to show it.
     A size that the file or the frames lack is taken to be the other's.
     """
-    image = read_image(path)
+    image = _read(path, warnings)
     if image.pixels.ndim > frames.ndim - 1:
         raise InputError(
             f"The PSF {path} has {math.prod(image.pixels.shape[:-2])} planes. Give ‹psf› the one "
@@ -98,6 +99,13 @@ def resampled(psf: Array, centre: Array, steps: Array, shape: tuple[int, ...]) -
     # Light cannot be negative, and the saturation laws are not defined there.
     psf = np.maximum(ndimage.map_coordinates(psf, at, order=3, mode="grid-constant"), 0)
     return np.asarray(psf / psf.max())
+
+
+def _read(path: Path, warnings: list[str]) -> Image:
+    """The image. Its notes join the warnings, but not those on settings that are the frames'."""
+    image = read_image(path)
+    warnings += [n for n in image.notes if "‹wavelength_nm›" not in n and "‹pixel_nm›" not in n]
+    return image
 
 
 def _steps(wanted: Scale, own: Scale) -> Array:

@@ -24,6 +24,7 @@ from csa_scope.storage.external.formats.ome_zarr import is_zarr, open_zarr
 from csa_scope.storage.external.formats.prairie import open_prairie
 from csa_scope.storage.external.formats.thorimage import open_thorimage
 from csa_scope.storage.external.formats.tiff import open_tiff
+from csa_scope.storage.external.overflow import unwrapped, wrap_notes
 
 
 @dataclass(frozen=True)
@@ -55,17 +56,22 @@ def open_image(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile
         return _open_folder(path, cleanup) if path.is_dir() else open_tiff(path, cleanup, alone)
 
 
-def read_image(path: Path) -> Image:
-    """The whole of it, with its values as stored."""
+def read_image(path: Path, series: int | None = None) -> Image:
+    """The whole of it, or of one of its `series`. Its values are as stored, unless they wrapped."""
     with ExitStack() as cleanup:
-        image = open_image(path, cleanup)
+        image = open_image(path, cleanup).chosen(series)
         image.require_picture()
         require_loadable(path, image.shape, image.dtype.itemsize)
         pixels = np.empty((image.planes, *image.shape[-2:]), image.dtype.newbyteorder("="))
+        wrapped = 0
         for number in range(image.planes):
-            pixels[number] = image.plane(number)
+            plane, count = unwrapped(image.plane(number))
+            pixels = pixels.astype(plane.dtype, copy=False) if count else pixels
+            pixels[number], wrapped = plane, wrapped + count
     pixels, names = pixels.reshape(*image.sizes.values()), tuple(c.name for c in image.channels)
-    return Image(pixels, image.sizes, image.scale, image.notes, names)
+    return Image(
+        pixels, image.sizes, image.scale, (*image.notes, *wrap_notes(path, wrapped)), names
+    )
 
 
 def natural_order(paths: Sequence[Path]) -> Sequence[Path]:

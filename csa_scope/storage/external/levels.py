@@ -9,9 +9,11 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
+from csa_scope.storage.external.formats.axes import depth_axis
 from csa_scope.storage.external.formats.base import ImageFile, require_loadable
 from csa_scope.storage.external.formats.recorded import Channel, channel_number, naming
 from csa_scope.storage.external.images import natural_order, open_image
+from csa_scope.storage.external.overflow import unwrapped, wrap_notes
 
 FILES = "files"
 """The name of the axis along which several files follow each other."""
@@ -20,8 +22,8 @@ FILES = "files"
 class LevelImages:
     """One image with the levels on an axis, or one image for each level.
 
-    `levels` is how many are expected, if that is known. With `average`, repeated frames (T) are
-    averaged. With `single`, each frame stands alone.
+    `levels` is how many are expected, if that is known. With `average`, repeated frames are
+    averaged: those along T, or else along Q. With `single`, each frame stands alone.
     The other arguments are the flags of the same names.
     """
 
@@ -49,6 +51,7 @@ class LevelImages:
         self._sizes = {FILES: len(self._images), **dict(others)}
         free = {axis: size for axis, size in self._sizes.items() if size > 1}
         level_axis = level_axis and (FILES if level_axis.lower() == FILES else level_axis.upper())
+        level_axis = depth_axis(free) if level_axis == "Z" else level_axis
         if level_axis and level_axis not in free:
             raise InputError(f"{self._about()}, so ‹level_axis› cannot be {level_axis}.")
         if FILES in free and level_axis not in (None, FILES):
@@ -63,10 +66,13 @@ class LevelImages:
         if isinstance(channel, int) and (name := names[self.channel - 1]):
             self.notes += (f"‹channel={channel}› is the one that {self.path} calls '{name}'.",)
         self._averaged = 1
+        self._repeats = "T" if "T" in free and level_axis != "T" else "Q"
         if average:
-            if "T" not in free or level_axis == "T":
+            if self._repeats not in free or level_axis == self._repeats:
                 raise InputError(f"{self._about()}, so there are no repeats (T) for ‹average›.")
-            self._averaged = free.pop("T")
+            self._averaged = free.pop(self._repeats)
+            if self._repeats == "Q":
+                self.notes += (f"The {self._averaged} frames along Q were averaged as repeats.",)
         if single and FILES in free:
             raise InputError("Several files are one level each. For many frames, use `batch`.")
         self._level_axis = (
@@ -78,8 +84,9 @@ class LevelImages:
                 f"{self.path} has {free[colour]} channels. Choose one with ‹channel›, from 1"
                 f"{naming(names)}."
             )
-        self._roles = self._assign_roles(free)
-        self.counts = {role: free.get(axis, 1) for role, axis in self._roles.items()}
+        self.roles = self._assign_roles(free)
+        """The axis that counts the planes (Z), time points (T) and positions (P), or ""."""
+        self.counts = {role: free.get(axis, 1) for role, axis in self.roles.items()}
         """How many positions (P), time points (T) and planes (Z) there are."""
 
     @property
@@ -93,26 +100,36 @@ class LevelImages:
         return [image.channels[self.channel - 1] for image in images]
 
     def time_s(self, timepoint: int) -> float | None:
-        times_s, is_timed = self.recorded.times_s, self._roles["T"] == "T"
+        times_s, is_timed = self.recorded.times_s, self.roles["T"] == "T"
         return times_s[timepoint] if is_timed and len(times_s) == self.counts["T"] else None
 
-    def read(self, position: int, timepoint: int, planes: Sequence[int]) -> Array:
-        """Levels × planes × y × x, as stored unless they are averaged."""
+    def read(
+        self, position: int, timepoint: int, planes: Sequence[int], notes: list[str] | None = None
+    ) -> Array:
+        """Levels × planes × y × x, as stored unless they are averaged or had wrapped.
+
+        `notes` gets a warning of the latter.
+        """
         shape = (self.levels, len(planes), self.height[1], self.width[1])
         require_loadable(f"A stack of {self.path}", shape, 4)
         stored = np.result_type(*(image.dtype for image in self._images))
         pixels = np.empty(shape, stored if self._averaged == 1 else np.float32)
+        wrapped = 0
         for level, z in np.ndindex(shape[:2]):
             at = {
-                self._roles[r]: n
+                self.roles[r]: n
                 for r, n in zip("PTZ", (position, timepoint, planes[z]), strict=True)
             }
             at |= {self._level_axis: level, **self._fixed}
-            if self._averaged == 1:
-                pixels[level, z] = self._plane(at)
-            else:
-                repeats = (self._plane(at | {"T": t}).astype(float) for t in range(self._averaged))
-                pixels[level, z] = sum(repeats) / self._averaged
+            total = np.zeros(())
+            for repeat in range(self._averaged):
+                plane, count = unwrapped(self._plane({self._repeats: repeat} | at))
+                total, wrapped = total + plane, wrapped + count
+            if wrapped and pixels.dtype.kind == "i":
+                pixels = pixels.astype(np.int32, copy=False)
+            pixels[level, z] = plane if self._averaged == 1 else total / self._averaged
+        if notes is not None:
+            notes += wrap_notes(self.path, wrapped)
         return pixels
 
     def _plane(self, at: dict[str, int]) -> Array:
@@ -145,10 +162,11 @@ class LevelImages:
         )
 
     def _assign_roles(self, free: dict[str, int]) -> dict[str, str]:
-        """An axis of unknown kind counts as z, or as time or position if the image has a z."""
+        """Give each further axis a role that is free. Only one of unknown kind may well be z."""
         roles = {role: role if role in free else "" for role in "ZTP"}
         for axis in reversed([axis for axis in free if axis not in roles]):
-            if not (open_roles := [role for role, taken in roles.items() if not taken]):
+            order = "ZTP" if axis.startswith("Q") else "PTZ"
+            if not (open_roles := [role for role in order if not roles[role]]):
                 raise InputError(f"{self._about()}, which is too many axes. Save a part of it.")
             roles[open_roles[0]] = axis
         return roles

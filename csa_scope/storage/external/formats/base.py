@@ -1,7 +1,7 @@
 """What every reader gives: an image whose planes are read one at a time."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import CsaError, InputError
+from csa_scope.storage.external.formats.axes import letters
 from csa_scope.storage.external.formats.recorded import Channel, Recorded
 
 MAX_SIDE_PX, MAX_PLANES, MAX_FILE_BYTES = 16_384, 1_000_000, 64 << 30
@@ -66,7 +67,7 @@ class ImageFile:
 
     path: Path
     axes: str
-    """One letter for each axis, ending in YX. P is positions, S colours, and Q of unknown kind."""
+    """A letter of `axes.MEANINGS` for each axis, and then YX. A section may end in ZX or ZY."""
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     read: Callable[[int], Array]
@@ -91,13 +92,17 @@ class ImageFile:
 
     @property
     def sizes(self) -> dict[str, int]:
-        """The axes that are longer than 1. Like ImageJ, it calls a lone unnamed axis Z."""
-        kept = [(a, n) for a, n in zip(self.axes, self.shape, strict=True) if n > 1 or a in "YX"]
-        letters = [axis for axis, _ in kept]
-        if letters.count("Q") == 1 and "Z" not in letters:
-            letters[letters.index("Q")] = "Z"
-        names = [f"{a}{i + 1}" if letters.count(a) > 1 else a for i, a in enumerate(letters)]
-        return {name: size for name, (_, size) in zip(names, kept, strict=True)}
+        """The rows, the columns, and the other axes that are longer than 1."""
+        every = list(zip(self.axes, self.shape, strict=True))
+        kept = [(axis, size) for axis, size in every[:-2] if size > 1] + every[-2:]
+        axes = [axis for axis, _ in kept]
+        return {f"{a}{i + 1}" if axes.count(a) > 1 else a: n for i, (a, n) in enumerate(kept)}
+
+    @property
+    def is_section(self) -> bool:
+        """Whether it spans z and only one of y and x, as an XZ or an XZT scan does."""
+        z, y, x = (self.sizes.get(axis, 1) for axis in "ZYX")
+        return z > 1 and min(y, x) == 1 and not self.is_line_scan
 
     @property
     def channels(self) -> tuple[Channel, ...]:
@@ -117,6 +122,11 @@ class ImageFile:
             raise InputError(
                 f"{self.path} is a line scan: its rows are time, and not y. Only images can be "
                 "reconstructed."
+            )
+        if self.is_section:
+            raise InputError(
+                f"{self.path} is an axial section: it spans z and one lateral axis. Only images "
+                "with y and x can be reconstructed."
             )
         if self.refusal:
             raise InputError(self.refusal)
@@ -157,17 +167,18 @@ def require_loadable(source: object, shape: Sequence[int], bytes_per_pixel: int)
 
 
 def with_axes(
-    path: Path, sizes: Mapping[str, int], dtype: np.dtype[Any], read: Callable[[int], Array]
+    path: Path,
+    names: Sequence[str],
+    shape: Sequence[int],
+    dtype: np.dtype[Any],
+    read: Callable[[int], Array],
 ) -> ImageFile:
     """An image whose axes a library has named. The last two are rows and columns."""
-    *others, rows, _ = sizes
-    axes, shape = _letters(others) + "YX", tuple(sizes.values())
-    is_line = rows == "T" or (shape[-2] == 1 and sizes.get("T", 1) > 1)
-    return ImageFile(path, axes, shape, dtype, read, is_line_scan=is_line)
-
-
-def _letters(names: Sequence[str]) -> str:
-    return "".join(name if name in tuple("TZCSP") else "Q" for name in names)
+    *others, rows, columns = names
+    sizes = dict(zip(names, shape, strict=True))
+    is_line = rows == "T" or (shape[-2] == sizes.get("Z", 1) == 1 and sizes.get("T", 1) > 1)
+    axes = letters(others) + (rows + columns if rows == "Z" else "YX")
+    return ImageFile(path, axes, tuple(shape), dtype, read, is_line_scan=is_line)
 
 
 def combined(path: Path, images: Sequence[ImageFile], axis: str = "P") -> ImageFile:
@@ -209,15 +220,16 @@ def combined(path: Path, images: Sequence[ImageFile], axis: str = "P") -> ImageF
 def from_array(path: Path, array: Any, axes: Sequence[str], scale: Scale) -> ImageFile:
     """Wrap anything that is indexed like an array, with its axes in any order.
 
-    With time in the place of y, it is a line scan.
+    Without both y and x, its rows are z or else time.
     """
     if len(array.shape) < 2:
         require_size(path, array.shape, array.dtype)
-    if "X" not in axes or not {"Y", "T"} & set(axes):
+    spanned = [axes.index(axis) for axis in "XYZT" if axis in axes]
+    if len(spanned) < 2 or axes[spanned[0]] not in "XY":
         raise InputError(
             f"{path} has the axes {''.join(axes)}, so it is not an image with y and x."
         )
-    y, x = axes.index("Y" if "Y" in axes else "T"), axes.index("X")
+    x, y = spanned[:2]
     others = [n for n in range(len(axes)) if n not in (y, x)]
     shape = tuple(array.shape[n] for n in (*others, y, x))
 
@@ -228,8 +240,8 @@ def from_array(path: Path, array: Any, axes: Sequence[str], scale: Scale) -> Ima
         plane = np.array(array[tuple(index)])
         return plane if y < x else plane.T
 
-    letters = _letters([axes[n] for n in others]) + "YX"
-    return ImageFile(path, letters, shape, array.dtype, read, scale, is_line_scan="Y" not in axes)
+    names = [axes[n] for n in (*others, y, x)]
+    return replace(with_axes(path, names, shape, array.dtype, read), scale=scale)
 
 
 def missing_files(path: Path, names: Sequence[str]) -> InputError:

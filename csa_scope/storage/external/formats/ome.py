@@ -1,6 +1,7 @@
 """The OME-XML of a TIFF: its scale, how it was taken, and the files of its set."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -15,13 +16,14 @@ from csa_scope.storage.external.formats.base import (
     read_xml,
     require_size,
 )
+from csa_scope.storage.external.formats.lasers import lit_channel, percent_passed
 from csa_scope.storage.external.formats.recorded import Channel, Recorded, positive
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "min": 60.0, "h": 3600.0}
 
 
-def scale_of(path: Path, xml: str, notes: list[str]) -> Scale:
-    if (pixels := ElementTree.fromstring(xml).find(".//{*}Pixels")) is None:
+def scale_of(path: Path, image: ElementTree.Element, notes: list[str]) -> Scale:
+    if (pixels := image.find(".//{*}Pixels")) is None:
         return Scale()
     keys = (f"PhysicalSize{axis}" for axis in "XYZ")
     x_nm, y_nm, z_nm = (length_nm(pixels.get(key), pixels.get(f"{key}Unit", "µm")) for key in keys)
@@ -31,10 +33,11 @@ def scale_of(path: Path, xml: str, notes: list[str]) -> Scale:
     return Scale(x_nm, y_nm, z_nm)
 
 
-def recorded_in(xml: str) -> Recorded:
-    """From the first image. The powers are those that csa-scope puts into its description."""
-    root = ElementTree.fromstring(xml)
-    if (image := root.find("{*}Image")) is None or (pixels := image.find("{*}Pixels")) is None:
+def recorded_in(
+    root: ElementTree.Element, image: ElementTree.Element, notes: list[str]
+) -> Recorded:
+    """How one image was taken. The powers are those that csa-scope puts into its description."""
+    if (pixels := image.find("{*}Pixels")) is None:
         return Recorded()
     try:
         own = dict(json.loads(image.findtext("{*}Description", "")))
@@ -46,15 +49,7 @@ def recorded_in(xml: str) -> Recorded:
         powers if isinstance(powers, list) and len(powers) == len(listed) else [0] * len(listed)
     )
     channels = (
-        Channel(
-            channel.get("Name", ""),
-            length_nm(
-                channel.get("ExcitationWavelength", own.get("wavelength_nm")),
-                channel.get("ExcitationWavelengthUnit", "nm"),
-            ),
-            positive(power),
-            _percent(channel.findall("{*}LightSourceSettings")),
-        )
+        replace(_channel(root, channel, own.get("wavelength_nm"), notes), power_mw=positive(power))
         for channel, power in zip(listed, powers, strict=True)
     )
     used = next((s.attrib for s in image.iterfind("{*}ObjectiveSettings")), {})
@@ -72,10 +67,21 @@ def recorded_in(xml: str) -> Recorded:
     )
 
 
-def _percent(sources: list[ElementTree.Element]) -> float | None:
-    """An attenuation of 0 lets all the light through."""
-    lost = sources[0].get("Attenuation") if len(sources) == 1 else None
-    return None if lost is None else positive(100 * (1 - float(lost)))
+def _channel(
+    root: ElementTree.Element, channel: ElementTree.Element, default_nm: object, notes: list[str]
+) -> Channel:
+    """Its light source goes first, since a converter may put a dye's peak into the excitation."""
+    unit = channel.get("ExcitationWavelengthUnit", "nm")
+    named_nm = length_nm(channel.get("ExcitationWavelength", default_nm), unit)
+    lasers = {laser.get("ID"): laser for laser in root.iterfind("{*}Instrument/{*}Laser")}
+    lines = []
+    for source in channel.iterfind("{*}LightSourceSettings"):
+        tuned = source if source.get("Wavelength") else lasers.get(source.get("ID"), source)
+        nm = length_nm(tuned.get("Wavelength"), tuned.get("WavelengthUnit", "nm"))
+        lines.append((nm or named_nm, percent_passed(source.get("Attenuation"))))
+    found = lit_channel(channel.get("Name", ""), lines or [(named_nm, None)], notes, named_nm)
+    # A setting is of use even where no wavelength is known.
+    return replace(found, percent=positive(lines[0][1])) if len(lines) == 1 else found
 
 
 def _planes_along(pixels: ElementTree.Element, axis: str) -> list[ElementTree.Element]:

@@ -125,5 +125,5 @@ def _axes(axes: list[dict[str, Any]]) -> str:
         name if name in tuple("TCZYX") else _KINDS.get(axis.get("type", ""), "Q")
         for name, axis in zip(names, axes, strict=True)
     ]
-    is_named = "X" in letters and ("Y" in letters or letters[-2:] == ["T", "X"])
+    is_named = "X" in letters and ("Y" in letters or letters[-2:] in (["T", "X"], ["Z", "X"]))
     return "".join(letters if is_named else [*letters[:-2], "Y", "X"])

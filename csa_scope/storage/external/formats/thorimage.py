@@ -14,6 +14,7 @@ from csa_scope.storage.external.formats import ome
 from csa_scope.storage.external.formats.base import (
     ImageFile,
     Scale,
+    combined,
     from_array,
     length_nm,
     missing_files,
@@ -42,7 +43,8 @@ def open_thorimage(path: Path) -> ImageFile | None:
     raws = [path.name] if is_member else [name for name in names if _RAW.fullmatch(name)]
     if planes and path.suffix != ".raw":
         return _from_planes(path, folder, planes)
-    return _from_raw(folder / raws[0]) if raws else None
+    images = [replace(_from_raw(folder / name), name=name) for name in raws]
+    return combined(folder, images) if images else None
 
 
 def _from_planes(path: Path, folder: Path, planes: list[re.Match[str]]) -> ImageFile | None:
@@ -51,12 +53,10 @@ def _from_planes(path: Path, folder: Path, planes: list[re.Match[str]]) -> Image
         xml = tiff.ome_metadata
         if tiff.pages.is_multipage:  # newer versions write whole OME-TIFFs
             return None
-    claimed = None if xml is None else ElementTree.fromstring(xml).find(".//{*}Pixels")
+    root = ElementTree.fromstring(xml or "<OME/>")
+    claimed = root.find(".//{*}Pixels")
     sizes = {} if claimed is None else {axis: int(claimed.get(f"Size{axis}", 1)) for axis in "TZC"}
-    scale, channels = (
-        ome.scale_of(path, xml, []) if xml else Scale(),
-        {match[1] for match in planes},
-    )
+    scale, channels = ome.scale_of(path, root, []), {match[1] for match in planes}
     experiment = ElementTree.Element("")
     if (folder / _EXPERIMENT).is_file():
         experiment = read_xml(folder / _EXPERIMENT)

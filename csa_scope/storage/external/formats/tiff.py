@@ -6,16 +6,19 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
-from csa_scope.storage.external.formats import ome, scanimage
+from csa_scope.storage.external.formats import lsm, ome, scanimage
+from csa_scope.storage.external.formats.axes import letters
 from csa_scope.storage.external.formats.base import (
     ImageFile,
     Scale,
+    combined,
     from_array,
     length_nm,
     require_size,
@@ -26,9 +29,11 @@ from csa_scope.storage.external.formats.pages import (
     page_planes,
     require_whole,
 )
-from csa_scope.storage.external.formats.recorded import Channel, Recorded, positive
+from csa_scope.storage.external.formats.recorded import Recorded, positive
 
-_AXES = str.maketrans({"R": "P", "I": "Q"})
+_AXES = str.maketrans("RMHL", "PPLQ")
+"""tifffile's tile, mosaic, lifetime and exposure."""
+_LSM_TAG = 34412
 _MOST_PRINTED_DPI = 2400
 _STRAIGHT_LINE, _UNCALIBRATED = 0, 20
 """ImageJ's numbers for its calibration functions."""
@@ -40,8 +45,12 @@ def open_tiff(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile:
         # For ScanImage, tifffile guesses the pages from the size, and may lose the last.
         # That is needed only beyond 2 GiB, where old versions wrote offsets that overflow.
         options: dict[str, Any] = {"is_scanimage": False} if path.stat().st_size < 1 << 31 else {}
+        # Zeiss's older TIFFs have the tag of an LSM, but neither its content nor its thumbnails.
+        options["is_lsm"] = False
         tiff = cleanup.enter_context(tifffile.TiffFile(path, **options))
         first = tiff.pages.first
+        if isinstance(first.tags.valueof(_LSM_TAG), dict) and tiff.pages.is_multipage:
+            tiff = cleanup.enter_context(tifffile.TiffFile(path))
         require_size(path, first.shaped[2:4], first.dtype or np.dtype(object))
         if header := scanimage.header_of(tiff):
             return scanimage.open_scanimage(path, tiff, header, alone)
@@ -52,15 +61,37 @@ def open_tiff(path: Path, cleanup: ExitStack, alone: bool = False) -> ImageFile:
             options = {"omexml": xml}
             if alone or xml is None:
                 options = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
-            tiff = cleanup.enter_context(tifffile.TiffFile(path, **options))
+            tiff = cleanup.enter_context(tifffile.TiffFile(path, is_lsm=tiff.is_lsm, **options))
         _require_claims(path, tiff)
-        image = _from_series(path, tiff)
-        if tiff.is_mmstack and not alone:
-            files |= {Path(page.parent.filehandle.path) for page in tiff.series[0].pages if page}
-        scale = _scale(tiff, ome.scale_of(path, xml, notes) if xml else Scale())
-        image = replace(image, scale=scale, files=files, notes=(*notes, *image.notes))
-        image = replace(image, recorded=_recorded(tiff, xml, image.sizes.get("T", 0)))
-        return _calibrated(image, tiff.imagej_metadata or {})
+        root, images = ElementTree.fromstring(xml or "<OME/>"), []
+        for alike, described in _images(tiff, root):
+            image, own_notes = _from_series(path, tiff, alike), list(notes)
+            if tiff.is_mmstack and not alone:
+                files |= {Path(page.parent.filehandle.path) for page in alike[0].pages if page}
+            scale = _scale(tiff, alike[0].keyframe, ome.scale_of(path, described, own_notes))
+            if xml:
+                recorded = ome.recorded_in(root, described, own_notes)
+            else:
+                recorded = _recorded(tiff, image.sizes.get("T", 0), own_notes)
+            image = replace(image, scale=scale, files=files, recorded=recorded, notes=(*own_notes,))
+            images.append(_calibrated(image, tiff.imagej_metadata or {}))
+        return combined(path, images)
+
+
+def _images(
+    tiff: tifffile.TiffFile, root: ElementTree.Element
+) -> list[tuple[list[Any], ElementTree.Element]]:
+    """The series that make up each image, and the element of the OME-XML that describes it."""
+    found, described = tiff.series, root.findall("{*}Image") or [root]
+    if found[0].kind == "ome":
+        if len(described) != len(found):  # tifffile leaves out images that have no pixels
+            named = {image.get("Name", ""): image for image in reversed(described)}
+            described = [named.get(series.name, described[0]) for series in found]
+        return [([series], image) for series, image in zip(found, described, strict=True)]
+    alike: dict[object, list[Any]] = {}  # planes that were appended one at a time are series too
+    for series in found[:1] if tiff.is_lsm else found:  # its second series is a thumbnail
+        alike.setdefault((series.shape, series.dtype), []).append(series)
+    return [(group, described[0]) for group in alike.values()]
 
 
 def _require_claims(path: Path, tiff: tifffile.TiffFile) -> None:
@@ -75,15 +106,15 @@ def _require_claims(path: Path, tiff: tifffile.TiffFile) -> None:
     require_size(path, [*(max(count, 1) for count in counts), *first.shaped[2:4]], first.dtype)
 
 
-def _from_series(path: Path, tiff: tifffile.TiffFile) -> ImageFile:
-    first, notes = tiff.series[0], []
-    # Positions are series of their own, and so are planes that were appended one at a time.
-    alike = [s for s in tiff.series if (s.shape, s.dtype) == (first.shape, first.dtype)]
-    if len(alike) < len(tiff.series) and not tiff.is_lsm:  # its second series is a thumbnail
-        notes.append(f"{path} holds images of several sizes. Those like the first were read.")
+def _from_series(path: Path, tiff: tifffile.TiffFile, alike: list[Any]) -> ImageFile:
+    first = alike[0]
     axes, shape = first.axes.translate(_AXES), first.shape
+    if first.kind == "ome" and "P" in first.axes:  # there it is a phase
+        axes = "".join("H" if a == "P" else b for a, b in zip(first.axes, axes, strict=True))
+    if first.keyframe.description.startswith("BoundingBox "):  # Amira's mark of a volume
+        axes = axes.replace("I", "Z")
     if len(alike) > 1:
-        axes, shape = ("P" if first.kind == "ome" else "Q") + axes, (len(alike), *shape)
+        axes, shape = "Q" + axes, (len(alike), *shape)
     shaped = first.keyframe.shaped
     if axes.endswith("YXS") and shape[-3:] == shaped[2:]:
         axes, shape = axes[:-3] + "SYX", (*shape[:-3], shape[-1], *shape[-3:-1])
@@ -91,7 +122,7 @@ def _from_series(path: Path, tiff: tifffile.TiffFile) -> ImageFile:
         if math.prod(shape) * first.dtype.itemsize > 1 << 30:
             raise InputError(f"{path} is above 1 GiB, the limit unless y and x are its last axes.")
         whole = np.array([series.asarray() for series in alike]).reshape(shape)
-        return replace(from_array(path, whole, axes, Scale()), notes=tuple(notes))
+        return replace(from_array(path, whole, axes, Scale()), name=first.name)
     require_size(path, shape, first.dtype)
     per_page = first.keyframe.size // math.prod(shape[-2:])
     per_series = first.size // first.keyframe.size
@@ -117,25 +148,22 @@ def _from_series(path: Path, tiff: tifffile.TiffFile) -> ImageFile:
         with damage_reported(path):
             return np.asarray(page(number // per_page)[number % per_page])
 
-    return ImageFile(path, axes, shape, first.dtype, read, notes=tuple(notes))
+    return ImageFile(path, letters(axes[:-2]) + "YX", shape, first.dtype, read, name=first.name)
 
 
-def _recorded(tiff: tifffile.TiffFile, xml: str | None, times: int) -> Recorded:
-    if xml:
-        return ome.recorded_in(xml)
-    if tiff.is_lsm and (lsm := tiff.lsm_metadata):
-        names = lsm.get("ChannelColors", {}).get("ColorNames", ())
-        return Recorded(tuple(map(Channel, names)), times_s=tuple(lsm.get("TimeStamps", ())))
+def _recorded(tiff: tifffile.TiffFile, times: int, notes: list[str]) -> Recorded:
+    if tiff.is_lsm and (settings := tiff.lsm_metadata):
+        return lsm.recorded_in(settings, notes)
     described = tiff.imagej_metadata or {}
     step_s = described.get("tunit", "sec") in ("s", "sec") and positive(described.get("finterval"))
     return Recorded(times_s=tuple(n * step_s for n in range(times)) if step_s else ())
 
 
-def _scale(tiff: tifffile.TiffFile, scale: Scale) -> Scale:
+def _scale(tiff: tifffile.TiffFile, page: Any, scale: Scale) -> Scale:
     """`scale` is that of the OME-XML."""
-    page, described = tiff.pages.first, tiff.imagej_metadata or {}
-    if tiff.is_lsm and (lsm := tiff.lsm_metadata):
-        return Scale(*(length_nm(lsm[f"VoxelSize{axis}"], "m") for axis in "XYZ"))
+    described = tiff.imagej_metadata or {}
+    if tiff.is_lsm and (settings := tiff.lsm_metadata):
+        return Scale(*(length_nm(settings[f"VoxelSize{axis}"], "m") for axis in "XYZ"))
     if tiff.is_micromanager and (own := page.tags.valueof(51123)) and "PixelSizeUm" in own:
         # An uncalibrated objective has 0 here, and 1 µm in the other places.
         summary = (tiff.micromanager_metadata or {}).get("Summary", {})
