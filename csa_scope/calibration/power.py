@@ -10,7 +10,7 @@ from pydantic import model_validator
 
 from csa_scope.arrays import Array
 from csa_scope.errors import CalibrationError, LimitError
-from csa_scope.settings import Frozen, NonNegative
+from csa_scope.settings import Frozen, NonNegative, Positive
 
 
 class PowerTable(Frozen):
@@ -18,6 +18,8 @@ class PowerTable(Frozen):
 
     volts: tuple[float, ...]
     powers_mw: tuple[NonNegative, ...]
+    wavelength_nm: Positive | None = None
+    """If the file that it came from states one."""
 
     @model_validator(mode="after")
     def _rises(self) -> Self:

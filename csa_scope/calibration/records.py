@@ -34,7 +34,7 @@ class Record(Frozen, Generic[Value]):
 
     taken_at: AwareDatetime
     conditions: dict[str, Any]
-    """The rig file's settings on which the value depends."""
+    """The rig file's settings on which the value depends. For P_sat, also the power table."""
     value: Value
     warnings: tuple[str, ...] = ()
     source: Literal["rig", "file", "survey"] = "rig"

@@ -55,6 +55,8 @@ class SaturationFit(Frozen):
     fitted: tuple[float, ...]
     """The fitted model at the curve's powers."""
     warnings: tuple[str, ...] = ()
+    wavelength_nm: Positive | None = None
+    """Of the excitation, if the file that the curve came from states one."""
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from csa_scope.storage.files import require_free
 Channel = Annotated[int | None, typer.Option(help="Which channel holds the beads, from 1.")]
 PixelNm = Annotated[Maybe, typer.Option(help="Pixel size, if the file has none.")]
 _FILE_OPTIONS = ("power_column", "signal_column", "power_unit", "pixel_nm", "channel", "bead_nm")
-_BULKY = {"psf", "curve", "fitted", "law", "warnings"}
+_BULKY = {"psf", "curve", "fitted", "law", "warnings", "wavelength_nm"}
 
 
 def calibrate(

@@ -10,9 +10,11 @@ from threading import Event
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.errors import BeamMayBeOn, Cancelled, DeviceError
+from csa_scope.errors import BeamMayBeOn, Cancelled, DeviceError, LimitError
+from csa_scope.hardware.exposure import FieldDoses
+from csa_scope.hardware.metering import Metering
 from csa_scope.hardware.monitor import Monitor
-from csa_scope.hardware.protocols import Aom, Daq, Detector, Galvos, Shutter
+from csa_scope.hardware.protocols import Aom, Daq, Detector, Galvos, PowerMeter, Shutter
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.motion import Piece
 
@@ -22,7 +24,10 @@ _log = logging.getLogger(__name__)
 
 
 class BeamGuard:
-    """Opens the shutter and raises the AOM, and undoes both on every way out."""
+    """Opens the shutter and raises the AOM, and undoes both on every way out.
+
+    Before the shutter opens it confirms the power, and before each block it counts the dose.
+    """
 
     def __init__(
         self,
@@ -34,6 +39,8 @@ class BeamGuard:
         shutter: Shutter,
         stop: Event,
         monitor: Monitor,
+        meter: PowerMeter | None,
+        doses: FieldDoses,
     ) -> None:
         self._config = config
         self._daq = daq
@@ -43,6 +50,10 @@ class BeamGuard:
         self._shutter = shutter
         self._stop = stop
         self._monitor = monitor
+        self._doses = doses
+        self.power = Metering(config, meter, self, daq, monitor)
+        self.started_s = 0.0
+        """The rig's clock at the first sample of the latest program."""
         self.doubt: str | None = None
         """Why the shutter may be open, after it could not be closed."""
 
@@ -52,15 +63,19 @@ class BeamGuard:
         rate_hz: float,
         receive: Callable[[Piece, Array], None],
         *,
+        top_v: float | None = None,
         open_shutter: bool = True,
     ) -> None:
-        """Play a program, handing each piece to `receive` with the samples recorded during it."""
+        """Play a program, handing each piece to `receive` with the samples recorded during it.
+
+        `top_v` is its highest AOM drive, whose power is confirmed first. By default the AOM is off.
+        """
+        top_v = self._config.aom.off_v if top_v is None else top_v
         playing: deque[Piece] = deque()
         parts: list[Array] = []
-        with self._ending_dark():
-            if open_shutter:
-                self._open_shutter()
-            blocks = self._checked_blocks(pieces, rate_hz, playing)
+        with self._shutter_open(top_v) if open_shutter else self._ending_dark():
+            self.started_s = self._daq.now_s()
+            blocks = self._checked_blocks(pieces, rate_hz, top_v, playing)
             for samples in self._daq.stream(blocks, rate_hz, self._stop):
                 self._check_detectors(samples, rate_hz)
                 self._shutter.keep_alive()
@@ -75,9 +90,7 @@ class BeamGuard:
     @contextmanager
     def steady(self, volts: float, *, open_shutter: bool = False) -> Iterator[None]:
         """Hold the AOM at a steady drive for the meter. Meanwhile, pass time only with `wait`."""
-        with self._ending_dark():
-            if open_shutter:
-                self._open_shutter()
+        with self._shutter_open(volts) if open_shutter else self._ending_dark():
             self._monitor.holding(volts)
             self._aom.set_volts(volts)
             yield
@@ -131,8 +144,7 @@ class BeamGuard:
         """Whether the shutter is open before and after its watchdog goes unfed. The AOM is off."""
         if not (is_open := getattr(self._shutter, "is_open", None)):
             raise DeviceError("The shutter's driver cannot read its state. Test it by hand.")
-        with self._ending_dark():
-            self._open_shutter()
+        with self._shutter_open(self._config.aom.off_v):
             before = is_open()
             self._daq.wait(seconds, self._stop)
             return before, is_open()
@@ -153,11 +165,15 @@ class BeamGuard:
             raise
         self.ensure_dark()
 
-    def _open_shutter(self) -> None:
-        _log.info("Opening the shutter")
-        self._monitor.shutter_is("open")
-        self._shutter.set_open(True)
-        self.wait(self._config.shutter.opening_ms / 1e3)
+    @contextmanager
+    def _shutter_open(self, top_v: float) -> Iterator[None]:
+        self.power.confirm(top_v)
+        with self._ending_dark():
+            _log.info("Opening the shutter")
+            self._monitor.shutter_is("open")
+            self._shutter.set_open(True)
+            self.wait(self._config.shutter.opening_ms / 1e3)
+            yield
 
     def _close_shutter(self) -> None:
         try:
@@ -178,7 +194,7 @@ class BeamGuard:
                 raise
 
     def _checked_blocks(
-        self, pieces: Iterable[Piece], rate_hz: float, playing: deque[Piece]
+        self, pieces: Iterable[Piece], rate_hz: float, top_v: float, playing: deque[Piece]
     ) -> Iterator[Array]:
         """Volts for the DAQ. Plans were checked already; this catches what that check missed."""
         recent = np.repeat(np.array(self._daq.held_v())[:2, None], 2, axis=1)
@@ -192,11 +208,23 @@ class BeamGuard:
             self._galvos.check(join, rate_hz)
             self._galvos.check(block[:2], rate_hz)
             self._aom.check(block[2])
+            self._check_light(block[2], rate_hz, top_v)
             recent = np.hstack([recent, block[:2, -2:]])[:, -2:]
             playing.append(piece)
             yield from np.array_split(
                 block, math.ceil(block.shape[1] / rate_hz / _LONGEST_BLOCK_S), 1
             )
+
+    def _check_light(self, drive_v: Array, rate_hz: float, top_v: float) -> None:
+        if drive_v.max() > top_v:
+            raise LimitError(
+                f"An AOM drive of {drive_v.max():.4g} V is above the {top_v:.4g} V for which the "
+                "power was confirmed. Give the program's highest drive as top_v."
+            )
+        if self._doses.limit_mj:
+            lit_v, table = drive_v[drive_v != self._config.aom.off_v], self._monitor.table
+            most_mw = lit_v.size * self._config.limits.power_mw
+            self._doses.add((float(table.powers_at(lit_v).sum()) if table else most_mw) / rate_hz)
 
 
 def _said(error: BaseException) -> str:

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from csa_scope.arrays import Array
+from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import Calibrations
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.canvas import Canvas
@@ -81,6 +82,11 @@ class Monitor:
         self._canvas: Canvas | None = None
         self._serial = 0
         self.calibrating = self._is_calibration = False
+
+    @property
+    def table(self) -> PowerTable | None:
+        """The power table in use."""
+        return self.calibrations.power.value if self.calibrations.power else None
 
     def shutter_is(self, state: ShutterState) -> None:
         self._shutter, self._drive_v, self._levels = state, None, self._quiet

@@ -7,9 +7,10 @@ from threading import Event
 from typing import Any
 
 from csa_scope.errors import BeamMayBeOn, CsaError, DeviceError, InputError, RigInUse
-from csa_scope.hardware.exposure import Exposure, Place
+from csa_scope.hardware.exposure import Exposure, FieldDoses, Place
 from csa_scope.hardware.guard import BeamGuard
 from csa_scope.hardware.lock import claim
+from csa_scope.hardware.metering import COVERS_NEXT_S
 from csa_scope.hardware.monitor import Monitor
 from csa_scope.hardware.protocols import (
     Aom,
@@ -85,6 +86,7 @@ class Rig:
         self.exposure = parked_light(config)
         self.stage_um: Place = (0.0, 0.0)
         """Where the stage was last sent."""
+        self.doses = FieldDoses(config.limits.field_dose_mj, lambda: self.stage_um)
         with ExitStack() as cleanup:
             opened = opened or OpenDevices(config, cleanup)
             opened.raise_failures()
@@ -110,11 +112,21 @@ class Rig:
                 shutter,
                 self.stop,
                 self.monitor,
+                self.meter,
+                self.doses,
             )
             self.guard.ensure_dark()
             cleanup.callback(self.guard.ensure_dark)
             self.set_gain(config, opening=True)
             self._cleanup = cleanup.pop_all()
+
+    def begin_operation(self) -> None:
+        """Start dark, with no dose counted, and with only the latest readings of the power."""
+        self.guard.ensure_dark()  # a device that was lost may be back, unparked
+        self.guard.power.forget(COVERS_NEXT_S)
+        self.doses.clear()
+        if self.stage and self.doses.limit_mj:  # it may have been moved by hand
+            self.stage_um = self.stage.position_um()
 
     def set_gain(self, config: RigConfig, opening: bool = False) -> None:
         """Take the PMT gains from a copy of the rig file, which then stands for this rig."""

@@ -77,6 +77,8 @@ class Limits(Frozen):
     """Lowest and highest position of the focus drive. A plan that moves it needs them."""
     stage_um: tuple[Span, Span] | None = None
     """The same for the stage's x and y."""
+    field_dose_mj: Positive | None = None
+    """Most light that one position of the stage may get in one operation."""
 
     def require_stage(self, x_um: float, y_um: float) -> None:
         for axis, at_um, span in zip("xy", (x_um, y_um), self.stage_um or (), strict=False):

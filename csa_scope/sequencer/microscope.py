@@ -27,7 +27,6 @@ from csa_scope.sequencer.planning import validity
 from csa_scope.sequencer.planning.plan import Plan, load_plan
 from csa_scope.sequencer.planning.rasters import make_raster, probe_scan
 from csa_scope.sequencer.planning.schedule import check_plan, reconstructs
-from csa_scope.sequencer.planning.sequence import MAX_TIMEPOINTS
 from csa_scope.sequencer.planning.validity import CalibrationStatus
 from csa_scope.sequencer.recording.acquire import prepare, record
 from csa_scope.sequencer.recording.resuming import schedule_for_rest
@@ -37,10 +36,11 @@ from csa_scope.sequencer.scanning.live import Snapshot, Trace
 from csa_scope.sequencer.scanning.live_csa import scan_live_csa
 from csa_scope.sequencer.scanning.stage import go_to, locate
 from csa_scope.sequencer.signals import signals_stop
-from csa_scope.storage.files import require_empty
+from csa_scope.storage.files import INFO, require_empty, require_free
 from csa_scope.storage.positions import Position
 from csa_scope.storage.run.calibrations import CalibrationStore
 from csa_scope.storage.run.reader import Run, open_run
+from csa_scope.storage.writable import require_writable
 
 LIVE_S = 300.0
 """A live scan that somebody forgot must not go on bleaching the sample."""
@@ -87,11 +87,11 @@ class Microscope:
     @property
     def calibrations(self) -> Calibrations:
         """The stored calibrations that still hold for this rig."""
-        return validity.still_valid(self.config, self._store.latest())
+        return validity.still_valid(self.config, self._store)
 
     def calibration_status(self) -> dict[Kind, CalibrationStatus]:
-        """Look up each kind's newest calibration, and whether it holds. Any thread may call it."""
-        return validity.statuses(self.config, self._store.latest())
+        """Look up each kind's calibration, and whether it holds. Any thread may call it."""
+        return validity.statuses(self.config, self._store)
 
     @property
     def beam(self) -> Beam:
@@ -187,10 +187,6 @@ class Microscope:
         """
         kinds: dict[type, Kind] = {PowerTable: "power", BeadPsf: "psf", SaturationFit: "saturation"}
         kind, warnings = kinds[type(calibration)], getattr(calibration, "warnings", ())
-        if isinstance(calibration, SaturationFit) and (
-            calibration.law.photons != self.config.optics.photons
-        ):
-            raise InputError("That curve was fitted with another photon order than this rig's.")
         with self._operation(f"Adopt a {kind} calibration") as emit:
             return self._calibrator(emit).keep(kind, calibration, warnings, "file")
 
@@ -211,6 +207,7 @@ class Microscope:
         """
         plan = plan if isinstance(plan, Plan) else load_plan(plan)
         require_empty(Path(out))
+        require_writable(Path(out) / INFO)
         with self._operation(f"Acquire into {out}: {_brief(plan)}") as emit:
             schedule = prepare(self._rig, plan, self._calibrator(emit))
             record(self._rig, schedule, Path(out), emit, reconstruct)
@@ -226,6 +223,7 @@ class Microscope:
             reconstruct: As for `acquire`.
         """
         earlier = open_run(run.path if isinstance(run, Run) else run)
+        require_writable(earlier.path / INFO)
         with self._operation(f"Resume {earlier.path}") as emit:
             schedule = schedule_for_rest(self._rig, earlier, self._calibrator(emit))
             record(self._rig, schedule, earlier.path, emit, reconstruct, earlier)
@@ -257,20 +255,36 @@ class Microscope:
             drive_v = self._ready_to_look(calibrator, power_mw)[1]
             live.scan_live(self._rig, raster, frames, drive_v, average, emit)
 
-    def snap(self, scan: Scan, power_mw: float | None = None, *, average: int = 1) -> Snapshot:
+    def snap(
+        self,
+        scan: Scan,
+        power_mw: float | None = None,
+        *,
+        average: int = 1,
+        out: str | Path | None = None,
+        overwrite: bool = False,
+    ) -> Snapshot:
         """Scan one image. Its `save` writes it as OME-TIFF.
 
         Args:
             scan: The region.
             power_mw: At the sample; by default the rig's low power.
             average: How many frames to average.
+            out: Save it there. If that cannot be done, the sample is not lit.
+            overwrite: Replace `out` if it exists.
         """
         _require_frames(average)
+        if out:
+            require_writable(Path(out))
+            require_free(Path(out), overwrite)
         power_mw = self.config.low_power_mw if power_mw is None else power_mw
         with self._operation(f"Snap {average} frames at {power_mw} mW: {scan}") as emit:
             make_raster(self._rig, scan, None, average)
             known = self._ready_to_look(self._calibrator(emit), power_mw)[0]
-            return live.snap(self._rig, known, scan, power_mw, average, emit)
+            image = live.snap(self._rig, known, scan, power_mw, average, emit)
+        if out:
+            image.save(out, overwrite=overwrite)
+        return image
 
     def live_csa(self, plan: Plan | str | Path, *, seconds: float = LIVE_S) -> None:
         """Scan a plan's stack again and again where the stage is, and store nothing.
@@ -290,11 +304,8 @@ class Microscope:
             raster, _ = check_plan(self._rig, plan, self.calibrations, Position())
             if not reconstructs(self.config, plan, raster):
                 raise LimitError("The field is too small to reconstruct.", about="field")
-            stacks = min(
-                math.ceil(seconds / raster.frame_s / plan.average), MAX_TIMEPOINTS // plan.levels
-            )
-            schedule = prepare(self._rig, plan.replace(timepoints=stacks), self._calibrator(emit))
-            scan_live_csa(self._rig, schedule, emit)
+            schedule = prepare(self._rig, plan, self._calibrator(emit))
+            scan_live_csa(self._rig, schedule, seconds, emit)
 
     def park(
         self, x_um: float, y_um: float, seconds: float, power_mw: float | None = None
@@ -308,7 +319,7 @@ class Microscope:
             power_mw: At the sample; by default the rig's low power.
         """
         _require_time(seconds)
-        _finite(x_um, y_um)
+        _require_finite(x_um, y_um)
         if seconds > (limit := self.config.limits.parked_s):
             raise LimitError(
                 f"The lit beam may stay on one spot for at most {limit:g} s (limits.parked_s).",
@@ -330,17 +341,13 @@ class Microscope:
     def move_stage(self, x_um: float, y_um: float) -> None:
         """Move the stage to an absolute position in µm, and wait until it has settled."""
         with self._operation("Move the stage"):
-            if self._rig.stage is None:
-                raise InputError("The rig file has no [stage].")
-            self.config.limits.require_stage(*_finite(x_um, y_um))
+            _require_finite(x_um, y_um)
             go_to(self._rig, Position(x_um=x_um, y_um=y_um))
 
     def move_focus(self, z_um: float) -> None:
         """Move the focus to an absolute position in µm, and wait until it has settled."""
         with self._operation("Move the focus"):
-            if self._rig.focus is None:
-                raise InputError("The rig file has no [focus].")
-            self.config.limits.require_focus(*_finite(z_um))
+            _require_finite(z_um)
             go_to(self._rig, Position(z_um=z_um))
 
     def cancel(self, *, hold: bool = False) -> None:
@@ -405,7 +412,7 @@ class Microscope:
             signals_stop(stop),
         ):
             try:
-                self._rig.guard.ensure_dark()  # a device that was lost may be back, unparked
+                self._rig.begin_operation()
                 if self._held:
                     raise Cancelled("Cancelled.")
                 yield emit
@@ -441,7 +448,6 @@ def _require_time(seconds: float) -> None:
         raise InputError(f"A time must be a positive number of seconds, not {seconds}.")
 
 
-def _finite(*values: float) -> tuple[float, ...]:
+def _require_finite(*values: float) -> None:
     if not all(map(math.isfinite, values)):
         raise InputError(f"A position must be finite, not {values}.")
-    return values

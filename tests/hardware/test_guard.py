@@ -12,12 +12,13 @@ from support import rig_with
 @pytest.fixture
 def rig():
     with closing(Rig(rig_with(simulation={"sample": "sheet"}))) as opened:
+        opened.guard.power.confirm(0.3)  # so that the faults below strike the scan itself
         yield opened
 
 
 def scan(rig, receive):
     raster = rig.galvos.raster(Scan(size_px=64, pixel_nm=60, offset_um=(90, 50)), 150, 4)
-    rig.guard.play(raster.program([0.3], 0, (0, 0)), raster.rate_hz, receive)
+    rig.guard.play(raster.program([0.3], 0, (0, 0)), raster.rate_hz, receive, top_v=0.3)
 
 
 def fail(*arguments):
@@ -65,7 +66,7 @@ def test_a_stuck_shutter_is_reported_loudly(rig, monkeypatch):
 def test_a_faulty_program_is_stopped_before_it_plays(rig, x_um, aom_v):
     piece = Piece(np.array([[x_um] * 100, [0.0] * 100]), np.full(100, aom_v))
     with pytest.raises(LimitError):
-        rig.guard.play([piece], 500e3, fail)
+        rig.guard.play([piece], 500e3, fail, top_v=0.1)
     assert rig.shared["bench"].dose_mj < 1e-3
     assert rig.shared["bench"].is_dark
 
@@ -73,14 +74,16 @@ def test_a_faulty_program_is_stopped_before_it_plays(rig, x_um, aom_v):
 def test_a_step_inside_a_block_is_stopped_before_it_plays(rig):
     x_um = np.where(np.arange(100) < 50, 0.0, 50.0)
     with pytest.raises(LimitError, match="galvo_v_per_s"):
-        rig.guard.play([Piece(np.array([x_um, 0 * x_um]), np.full(100, 0.1))], 500e3, fail)
+        rig.guard.play(
+            [Piece(np.array([x_um, 0 * x_um]), np.full(100, 0.1))], 500e3, fail, top_v=0.1
+        )
     assert not rig.shared["bench"].galvos_tripped
 
 
 def test_a_step_between_two_blocks_is_stopped_before_it_plays(rig):
     pieces = [Piece(np.full((2, 100), at_um), np.full(100, 0.1)) for at_um in (0.0, 50.0)]
     with pytest.raises(LimitError, match="galvo_v_per_s"):
-        rig.guard.play(pieces, 500e3, lambda *_: None)
+        rig.guard.play(pieces, 500e3, lambda *_: None, top_v=0.1)
     assert not rig.shared["bench"].galvos_tripped
 
 

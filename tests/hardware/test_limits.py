@@ -7,6 +7,7 @@ import pytest
 
 from csa_scope import CalibrationError, DeviceError, InputError, LimitError, Scan
 from csa_scope.calibration.power import PowerTable
+from csa_scope.calibration.records import Calibrations
 from csa_scope.hardware.rig import Rig, parked_light
 from csa_scope.scan.motion import Piece
 from csa_scope.sequencer.planning import rasters
@@ -128,10 +129,13 @@ def test_the_shutter_is_given_its_time_and_its_watchdog_is_fed(rig, monkeypatch)
 )
 def test_the_measured_power(rig, monkeypatch, shown_mw, asked_mw, error):
     monkeypatch.setattr(rig.meter, "read_mw", lambda: shown_mw / 12.5)
+    table = PowerTable(volts=(0, 0.1), powers_mw=(0, asked_mw))
+    record = {"taken_at": "2026-01-01T00:00Z", "conditions": {}, "value": table}
+    rig.monitor.calibrations = Calibrations(power=record)
     if error:
-        refusal(measure.checked_power_mw, rig, 0.1, asked_mw, kind=error)
+        refusal(rig.guard.power.checked_mw, 0.1, kind=error)
     else:
-        assert measure.checked_power_mw(rig, 0.1, asked_mw) == pytest.approx(shown_mw)
+        assert rig.guard.power.checked_mw(0.1) == pytest.approx(shown_mw)
     assert rig.shared["bench"].dose_mj == 0
 
 
@@ -141,7 +145,7 @@ def test_the_measured_power(rig, monkeypatch, shown_mw, asked_mw, error):
 def test_a_reading_counts_once_two_agree(rig, monkeypatch, shown_mw, settled_mw):
     readings = iter(shown_mw)
     monkeypatch.setattr(rig.meter, "read_mw", lambda: next(readings) / 12.5)
-    assert measure.read_power_mw(rig, 0.1) == pytest.approx(settled_mw)
+    assert rig.guard.power.read_mw(0.1) == pytest.approx(settled_mw)
     assert rig.daq.now_s() == pytest.approx(0.2 + 0.1 * len(shown_mw))
 
 

@@ -38,8 +38,11 @@ def test_every_output_sample_is_within_the_limits_through_joins_abort_and_park(
         raster = rasters.make_raster(rig, scan, None)
     except LimitError:
         assume(False)
-    played, is_parking = [], []
     rig.exposure = parked_light(rig.config)  # each example is a fresh sample
+    rig.stop.clear()
+    rig.guard.power.forget(60)
+    rig.guard.power.confirm(0.5)  # now, so that only the scan and its way home are recorded
+    played, is_parking = [], []
 
     def wires_only(outputs_v, rate_hz, stop=None):
         played.append((outputs_v.copy(), rate_hz, not is_parking))
@@ -54,7 +57,6 @@ def test_every_output_sample_is_within_the_limits_through_joins_abort_and_park(
         type(rig.galvos).park(rig.galvos)
 
     bench.run, rig.galvos.park = wires_only, park
-    rig.stop.clear()
     with suppress(Cancelled):
         measure.scan_frames(rig, raster, [0.2, 0.5, 0.3] * 3, lambda *_: None, lambda _: None)
     scanning = np.hstack([np.zeros((3, 2))] + [volts for volts, _, is_scan in played if is_scan])

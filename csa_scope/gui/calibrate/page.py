@@ -57,7 +57,8 @@ class Card(QFrame):
 
     def show_status(self, status: "CalibrationStatus | None", config: "RigConfig") -> None:
         if status is None or status.record is None:
-            self.state.say("Not measured" if status else "", "warn")
+            missing = "Unreadable" if status and status.is_unreadable else "Not measured"
+            self.state.say(missing if status else "", "warn")
             self.value.clear()
             return
         age_s = (datetime.now(UTC) - status.record.taken_at).total_seconds()

@@ -154,7 +154,7 @@ class LivePage(QSplitter):
         self._rig.start(
             Task(
                 "snap",
-                lambda scope: scope.snap(scan, power_mw, average=average).save(path),
+                lambda scope: scope.snap(scan, power_mw, average=average, out=path),
                 lambda _: self._messages.note(f"Saved the snapshot {path}."),
             )
         )

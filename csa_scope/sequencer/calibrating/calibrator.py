@@ -10,6 +10,7 @@ from csa_scope.calibration.geometry import Geometry
 from csa_scope.calibration.records import Calibrations, Kind, Record
 from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
+from csa_scope.sequencer.calibrating.plausibility import check_against
 from csa_scope.sequencer.calibrating.ramp_routines import RampRoutines
 from csa_scope.sequencer.calibrating.routines import Routines
 from csa_scope.sequencer.calibrating.survey import SampleSurvey
@@ -28,8 +29,14 @@ class Calibrator:
         self, rig: Rig, store: CalibrationStore, emit: Listener, autofocus: bool = True
     ) -> None:
         self._rig, self._store, self._emit, self._autofocus = rig, store, emit, autofocus
-        self._stored = store.latest()
-        self.valid = rig.monitor.calibrations = validity.still_valid(rig.config, self._stored)
+        self._look_up()
+        for kind, status in self._statuses.items():
+            if status.is_unreadable:
+                emit(Notice(f"The stored {kind} calibration is not used: {status.problem}."))
+
+    def _look_up(self) -> None:
+        self._statuses = validity.statuses(self._rig.config, self._store)
+        self.valid = self._rig.monitor.calibrations = validity.usable(self._statuses)
 
     def set_gain(self, volts: float | Mapping[str, float] | None) -> None:
         """Set the PMT gain, and drop the calibrations that it outdates."""
@@ -37,24 +44,24 @@ class Calibrator:
         try:
             rig.set_gain(rig.config.with_gain(volts))
         finally:
-            self.valid = rig.monitor.calibrations = validity.still_valid(rig.config, self._stored)
+            self._look_up()
 
     def ensure(self, kinds: Sequence[Kind]) -> Calibrations:
         """Take whichever of these are missing or stale, unless one of them needs a person."""
         config = self._rig.config
         # The dark level drifts, and costs neither light nor noticeable time: it is never reused.
         missing = [kind for kind in kinds if kind == "dark" or not self.valid.get(kind)]
-        reasons = {kind: validity.why_missing(config, kind, self._stored) for kind in missing}
+        found = self._statuses
         chores = [
-            f"{kind} ({reasons[kind]}): {chore}"
+            f"{kind} ({found[kind].problem}): {chore}"
             for kind in missing
             if (chore := validity.needs_person(config, kind))
         ]
         if chores:
             raise CalibrationError("These calibrations need a person:\n  " + "\n  ".join(chores))
         for kind in missing:
-            if self._stored.get(kind) and kind != "dark":
-                self._emit(Notice(f"Taking the {kind} calibration again: {reasons[kind]}."))
+            if found[kind].record and kind != "dark":
+                self._emit(Notice(f"Taking the {kind} calibration again: {found[kind].problem}."))
             if kind == "psf" and not config.calibration.beads_at_um:
                 # A P_sat that is valid, or that a dye sheet will give, is better than the survey's.
                 lacks_p_sat = "saturation" in missing and not config.calibration.dye_sheet_at_um
@@ -88,6 +95,7 @@ class Calibrator:
         def show(values: Array) -> None:
             self._emit(Preview(name, 0, values))
 
+        self._store.require_writable()
         routines = make(self._rig, self.valid, progress, show, self._autofocus)
         progress(0)
         self._rig.monitor.calibrating = True
@@ -102,20 +110,22 @@ class Calibrator:
     def keep(
         self, kind: Kind, value: Frozen, warnings: Sequence[str] = (), source: str = "rig"
     ) -> Record[Any]:
-        """Store a value with its date, its conditions and the PMT gain."""
-        gain = self._rig.config.gain
+        """Check a value against the rig, and store it with its date, conditions and PMT gain."""
+        config, power = self._rig.config, None if source == "file" else self.valid.power
         entry = {
             "value": value,
             "taken_at": datetime.now(UTC),
-            "conditions": validity.conditions(self._rig.config, kind),
-            "warnings": warnings,
+            "conditions": validity.conditions(config, kind, power),
+            "warnings": (*warnings, *check_against(config.optics, value)),
             "source": source,
-            "gain_v": gain.volts if gain else None,
+            "gain_v": config.gain.volts if config.gain else None,
         }
-        self.valid = self._rig.monitor.calibrations = self.valid.replace(**{kind: entry})
-        record = self.valid.get(kind)
+        record = Calibrations(**{kind: entry}).get(kind)
         assert record is not None
         self._store.save(kind, record)
+        if kind == "power":  # it ends what rested on the table before it
+            self._look_up()
+        self.valid = self._rig.monitor.calibrations = self.valid.replace(**{kind: record})
         for warning in record.warnings:
             self._emit(Notice(warning))
         self._emit(Calibrated(kind))

@@ -19,7 +19,6 @@ from csa_scope.scan.ramps import Ramps
 from csa_scope.sequencer.calibrating import parking
 from csa_scope.sequencer.calibrating.routines import Routines
 from csa_scope.sequencer.planning import rasters
-from csa_scope.sequencer.scanning import measure
 
 RAMP_CYCLES = 10
 _STEPS = 32
@@ -33,12 +32,8 @@ class RampRoutines(Routines):
     def saturation(self, geometry: Geometry | None) -> SaturationFit:
         """Measure P_sat. With no `geometry`, on the dye sheet or else on the sample in view."""
         config, law = self._config, law_of(self._config.optics)
-        powers_mw, steps_v = self._steps()
-        if config.has_pick_off:  # the table may be days old, so the meter sets the scale
-            measure.zero_meter(self._rig)
-            powers_mw *= (
-                measure.checked_power_mw(self._rig, steps_v[-1], powers_mw[-1]) / powers_mw[-1]
-            )
+        top_mw, scale = self._ramp_top()
+        asked_mw, steps_v = self._rig.aom.ramp(top_mw, _STEPS, self._table)
         place_um = None if geometry else config.calibration.dye_sheet_at_um
         geometry = geometry or ("sheet" if place_um else "structure")
         if not (config.can_focus or geometry == "volume"):
@@ -46,7 +41,7 @@ class RampRoutines(Routines):
                 "This rig cannot check its focus. Out of focus, P_sat comes out far too high."
             )
         with self._focused_on("dye_sheet" if place_um else None, geometry):
-            survey = None if geometry in ("sheet", "volume") else _Survey(self, geometry)
+            survey = None if geometry in ("sheet", "volume") else _Survey(self, geometry, top_mw)
             spots_um = survey.spots_um if survey else self._grid_um(0)
             ramps, light = self._ramp(steps_v, spots_um, _STEP_US[law.photons])
         if linearity := self._known.linearity:
@@ -55,7 +50,7 @@ class RampRoutines(Routines):
         self._check_bleaching(float(down.sum() / up.sum()))
         cycles = up + down
         cycles *= cycles.mean() / 2 / cycles.mean(axis=1, keepdims=True)  # spots differ in dye
-        curve = SaturationCurve.from_cycles(powers_mw, cycles)
+        curve = SaturationCurve.from_cycles(scale * asked_mw, cycles)
         focus = (
             survey.focus() if survey and geometry == "structure" else Focus.of(geometry, self.shape)
         )
@@ -80,9 +75,11 @@ class RampRoutines(Routines):
         """Noise against signal along slow ramps, on the dye sheet or else on the sample in view."""
         place_um = self._config.calibration.dye_sheet_at_um
         step_us = 1e6 * _NOISE_SAMPLES / self._config.daq.sample_rate_hz
+        top_mw = self._ramp_top()[0]
+        steps_v = self._rig.aom.ramp(top_mw, _STEPS, self._table)[1]
         with self._focused_on("dye_sheet", "sheet" if place_um else "structure"):
-            spots_um = self._grid_um(3) if place_um else _Survey(self, "structure").spots_um
-            ramps, light = self._ramp(self._steps()[1], spots_um, step_us)
+            spots_um = self._grid_um(3) if place_um else _Survey(self, "structure", top_mw).spots_um
+            ramps, light = self._ramp(steps_v, spots_um, step_us)
         steps = light.reshape(-1, ramps.skipped + ramps.averaged)[:, ramps.skipped :]
         squares = (steps[:, 2:] - steps[:, :-2]) ** 2  # differences, so bleaching adds nothing
         kept = ~spoilt_steps(squares.mean(axis=1).reshape(len(light), -1)).ravel()
@@ -104,10 +101,6 @@ class RampRoutines(Routines):
     @property
     def shape(self) -> Psf:
         return self._known.psf.value.psf if self._known.psf else self._ideal
-
-    def _steps(self) -> tuple[Array, Array]:
-        top_mw = min(self._config.ramp_top_mw, self._table.powers_mw[-1])
-        return self._rig.aom.ramp(top_mw, _STEPS, self._table)
 
     def _grid_um(self, row: int) -> list[tuple[float, float]]:
         """Fresh dye for every cycle."""
@@ -143,13 +136,15 @@ class RampRoutines(Routines):
             limits=rig.galvos.limits,
         )
         rasters.require_brief(rig, ramps.cycle_s * max(map(spots_um.count, spots_um)))
+        rig.doses.foresee(self._table.powers_at(steps_v).mean() * ramps.cycle_s * len(spots_um))
         recorded: list[Array] = []
 
         def take(piece: Piece, samples: Array) -> None:
             if piece.frame is not None:
                 recorded.append(samples[0])
 
-        rig.guard.play(ramps.program(config.aom.off_v, config.galvos.park_um), rate_hz, take)
+        program = ramps.program(config.aom.off_v, config.galvos.park_um)
+        rig.guard.play(program, rate_hz, take, top_v=float(steps_v.max()))
         if rig.detectors[0].clipped(np.array(recorded)).mean() > 1e-3:
             raise CalibrationError(
                 "The detector clipped during the ramp, which would pass for saturation. Lower "
@@ -161,8 +156,8 @@ class RampRoutines(Routines):
 class _Survey:
     """A deconvolved image of the middle of the field, and the spots chosen in it."""
 
-    def __init__(self, routines: RampRoutines, geometry: Geometry) -> None:
-        self._power_mw = float(routines._steps()[0][_STEPS // 4])
+    def __init__(self, routines: RampRoutines, geometry: Geometry, top_mw: float) -> None:
+        self._power_mw = top_mw * (_STEPS // 4 + 1) / _STEPS
         raster, self._image, _ = routines._survey(
             160, None, 0, 0.9, power_mw=self._power_mw, per_fwhm=8
         )

@@ -48,13 +48,13 @@ class Routines:
     def power(self) -> PowerTable:
         """Step the AOM up until the power passes the limit or turns over."""
         rig, limits = self._rig, self._config.limits
-        measure.zero_meter(rig)
+        rig.guard.power.zero()
         top_v, by_hand = limits.aom_v, not self._config.has_pick_off
         for _ in range(3):
             volts = np.linspace(self._config.aom.off_v, top_v, _SWEEP_POINTS)
             powers: list[float] = []
             for drive_v in volts:
-                powers.append(measure.read_power_mw(rig, drive_v))
+                powers.append(rig.guard.power.read_mw(drive_v))
                 self._progress(len(powers) / volts.size)
                 self._show(np.array([volts[: len(powers)], powers]))
                 if len(powers) == 6 and max(powers) < 1e-3 * limits.power_mw and by_hand:
@@ -79,7 +79,7 @@ class Routines:
     def phase(self) -> LinePhase:
         """Scan both ways, and change the lag until the two directions coincide."""
         config = self._config
-        lag_us, power_mw = config.galvos.lag_us, config.low_power_mw
+        lag_us, power_mw, previous_px = config.galvos.lag_us, config.low_power_mw, 0.0
         with self._focused_on("beads"):
             for attempt in range(5):
                 raster, image, _ = self._survey(128, lag_us, attempt / 5, 1 / 5, True, power_mw)
@@ -91,7 +91,10 @@ class Routines:
                     ) > config.ramp_top_mw / 3:
                         raise
                     continue
-                lag_us += offset_px / 2 * raster.dwell_us
+                # On a dim sample, whole steps can swing from one side to the other for good.
+                overshot = offset_px * previous_px < 0 and abs(offset_px) >= 0.5
+                lag_us += offset_px / (4 if overshot else 2) * raster.dwell_us
+                previous_px = offset_px
                 if not 0 < lag_us < 1e4:
                     break
                 if abs(offset_px) < 0.5:
@@ -105,22 +108,28 @@ class Routines:
             raster, image, clipped = self._survey(256, None, 0, 1)
         bead_nm = self._config.calibration.bead_nm
         found = measure_psf(image, raster.pixel_um * 1e3, self._ideal.photons, bead_nm, clipped)
-        if not 0.6 < found.psf.fwhm_nm / self._ideal.fwhm_nm < 2.5:
-            raise CalibrationError(
-                f"The spots are {found.psf.fwhm_nm:.0f} nm wide, unlike a focus of about "
-                f"{self._ideal.fwhm_nm:.0f} nm. Check the focus, the beads and galvos.um_per_v."
-            )
-        if found.psf.fwhm_nm > 1.3 * self._ideal.fwhm_nm:
-            self.warnings.append(
-                f"The measured PSF is {found.psf.fwhm_nm:.0f} nm wide, where the optics allow "
-                f"{self._ideal.fwhm_nm:.0f} nm. Check the focus and the alignment."
-            )
         return found.replace(power_mw=self._config.low_power_mw)
 
     @property
     def _table(self) -> PowerTable:
         assert self._known.power is not None
         return self._known.power.value
+
+    def _ramp_top(self) -> tuple[float, float]:
+        """The most that a ramp may ask of the power table, and the real mW for each mW asked.
+
+        The table may be days old. So a pick-off sets the scale, and a laser that has risen since
+        does not pass the ramp's top.
+        """
+        rig, config, table = self._rig, self._config, self._table
+        top_mw = min(config.ramp_top_mw, table.powers_mw[-1])
+        if not config.has_pick_off:
+            return top_mw, 1.0
+        probe_mw = 0.8 * top_mw  # within the limit for any reading that fits the table
+        rig.guard.power.zero()
+        scale = rig.guard.power.checked_mw(rig.aom.volts_for([probe_mw], table)[0]) / probe_mw
+        ceiling_mw = min(config.ramp_top_mw, 0.98 * config.limits.power_mw)  # the meter scatters
+        return min(top_mw, ceiling_mw / scale), scale
 
     def _light(self, raw: Array, dwell_us: float = 1.0) -> Array:
         assert self._known.dark is not None

@@ -61,7 +61,7 @@ class SampleSurvey(Routines):
     def _top_mw(self) -> float:
         """Scan small frames at rising power, until their brightness shows the saturation."""
         config, law = self._config, law_of(self._config.optics)
-        most_mw = min(config.ramp_top_mw, 0.97 * self._table.powers_mw[-1])
+        most_mw = min(self._ramp_top()[0], 0.97 * self._table.powers_mw[-1])
         scan = probe_scan(config)
         scan = scan.replace(pixel_nm=self._ideal.fwhm_nm * _SIDE_PX / _PIXELS_PER_FWHM / 64)
         scan = scan.replace(dwell_us=1.5 * scan.dwell_us)
@@ -79,8 +79,9 @@ class SampleSurvey(Routines):
                 if law.alphas(powers_mw[-1], p_sat_mw) >= _ENOUGH_ALPHA or powers_mw[-1] == most_mw:
                     return min(float(law.powers_mw(_TOP_ALPHA, p_sat_mw)), most_mw)
             if powers_mw[-1] == most_mw:
+                top_mw = min(config.ramp_top_mw, self._table.powers_mw[-1])
                 raise CalibrationError(
-                    f"The sample shows no saturation up to {most_mw:.3g} mW "
+                    f"The sample shows no saturation up to {top_mw:.3g} mW "
                     "(calibration.ramp_top_mw). Check that it is in view and in focus."
                 )
             powers_mw.append(min(powers_mw[-1] * _CLIMB ** (1 / law.photons), most_mw))

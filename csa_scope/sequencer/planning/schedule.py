@@ -94,7 +94,16 @@ def check_plan(rig: Rig, plan: Plan, known: Calibrations, here: Position) -> tup
             )
     route = plan_route(config, plan, raster, here)
     require_brief_stays(rig, plan, raster, route)
+    if powers_mw is not None:
+        foresee_dose(rig, plan, raster, route, powers_mw)
     return raster, route
+
+
+def foresee_dose(rig: Rig, plan: Plan, raster: Raster, route: Route, powers_mw: Array) -> None:
+    """Refuse a route on which a field would pass `limits.field_dose_mj`."""
+    each_mj = dose_mj(rig.config, plan, raster, route, powers_mw) / len(route.positions)
+    places_um = [None if p.x_um is None else (p.x_um, p.y_um or 0) for p in route.positions]
+    rig.doses.foresee(each_mj, places_um)
 
 
 def require_brief_stays(rig: Rig, plan: Plan, raster: Raster, route: Route) -> None:

@@ -1,5 +1,6 @@
-"""Which calibrations a plan needs, and whether the stored ones still hold."""
+"""Which calibrations a plan needs, and which of the stored ones hold for the rig as it is."""
 
+import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -10,6 +11,7 @@ from csa_scope.calibration.records import KINDS, MAX_AGE, Calibrations, Kind, Re
 from csa_scope.errors import CalibrationError, InputError
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.sequencer.planning.plan import Plan
+from csa_scope.storage.run.calibrations import CalibrationStore
 
 _AOM = ("aom.driver", "aom.options", "daq.options")
 _GALVOS = ("galvos.driver", "galvos.options", "daq.options.x", "daq.options.y")
@@ -21,45 +23,75 @@ _DEPENDS_ON: dict[Kind, tuple[str, ...]] = {
     "linearity": ("detectors", "gain.volts"),
     "saturation": ("optics", "meter.ratio", "calibration.law"),
 }
+_DETECTOR, _TABLE = "first detector", "power table"
+_ADDED_LATER: dict[Kind, tuple[str, ...]] = {
+    "power": ("galvos.um_per_v",),
+    "psf": (_DETECTOR,),
+    "saturation": ("galvos.um_per_v", _DETECTOR),
+}
+"""Further conditions, which the first releases did not record. A new scale is a new objective."""
 _UNSTATED: tuple[object, ...] = (None, {}, "analog")
 """A record leaves out a setting that has one of these values."""
+_NOT_PHYSICS = ("pmt_gain_v", "field_dose_mj")
+_NEVER = "never measured"
 
 
 @dataclass(frozen=True)
 class CalibrationStatus:
-    """One kind's newest calibration, and whether it can be used."""
+    """One kind's calibration, and whether it can be used."""
 
     record: Record[Any] | None
-    """The newest one, valid or not."""
+    """The newest one that holds, or else the newest of all. None if that cannot be read."""
     problem: str | None
     """Why it cannot be used. None if it is valid."""
     valid_for: timedelta
     chore: str | None
     """What a person must do before it is taken."""
 
+    @property
+    def is_unreadable(self) -> bool:
+        """Whether its newest file cannot be read. `problem` then names the file."""
+        return self.record is None and self.problem != _NEVER
 
-def conditions(rig: RigConfig, kind: Kind) -> dict[str, Any]:
-    """The settings on which a calibration depends, by dotted key."""
+
+def conditions(rig: RigConfig, kind: Kind, power: Record[Any] | None = None) -> dict[str, Any]:
+    """List what a calibration rests on: settings by dotted key, and for P_sat the `power` table."""
     values = rig.model_dump(mode="json")
     found: dict[str, Any] = {"daq.driver": rig.daq.driver}
     if rig.is_simulated:  # the bench's physics follows from these
         physics = {k: v for k, v in values["simulation"].items() if k not in ("seed", "realtime")}
-        limits = {k: v for k, v in values["limits"].items() if k != "pmt_gain_v"}
+        limits = {k: v for k, v in values["limits"].items() if k not in _NOT_PHYSICS}
         found |= {"simulation": physics, "limits": limits}
     values["meter"] = values["meter"] or {"ratio": 1.0}
     values["detectors"] = [d.model_dump(mode="json", exclude_none=True) for d in rig.detectors]
-    for dotted in _DEPENDS_ON[kind]:
+    values[_DETECTOR] = rig.detectors[0].model_dump(include={"driver", "name", "input"})
+    for dotted in _DEPENDS_ON[kind] + _ADDED_LATER.get(kind, ()):
         value: Any = values
         for key in dotted.split("."):
             value = value and value.get(key)
         if value not in _UNSTATED:
             found[dotted] = value
+    if kind == "saturation" and power:
+        table = repr((power.value.volts, power.value.powers_mw))
+        found[_TABLE] = hashlib.sha256(table.encode()).hexdigest()[:16]
     return found
 
 
-def why_stale(rig: RigConfig, kind: Kind, record: Record[Any]) -> str | None:
-    """Say why a stored calibration no longer holds. None if it does."""
-    then, now = record.conditions, conditions(rig, kind)
+def why_stale(
+    rig: RigConfig,
+    kind: Kind,
+    record: Record[Any],
+    power: Record[Any] | None = None,
+    is_newest: bool = True,
+) -> str | None:
+    """Say why a stored calibration does not hold, with this `power` table. None if it does.
+
+    One from an early release lacks some conditions. It is trusted only while it is the newest.
+    """
+    then, now = dict(record.conditions), conditions(rig, kind, power)
+    table_then, table_now = then.pop(_TABLE, None), now.pop(_TABLE, None)
+    if is_newest:
+        then = {key: now[key] for key in _ADDED_LATER.get(kind, ())} | then
     if changed := [key for key in now | then if now.get(key) != then.get(key)]:
         what = "PMT gain" if changed == ["gain.volts"] else f"rig file's {', '.join(changed)}"
         return f"the {what} has changed"
@@ -68,26 +100,61 @@ def why_stale(rig: RigConfig, kind: Kind, record: Record[Any]) -> str | None:
         return "it is dated in the future"
     if age > MAX_AGE[kind]:
         return f"it is {age / timedelta(hours=1):.1f} hours old"
+    if kind == "saturation" and record.source != "file":  # a file has its own scale of powers
+        if not table_then and power and (rig.power_table or power.taken_at <= record.taken_at):
+            table_then = table_now  # an early release's: only the dates can tell
+        if not power or table_then != table_now:
+            return "the power table that it was measured with is no longer in use"
     return None
 
 
-def still_valid(rig: RigConfig, stored: Calibrations) -> Calibrations:
-    """Keep those of the stored calibrations that hold for this rig."""
-    records = {kind: stored.get(kind) for kind in KINDS}
-    valid = Calibrations(**{k: r for k, r in records.items() if r and not why_stale(rig, k, r)})
-    if given := rig.power_table:
+def statuses(rig: RigConfig, store: CalibrationStore) -> dict[Kind, CalibrationStatus]:
+    """Find each kind's calibration by its conditions, or say why there is none."""
+    found, power = dict[Kind, CalibrationStatus](), None
+    for kind in KINDS:
+        record, problem = _find(rig, store, kind, power)
+        found[kind] = CalibrationStatus(record, problem, MAX_AGE[kind], needs_person(rig, kind))
+        if kind == "power" and not problem:
+            power = record
+    return found
+
+
+def _find(
+    rig: RigConfig, store: CalibrationStore, kind: Kind, power: Record[Any] | None
+) -> tuple[Record[Any] | None, str | None]:
+    """Find the newest record that holds. Failing that, give the newest and its problem."""
+    if kind == "power" and (given := rig.power_table):
         try:
             table = PowerTable.from_sweep(given.volts, given.powers_mw)
         except CalibrationError:
             raise InputError("The rig file's power_table does not rise from dark.") from None
-        record = {"taken_at": datetime.now(UTC), "conditions": {"from": "rig file"}, "value": table}
-        return valid.replace(power=record)
-    return valid
+        origin = {"from": "rig file"}
+        return Record[PowerTable](taken_at=datetime.now(UTC), conditions=origin, value=table), None
+    rejected: list[tuple[Record[Any] | None, str]] = []
+    for record in store.newest_first(kind):
+        if isinstance(record, InputError):
+            rejected.append((None, " ".join(str(record).split()).rstrip(".")))
+        elif problem := why_stale(rig, kind, record, power, is_newest=not rejected):
+            rejected.append((record, problem))
+            if datetime.now(UTC) - record.taken_at > MAX_AGE[kind]:
+                break  # the rest are older still
+        else:
+            return record, None
+    return rejected[0] if rejected else (None, _NEVER)
 
 
-def why_missing(rig: RigConfig, kind: Kind, stored: Calibrations) -> str:
-    record = stored.get(kind)
-    return (why_stale(rig, kind, record) if record else None) or "never measured"
+def usable(found: dict[Kind, CalibrationStatus]) -> Calibrations:
+    """Keep the records that have no problem."""
+    return Calibrations(**{kind: s.record for kind, s in found.items() if not s.problem})
+
+
+def still_valid(rig: RigConfig, store: CalibrationStore) -> Calibrations:
+    """Find the stored calibrations that hold for this rig."""
+    return usable(statuses(rig, store))
+
+
+def why_missing(rig: RigConfig, kind: Kind, store: CalibrationStore) -> str | None:
+    return statuses(rig, store)[kind].problem
 
 
 def prerequisites(rig: RigConfig, kind: Kind, on_sample: bool = False) -> list[Kind]:
@@ -125,19 +192,6 @@ def missing_for(rig: RigConfig, plan: Plan, valid: Calibrations) -> list[Kind]:
 def chores(rig: RigConfig, kinds: Iterable[Kind]) -> list[str]:
     found = {kind: needs_person(rig, kind) for kind in kinds}
     return [f"The {k} calibration needs a person: {chore}." for k, chore in found.items() if chore]
-
-
-def statuses(rig: RigConfig, stored: Calibrations) -> dict[Kind, CalibrationStatus]:
-    valid = still_valid(rig, stored)
-    return {
-        kind: CalibrationStatus(
-            valid.get(kind) or stored.get(kind),
-            None if valid.get(kind) else why_missing(rig, kind, stored),
-            MAX_AGE[kind],
-            needs_person(rig, kind),
-        )
-        for kind in KINDS
-    }
 
 
 def needs_person(rig: RigConfig, kind: Kind) -> str | None:

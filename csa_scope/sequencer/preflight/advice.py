@@ -103,7 +103,7 @@ def advise(
         calibrations: The folder of the rig's calibrations; by default one in `home_folder()`.
     """
     config, budget = load_rig(rig), budget or Budget()
-    stored = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
+    stored = validity.still_valid(config, CalibrationStore(config, calibrations))
     fit = stored.saturation.value if stored.saturation and not budget.p_sat_mw else None
     p_sat_mw = fit.p_sat_mw if fit else budget.p_sat_mw
     if p_sat_mw is None:

@@ -67,7 +67,7 @@ def dry_run(
     """
     plan = plan if isinstance(plan, Plan) else load_plan(plan)
     config = load_rig(rig).with_gain(plan.gain_v)
-    stored = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
+    stored = validity.still_valid(config, CalibrationStore(config, calibrations))
     require_drives(config, plan)
     missing = validity.missing_for(config, plan, stored)
     warnings = validity.chores(config, missing)

@@ -51,7 +51,7 @@ def estimate(
     """
     plan = plan if isinstance(plan, Plan) else load_plan(plan)
     config = load_rig(rig).with_gain(plan.gain_v)
-    known = validity.still_valid(config, CalibrationStore(config, calibrations).latest())
+    known = validity.still_valid(config, CalibrationStore(config, calibrations))
     require_drives(config, plan)
     missing = validity.missing_for(config, plan, known)
     powers_mw = schedule.powers_mw_of(config, plan, known)

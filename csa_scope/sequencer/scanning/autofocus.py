@@ -14,7 +14,7 @@ from csa_scope.hardware.rig import Rig
 from csa_scope.scan.raster import Scan
 from csa_scope.sequencer.planning.rasters import probe_scan
 from csa_scope.sequencer.scanning.measure import scan_light
-from csa_scope.sequencer.scanning.stage import go_to, locate
+from csa_scope.sequencer.scanning.stage import go_to, starting_place
 from csa_scope.storage.positions import Position
 
 
@@ -42,10 +42,9 @@ def autofocus(
     It looks `range_um` to either side, as far as `within_um` and the rig's limits allow.
     """
     config, fwhm_um = rig.config, rig.config.optics.axial_fwhm_um
-    start_um, limits_um = locate(rig, False, True).z_um, config.limits.focus_um
+    start_um, limits_um = starting_place(rig, False, True).z_um, config.limits.focus_um
     assert start_um is not None
     assert limits_um is not None
-    config.limits.require_focus(start_um)
     reach_um = (range_um or config.calibration.focus_range_um) + fwhm_um / 2
     low_um = min(max(start_um - reach_um, limits_um[0], within_um[0]), start_um)
     high_um = max(min(start_um + reach_um, limits_um[1], within_um[1]), start_um)

@@ -125,8 +125,10 @@ def light_spot(
         if piece.frame is not None:
             means.append(samples.reshape(len(samples), -1, per_point).mean(axis=2))
 
+    assert known.power is not None
+    rig.doses.foresee(float(known.power.value.powers_at(np.array(drive_v))) * seconds)
     with measure.parked_on(rig, spot_um, seconds):
-        rig.guard.play(program(), rate_hz, take)
+        rig.guard.play(program(), rate_hz, take, top_v=drive_v)
     assert known.dark is not None
     rows = zip(config.detectors, np.hstack(means), known.dark.value.offsets, strict=True)
     light = np.array([section.light(row, dark) for section, row, dark in rows])

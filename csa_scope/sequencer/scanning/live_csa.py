@@ -1,8 +1,10 @@
 """Live CSA: stack after stack is reconstructed from memory, and nothing is stored."""
 
+import math
 import threading
 from concurrent.futures import Future
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 
 from csa_scope.errors import Cancelled, WorkerDied
@@ -13,12 +15,16 @@ from csa_scope.reconstruction.methods.joint import Deconvolution
 from csa_scope.scan.pixels import Frame
 from csa_scope.sequencer.events import Listener, Notice, Preview
 from csa_scope.sequencer.planning.schedule import Schedule
+from csa_scope.sequencer.planning.sequence import MAX_TIMEPOINTS
 from csa_scope.sequencer.scanning.stacks import StackScanner
 from csa_scope.storage.run.info import FrameEntry, RunInfo
 
 
-def scan_live_csa(rig: Rig, schedule: Schedule, emit: Listener) -> None:
-    """Scan the schedule's stacks, and reconstruct them from memory."""
+def scan_live_csa(rig: Rig, schedule: Schedule, seconds: float, emit: Listener) -> None:
+    """Scan the schedule's one stack again and again, and reconstruct each from memory."""
+    plan, stack_s = schedule.plan, schedule.raster.frame_s * schedule.plan.average
+    plan = plan.replace(timepoints=min(math.ceil(seconds / stack_s), MAX_TIMEPOINTS // plan.levels))
+    schedule = replace(schedule, plan=plan, route=replace(schedule.route, times_s=plan.times_s))
     for warning in schedule.warnings:
         emit(Notice(warning))
     with closing(_LiveSolver(emit)) as solver:

@@ -1,4 +1,4 @@
-"""The three measurements that every routine is made of: frames, power and darkness."""
+"""The measurements that every routine is made of: frames, and darkness."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -8,11 +8,8 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.calibration.records import Calibrations
-from csa_scope.errors import CalibrationError, DeviceError, LimitError
 from csa_scope.hardware.exposure import Place
-from csa_scope.hardware.protocols import PowerMeter
 from csa_scope.hardware.rig import Rig
-from csa_scope.hardware.rig_file import MeterSection
 from csa_scope.scan.motion import BLOCK_S, Piece
 from csa_scope.scan.pixels import Frame, FrameBuilder, FrameMean
 from csa_scope.scan.raster import Raster, Scan
@@ -61,13 +58,13 @@ def scan_frames(
     )
     top = int(np.argmax(np.array(drives_v))) if raster.interleaved > 1 else 0
     rig.monitor.begin_picture(raster, top, average)
-    clock_s = 0.0
+    played_s = 0.0
 
     def take(piece: Piece, samples: Array) -> None:
-        nonlocal clock_s
-        clock_s += samples.shape[1] / raster.rate_hz
+        nonlocal played_s
+        played_s += samples.shape[1] / raster.rate_hz
         for frame in builder.add(piece, samples):
-            receive(frame, clock_s - raster.frame_s / 2)
+            receive(frame, rig.guard.started_s + played_s - raster.frame_s / 2)
         if piece.frame is not None:
             progress(piece.frame * raster.interleaved + piece.lines.stop / raster.shape[0])
 
@@ -75,8 +72,7 @@ def scan_frames(
     spot_s, is_parked = time_on_spot(rig, raster)
     lit_s = spot_s * repeats * len(drives_v)
     with parked_on(rig, raster.offset_um, lit_s) if is_parked else nullcontext():
-        clock_s = rig.daq.now_s() + config.shutter.opening_ms / 1e3
-        rig.guard.play(program, raster.rate_hz, take)
+        rig.guard.play(program, raster.rate_hz, take, top_v=float(np.max(np.array(drives_v))))
 
 
 def scan_light(
@@ -94,6 +90,7 @@ def scan_light(
     lag_us = lag_us or (known.phase.value.lag_us if known.phase else None)
     raster, mean = make_raster(rig, scan, lag_us, average), FrameMean(1, average)
     drives_v, frames = rig.aom.volts_for([power_mw], known.power.value).tolist(), list[Frame]()
+    rig.doses.foresee(power_mw * raster.lit_s * average)
     scan_frames(
         rig,
         raster,
@@ -106,58 +103,6 @@ def scan_light(
     rows = zip(rig.config.detectors, frames[0].values, known.dark.value.offsets, strict=True)
     light = [section.light(row, dark, raster.dwell_us) for section, row, dark in rows]
     return raster, np.array(light), frames[0].clipped
-
-
-def zero_meter(rig: Rig) -> None:
-    meter, section = _meter(rig)
-    _settled_mw(rig)
-    rig.guard.wait(section.settle_s)
-    meter.zero()
-
-
-def read_power_mw(rig: Rig, drive_v: float) -> float:
-    """The power that this drive sends to the sample. A pick-off needs no open shutter for it."""
-    with rig.guard.steady(drive_v, open_shutter=not rig.config.has_pick_off):
-        return _settled_mw(rig)
-
-
-def _meter(rig: Rig) -> tuple[PowerMeter, MeterSection]:
-    assert rig.meter is not None
-    assert rig.config.meter is not None
-    return rig.meter, rig.config.meter
-
-
-def _settled_mw(rig: Rig) -> float:
-    (meter, section), floor_mw = _meter(rig), 2e-4 * rig.config.limits.power_mw
-    rig.guard.wait(section.settle_s)
-    previous = meter.read_mw() * section.ratio
-    for _ in range(30):
-        rig.guard.wait(section.settle_s / 3)
-        power = meter.read_mw() * section.ratio
-        if abs(power - previous) <= 0.005 * abs(power) + floor_mw:
-            return power
-        previous = power
-    raise DeviceError(
-        f"The power meter did not settle in {11 * section.settle_s:.3g} s. Check that the laser "
-        "is stable, or raise meter.settle_s."
-    )
-
-
-def checked_power_mw(rig: Rig, drive_v: float, expected_mw: float) -> float:
-    """Read the power, and refuse to go on if it passes the limit or belies the power table."""
-    power_mw, limit_mw = read_power_mw(rig, drive_v), rig.config.limits.power_mw
-    _log.info("The meter shows %.4g mW for %.4g mW at %.4f V", power_mw, expected_mw, drive_v)
-    if power_mw <= 0 or abs(power_mw - expected_mw) > 0.2 * expected_mw + 1e-3 * limit_mw:
-        raise CalibrationError(
-            f"The meter shows {power_mw:.3g} mW where the power table promises {expected_mw:.3g} "
-            "mW. Check the laser, then run `calibrate power` again."
-        )
-    if power_mw > limit_mw:
-        raise LimitError(
-            f"The meter shows {power_mw:.4g} mW for the {expected_mw:.4g} mW asked, above the "
-            f"limit of {limit_mw:g} mW (limits.power_mw). Ask for a little less."
-        )
-    return power_mw
 
 
 def record_dark(rig: Rig) -> Array:

@@ -1,6 +1,7 @@
 """Scanning the stacks of a schedule, wherever their frames may go."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -15,7 +16,7 @@ from csa_scope.hardware.rig import Rig
 from csa_scope.scan.pixels import HARMONICS, Frame, FrameMean
 from csa_scope.sequencer.events import Listener, Notice, Planned, Preview, Progress, Waiting
 from csa_scope.sequencer.planning import rasters
-from csa_scope.sequencer.planning.schedule import Schedule, channels_of
+from csa_scope.sequencer.planning.schedule import Schedule, channels_of, foresee_dose
 from csa_scope.sequencer.scanning import measure
 from csa_scope.sequencer.scanning.stage import go_to
 from csa_scope.sequencer.scanning.tracking import Tracker
@@ -51,9 +52,13 @@ class StackScanner:
 
     def continue_at(self, stack: int, elapsed_s: float) -> None:
         """Go on with a run that began this long ago. Its later time points keep their intervals."""
-        route = self._schedule.route
+        schedule, route = self._schedule, self._schedule.route
+        timepoint = stack // route.stacks_per_timepoint
+        whole_timepoints = route.times_s[math.ceil(stack / route.stacks_per_timepoint) :]
+        rest = replace(route, times_s=whole_timepoints)
+        foresee_dose(self._rig, schedule.plan, schedule.raster, rest, schedule.powers_mw)
         self.start_s -= elapsed_s
-        self._delay_s = max(0, elapsed_s - route.times_s[stack // route.stacks_per_timepoint])
+        self._delay_s = max(0, elapsed_s - route.times_s[timepoint])
 
     def _warn(self, text: str) -> None:
         self.warn(text)
@@ -62,13 +67,11 @@ class StackScanner:
         rig, schedule = self._rig, self._schedule
         self.measured_mw: list[float] = []
         if rig.config.has_pick_off:
-            measure.zero_meter(rig)
+            rig.guard.power.zero()
             powers_mw, deepest = schedule.powers_mw.tolist(), max(schedule.route.power_factors)
             powers_mw += [max(powers_mw) * deepest] * (deepest > 1)  # only to check the limit
-            for drive_v, mw in zip(
-                rig.aom.volts_for(powers_mw, schedule.table), powers_mw, strict=True
-            ):
-                self.measured_mw.append(measure.checked_power_mw(rig, drive_v, mw))
+            for drive_v in rig.aom.volts_for(powers_mw, schedule.table):
+                self.measured_mw.append(rig.guard.power.checked_mw(drive_v))
                 self._emit(Progress("Measuring power", len(self.measured_mw), len(powers_mw)))
             del self.measured_mw[len(schedule.powers_mw) :]
         self._measured_at_s = rig.daq.now_s()
@@ -178,7 +181,6 @@ class StackScanner:
             drift_um = x_um, y_um, z_um
         if place.z_um is not None:
             z_um = place.z_um + route.planes_um[plane] + (drift_um[2] if drift_um else 0)
-            rig.config.limits.require_focus(z_um)
             go_to(rig, Position(z_um=z_um))
         return drift_um
 
