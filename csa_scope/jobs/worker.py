@@ -85,7 +85,8 @@ class Worker:
         process, self._process = self._process, None
         if process:
             process.kill()
-            with suppress(BrokenPipeError), process:  # closes the pipes and waits
+            # This closes the pipes and waits. A dead pipe raises EPIPE, or on Windows EINVAL.
+            with suppress(OSError), process:
                 pass
 
     def _run(

@@ -1,12 +1,14 @@
+import errno
 import os
 import time
 from contextlib import closing
 from importlib import import_module
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
-from csa_scope import Cancelled, InputError, WorkerError
+from csa_scope import Cancelled, InputError, WorkerDied, WorkerError
 from csa_scope.jobs.worker import Worker
 from support import wait_for
 
@@ -44,6 +46,16 @@ def test_errors_arrive_and_a_dead_worker_restarts(worker):
     with pytest.raises(WorkerError, match="exit code 7"):
         worker.submit(worker.jobs.die).result()
     assert worker.submit(worker.jobs.pid).result() != first
+
+
+def test_a_dead_pipe_may_raise_einval_as_on_windows(worker):
+    first = worker.submit(worker.jobs.pid).result()
+    dead = OSError(errno.EINVAL, "Invalid argument")
+    with worker._process.stdin:
+        worker._process.stdin = mock.Mock(**{"flush.side_effect": dead, "close.side_effect": dead})
+        with pytest.raises(WorkerDied):
+            worker.submit(worker.jobs.pid).result()
+        assert worker.submit(worker.jobs.pid).result() != first
 
 
 def test_closing_ends_the_job_in_hand(worker):
