@@ -30,6 +30,7 @@ RIGS = {
     "6110": lambda: ni_rig(
         simulation=SHEET,
         daq={"options": WIRING},
+        detectors=[ni_rig().detectors[0].replace(terminal="pseudo-differential")],
         shutter={"options": {"line": "Dev1/port0/line0", "watchdog": False}},
     ),
     "ni-active-low": lambda: ni_rig(

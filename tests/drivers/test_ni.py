@@ -6,7 +6,7 @@ from threading import Event
 import nidaqmx
 import numpy as np
 import pytest
-from nidaqmx.constants import AcquisitionType
+from nidaqmx.constants import AcquisitionType, TaskMode, TerminalConfiguration
 from nidaqmx.stream_writers import AnalogMultiChannelWriter
 
 import csa_scope
@@ -14,7 +14,7 @@ from csa_scope import CalibrationError, DeviceError, InputError, Microscope
 from csa_scope.reconstruction.quality.metrics import relative_error
 from csa_scope.storage.external.images import read_image
 from csa_simulators.emulators.rig import emulate
-from support import STEADY, ni_rig, quick_plan, rig_with, whole_ni_rig
+from support import STEADY, ni_rig, quick_plan, record_outputs, rig_with, whole_ni_rig
 
 WIRING = {"x": "Dev1/ao0", "y": "Dev1/ao1", "aom": "Dev1/ao2"}
 
@@ -141,6 +141,86 @@ def test_without_read_back_the_sample_count_says_where_the_mirrors_are(ni_scope,
     ni_scope.close()
     (warning,) = (f for f in csa_scope.doctor(emulated.config) if "read back" in f.text)
     assert warning.level == "warning"
+
+
+def assert_glides(played, start_v, rig):
+    """From where the galvos were to the park position, dark, and within their speed limits."""
+    outputs_v, rate_hz = np.hstack(played), rig.daq.sample_rate_hz
+    assert outputs_v[:2, 0] == pytest.approx(start_v, abs=1e-3)
+    assert outputs_v[:, -1] == pytest.approx([0, 0, 0])
+    assert not outputs_v[2].any()
+    assert np.abs(np.diff(outputs_v)).max() * rate_hz < rig.limits.galvo_v_per_s
+    assert np.abs(np.diff(outputs_v, 2)).max() * rate_hz**2 < rig.limits.galvo_v_per_s2
+
+
+@pytest.mark.parametrize("left_v", [(-7.5, -7.5), (1, 10), (5.0001, -5)])
+@pytest.mark.parametrize("model", ["6363", "6374"])  # the two ways of reading back
+def test_galvos_that_another_program_left_glide_in_from_where_they_are(model, left_v):
+    rig = ni_rig(daq={"options": WIRING | {"aom": "Dev2/ao0"}}, galvos={"um_per_v": (37.3, -41.9)})
+    with emulate(rig, model) as emulated:
+        emulated.cards.leave_galvos_at(*left_v)
+        played = record_outputs(emulated.bench)
+        Microscope(emulated.config).close()
+    assert_glides(played, left_v, rig)
+    assert not emulated.bench.galvos_tripped
+
+
+def test_the_doctor_says_that_the_galvos_were_outside_the_limit(emulated):
+    emulated.cards.leave_galvos_at(-7.5, 1)
+    first, second = (
+        next(f for f in csa_scope.doctor(emulated.config) if f.subject == "daq") for _ in range(2)
+    )
+    assert (first.level, second.level) == ("warning", "ok")
+    assert "-7.50 and 1.00 V, outside the limit of 5 V (limits.galvo_v)" in first.text
+    assert not emulated.bench.galvos_tripped
+
+
+def test_galvos_that_were_moved_while_the_rig_was_open_are_not_stepped(emulated, monkeypatch):
+    monkeypatch.setattr("csa_drivers.ni.daq._IDLE_S", -1)
+    with Microscope(emulated.config) as scope:
+        emulated.cards.leave_galvos_at(-7.5, 2)
+        played = record_outputs(emulated.bench)
+        with pytest.raises(DeviceError, match=r"moved the galvos to -7\.50 and 2\.00 V"):
+            scope.calibrate("dark")
+        assert_glides(played, (-7.5, 2), emulated.config)
+        assert scope.calibrate("dark").value.offsets[0] == pytest.approx(0.012, abs=1e-3)
+    assert not emulated.bench.galvos_tripped
+
+
+@pytest.mark.parametrize(
+    ("terminal", "options", "cause"),
+    [
+        ("differential", {}, "cannot be differential. Set its terminal to: pseudo-differential"),
+        ("", {"frame_clock": "Dev1/port0/line1"}, "Dev1/port0/line1 cannot follow the sample"),
+    ],
+)
+def test_what_a_6110_lacks_is_named(terminal, options, cause):
+    rig = ni_rig(
+        daq={"options": WIRING | {"aom": "Dev2/ao0"} | options},
+        detectors=[ni_rig().model_dump()["detectors"][0] | {"terminal": terminal}],
+    )
+    with emulate(rig, {"Dev1": "6110", "Dev2": "6713"}) as emulated:
+        (daq,) = (f for f in csa_scope.doctor(emulated.config) if f.subject == "daq")
+    assert daq.level == "problem"
+    assert cause in daq.text
+
+
+def test_the_emulated_6110_refuses_what_it_lacks_when_a_task_is_verified():
+    with emulate(ni_rig(), "6110"), nidaqmx.Task() as into, nidaqmx.Task() as line:
+        into.ai_channels.add_ai_voltage_chan("Dev1/ai0", terminal_config=TerminalConfiguration.DIFF)
+        line.do_channels.add_do_chan("Dev1/port0/line1")
+        line.timing.cfg_samp_clk_timing(1e3, "/Dev1/ao/SampleClock")
+        for task in (into, line):
+            with pytest.raises(nidaqmx.DaqError, match="-200077"):
+                task.control(TaskMode.TASK_VERIFY)
+
+
+def test_inputs_that_cannot_keep_up_are_refused_when_the_rig_opens():
+    (first,) = ni_rig().model_dump()["detectors"]
+    second = first | {"name": "B", "input": "Dev1/ai1"}
+    rig = ni_rig(daq={"sample_rate_hz": 1e6}, detectors=[first, second])
+    with emulate(rig) as emulated, pytest.raises(DeviceError, match="cannot sample that fast"):
+        Microscope(emulated.config).close()
 
 
 @pytest.mark.parametrize("state", ["running", "stopped"])

@@ -114,6 +114,8 @@ def write_rig_file(
     rows = {q.key: (q.read(answers.get(q.key, "")), q.text) for q in questions}
     scale, travel_v = rows["galvos.um_per_v"][0], rows["limits.galvo_v"][0]
     shutter_card = next(c for c in cards if rows["shutter.options.line"][0] in c.lines)
+    # NI's driver has asked the card. For one from elsewhere, an X-series name stands in.
+    has_watchdog = getattr(shutter_card, "has_watchdog", "-63" in shutter_card.model)
     rows |= {
         "limits.parked_s": (0.1, "The longest stay of the lit beam on one spot"),
         "limits.galvo_v_per_s": (1500, "A careful guess: see the mirrors' data sheet"),
@@ -124,7 +126,7 @@ def write_rig_file(
         "galvos.field_um": (1.5 * abs(scale) * travel_v, "The width at zoom 1"),
         "galvos.lag_us": (200, "A first guess, which `calibrate phase` refines"),
         "shutter.driver": ("ni", "Wire it so that an unplugged cable means closed"),
-        "shutter.options.watchdog": ("-63" in shutter_card.model, "X-series cards have one"),
+        "shutter.options.watchdog": (has_watchdog, "If the card has one, it acts on a crash"),
         "meter.placement": ("sample", 'By hand. A fixed "pick-off" also needs its ratio'),
     }
     if rows["meter.driver"][0] == "none":

@@ -224,11 +224,18 @@ class _SelfTest:
     def _watchdog(self) -> str:
         guard = self._rig.guard
         within_s = guard.closes_within_s or 0
-        seen = [*guard.starve_watchdog(1.5 * within_s), *guard.starve_watchdog(0)]
-        if not seen[0]:
+        # It must bite again after it was cleared. The last opening leaves it cleared.
+        stalls_s = (1.5 * within_s, 1.5 * within_s, 0)
+        opened, stayed_open = zip(*map(guard.starve_watchdog, stalls_s), strict=True)
+        if not opened[0]:
             raise DeviceError("The shutter's line did not open. Check shutter.options.line.")
-        if seen[1]:
+        if stayed_open[0]:
             raise DeviceError("The watchdog did not close the shutter, so a crash leaves it open.")
-        if not seen[2]:
+        if not all(opened):
             raise DeviceError("The shutter does not open again after the watchdog has closed it.")
-        return f"closed the shutter within {1.5 * within_s:g} s of a stall, and was cleared"
+        if stayed_open[1]:
+            raise DeviceError(
+                "The watchdog closed the shutter only once, so a crash after a stall leaves it "
+                "open. Reset the card in NI MAX after each stall."
+            )
+        return f"closed the shutter within {1.5 * within_s:g} s of two stalls, and was cleared"

@@ -13,7 +13,7 @@ import numpy as np
 from csa_drivers.ni.errors import explained
 from csa_drivers.ni.wiring import Wiring, card_of, check_detector
 from csa_scope.arrays import Array
-from csa_scope.errors import Cancelled, InputError
+from csa_scope.errors import Cancelled, DeviceError, InputError
 from csa_scope.hardware.lock import claim
 from csa_scope.hardware.protocols import Card, DeviceContext
 from csa_scope.hardware.windows import wait_in_slices
@@ -31,9 +31,20 @@ _SPARE_SAMPLES = 16
 pulses to give up the last ones. Some cards also take only an even number of samples at a time."""
 _OUTPUT_UNDERFLOWS = (-200290, -200621, -200018, -200016)
 _NO_READ_BACK = (
-    "{} cannot read back its outputs. After a crash, the first scan may therefore step the galvos: "
-    "reset the card in NI MAX first, with the galvos switched off."
+    "{} cannot read back its outputs. After a crash or another program, the first scan may "
+    "therefore step the galvos: reset the card in NI MAX first, with the galvos switched off."
 )
+_OUTSIDE = (
+    "The galvos were found at {:.2f} and {:.2f} V, outside the limit of {:g} V (limits.galvo_v). "
+    "Another program may have parked them there. They glide in from there, in the dark."
+)
+_MOVED = (
+    "Another program has moved the galvos to {:.2f} and {:.2f} V, and a scan would have stepped "
+    "them. Close that program, and try again."
+)
+_READ_BACK_ERROR_V, _MOVED_V = 0.02, 0.1
+_IDLE_S = 5.0
+"""After a pause this long, the galvos are read again. Scans in quick succession skip that."""
 _log = logging.getLogger(__name__)
 
 
@@ -41,6 +52,8 @@ class NiDaq:
     Options = Wiring
 
     def __init__(self, options: Wiring, context: DeviceContext) -> None:
+        from csa_drivers.ni.cards import require_supported
+
         self._wiring = options
         self._rig = rig = context.rig
         for detector in rig.detectors:
@@ -50,7 +63,7 @@ class NiDaq:
         self._rates_hz: dict[float, float] = {}
         # A card powers up at zero, but an earlier program may have left it anywhere.
         self._held_v = np.zeros(3)
-        self._held_is_exact = False
+        self._held_is_exact, self._known_at_s = False, time.monotonic()
         self.warnings: list[str] = []
         self.has_trigger, self.has_frame_clock = bool(options.trigger), bool(options.frame_clock)
         if str(options.frame_clock).lower() == str(rig.shutter.options.get("line", "")).lower():
@@ -59,6 +72,8 @@ class NiDaq:
             for card in sorted({card_of(options.x).lower(), card_of(options.aom).lower()}):
                 claims.enter_context(claim(f"NI card {card}"))
             self.hold_aom(rig.aom.off_v)
+            with explained():
+                require_supported(options, rig)
             self.nearest_rate_hz(rig.daq.sample_rate_hz)  # tries every channel
             self._read_back()
             self._claims = claims.pop_all()
@@ -68,7 +83,9 @@ class NiDaq:
 
         if rate_hz not in self._rates_hz:
             with explained(), closing(Tasks(self._wiring, self._rig)) as tasks:
-                self._rates_hz[rate_hz] = tasks.configure(rate_hz, 1024, finite=False)
+                actual_hz = tasks.configure(rate_hz, 1024, finite=False)
+                tasks.verify()
+            self._rates_hz[rate_hz] = actual_hz
         return self._rates_hz[rate_hz]
 
     def stream(self, blocks: Iterable[Array], rate_hz: float, stop: Event) -> Iterator[Array]:
@@ -85,8 +102,10 @@ class NiDaq:
         # before. So the first one read is dropped.
         if finite := first.shape[1] < buffer:
             first = np.pad(first, ((0, 0), (0, _SPARE_SAMPLES + first.shape[1] % 2)), "edge")
+        self._require_unmoved()
+        is_outside = np.abs(self._held_v[:2]).max() > self._rig.limits.galvo_v
         with explained():
-            self._tasks = tasks = Tasks(self._wiring, self._rig)
+            self._tasks = tasks = Tasks(self._wiring, self._rig, from_outside=is_outside)
             tasks.configure(rate_hz, first.shape[1], finite)
             self._written = deque([(0, first)])
             tasks.write(first)
@@ -119,6 +138,7 @@ class NiDaq:
                     yield block
                 heard_s = time.monotonic()
         self._held_v, self._held_is_exact = program.last[:3, 0].copy(), True
+        self._known_at_s = time.monotonic()
 
     def halt(self) -> None:
         from nidaqmx.errors import DaqError
@@ -155,18 +175,38 @@ class NiDaq:
 
     def _read_back(self) -> None:
         """Measure where the galvo outputs stopped. The sample count says it only roughly."""
-        from csa_drivers.ni.tasks import output_v
+        if (xy_v := self._measure_galvos_v()) is not None:
+            self._held_v[:2] = xy_v
+        self._held_is_exact, self._known_at_s = True, time.monotonic()
 
-        limit_v = self._rig.limits.galvo_v
+    def _measure_galvos_v(self) -> Array | None:
+        """Read the X and Y outputs. None if the card cannot."""
+        from csa_drivers.ni.tasks import FULL_SCALE_V, output_v
+
         with explained():
-            for row, channel in enumerate((self._wiring.x, self._wiring.y)):
-                if (volts := output_v(channel)) is None:
-                    self.warnings = [_NO_READ_BACK.format(card_of(channel))]
-                    _log.warning("%s", *self.warnings)
-                    break
-                # Noise must not put the start of the way home past the limit.
-                self._held_v[row] = np.clip(volts, -limit_v, limit_v)
-        self._held_is_exact = True
+            x_v, y_v = output_v(self._wiring.x), output_v(self._wiring.y)
+        if x_v is None or y_v is None:
+            self._warn(_NO_READ_BACK.format(card_of(self._wiring.x)))
+            return None
+        range_v, furthest_v = self._rig.limits.galvo_v, max(abs(x_v), abs(y_v))
+        if furthest_v > range_v + _READ_BACK_ERROR_V:
+            self._warn(_OUTSIDE.format(x_v, y_v, range_v))
+            range_v = FULL_SCALE_V
+        # Neither noise nor rounding may put the start of the way home past the output's range.
+        return np.clip([x_v, y_v], 1e-9 - range_v, range_v - 1e-9)
+
+    def _require_unmoved(self) -> None:
+        """Refuse to play on from the last position if another program has changed it since."""
+        if time.monotonic() - self._known_at_s < _IDLE_S:
+            return
+        xy_v = self._measure_galvos_v()
+        if xy_v is not None and np.abs(xy_v - self._held_v[:2]).max() > _MOVED_V:
+            self._held_v[:2] = xy_v  # from where they are then parked
+            raise DeviceError(_MOVED.format(*xy_v))
+
+    def _warn(self, text: str) -> None:
+        self.warnings = [text]
+        _log.warning("%s", text)
 
     def read_input_v(self) -> float:
         import nidaqmx
@@ -204,21 +244,10 @@ class NiDaq:
     @staticmethod
     def find_cards() -> list[Card]:
         """Ask the local NI-DAQmx for the devices that it has. That adds and searches for none."""
-        from nidaqmx.system import System
+        from csa_drivers.ni.cards import local_cards
 
         with explained():
-            return [
-                Card(
-                    device.name,
-                    device.product_type,
-                    tuple(device.ao_physical_chans.channel_names),
-                    inputs := tuple(device.ai_physical_chans.channel_names),
-                    tuple(device.do_lines.channel_names),
-                    tuple(sorted(set(map(abs, device.ai_voltage_rngs)))) if inputs else (),
-                    device.ai_max_single_chan_rate if inputs else 0,
-                )
-                for device in System.local().devices
-            ]
+            return local_cards()
 
     def now_s(self) -> float:
         return time.monotonic()

@@ -74,8 +74,9 @@ class NiShutter:
     def _arm(self) -> None:
         """Start the watchdog, free of any earlier expiration.
 
-        NI's documents do not say whether that is cleared on a stopped task or on a running one. So
-        both are tried. Whether it has expired can be asked only while it runs.
+        NI's documents do not say whether that can be cleared on a stopped task, so that is only
+        tried. NI's own test clears a running task, then stops it and starts it again.
+        Whether it has expired can be asked only while it runs.
         """
         from nidaqmx.errors import DaqError
 
@@ -86,6 +87,8 @@ class NiShutter:
             self._watchdog.start()
             if self._watchdog.expired:
                 self._watchdog.clear_expiration()
+                self._watchdog.stop()
+                self._watchdog.start()
                 self._watchdog.reset_timer()  # fails if it is still expired
 
     def keep_alive(self) -> None:

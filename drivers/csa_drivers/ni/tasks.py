@@ -16,6 +16,7 @@ from csa_scope.errors import DeviceError
 from csa_scope.hardware.rig_file import DetectorSection, RigConfig
 
 INPUT_BUFFER_S = 4.0
+FULL_SCALE_V = 10.0
 _FRAME_ROW = 3
 _NOT_ON_THIS_CARD = (-200170, -200452, -200197, -200077, -201181)
 """No such channel, property, or value of it."""
@@ -65,7 +66,7 @@ def output_v(channel: str) -> float | None:
         try:
             with nidaqmx.Task() as task:
                 added = task.ai_channels.add_ai_voltage_chan(
-                    f"{card}/{physical}", min_val=-10, max_val=10
+                    f"{card}/{physical}", min_val=-FULL_SCALE_V, max_val=FULL_SCALE_V
                 )
                 if source:
                     added.ai_input_src = source
@@ -77,11 +78,15 @@ def output_v(channel: str) -> float | None:
 
 
 class Tasks:
-    """Outputs and inputs on the sample clock of the galvos' card."""
+    """Outputs and inputs on the sample clock of the galvos' card.
 
-    def __init__(self, wiring: Wiring, rig: RigConfig) -> None:
+    With `from_outside`, the galvos stand beyond their limit, and get the card's whole range.
+    """
+
+    def __init__(self, wiring: Wiring, rig: RigConfig, from_outside: bool = False) -> None:
         self._wiring = wiring
         self._rig = rig
+        self._galvo_range_v = FULL_SCALE_V if from_outside else rig.limits.galvo_v
         self._cleanup = ExitStack()
         self._outputs: list[tuple[Any, list[int]]] = []
         self._inputs: list[tuple[Any, list[int], Callable[[int], Array]]] = []
@@ -89,12 +94,8 @@ class Tasks:
 
     def configure(self, rate_hz: float, buffer: int, finite: bool) -> float:
         """Create the tasks. Returns the rate at which the card will really run."""
-        wiring, limits = self._wiring, self._rig.limits
-        channels = [
-            (wiring.x, limits.galvo_v),
-            (wiring.y, limits.galvo_v),
-            (wiring.aom, limits.aom_v),
-        ]
+        wiring, galvo_v = self._wiring, self._galvo_range_v
+        channels = [(wiring.x, galvo_v), (wiring.y, galvo_v), (wiring.aom, self._rig.limits.aom_v)]
         mode = AcquisitionType.FINITE if finite else AcquisitionType.CONTINUOUS
         for card, rows in _by_card([channel for channel, _ in channels]).items():
             task = self._new_task()
@@ -151,6 +152,11 @@ class Tasks:
                 sample_mode=AcquisitionType.CONTINUOUS,
                 samps_per_chan=round(INPUT_BUFFER_S * rate_hz),
             )
+
+    def verify(self) -> None:
+        """Have DAQmx check every task's settings, which it would otherwise leave to the start."""
+        for task, *_ in (*self._outputs, *self._inputs):
+            task.control(TaskMode.TASK_VERIFY)
 
     def start(self) -> None:
         """The clock's owner starts last, so that no task misses a sample."""

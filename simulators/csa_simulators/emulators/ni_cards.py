@@ -60,6 +60,10 @@ class Task:
     """A counter's pulses, or an analog input's internal source."""
     committed: bool = False
     """It then stays reserved when it stops."""
+    invalid: int | None = None
+    """The error of a setting, which DAQmx raises only once it verifies the task."""
+    timeout_s: float = math.inf
+    """A watchdog task's. It reaches the card when the task starts."""
 
     @property
     def card(self) -> str:
@@ -68,7 +72,6 @@ class Task:
 
 @dataclass
 class Watchdog:
-    timeout_s: float
     states: dict[str, bool] = field(default_factory=dict)
     due_s: float = math.inf
     expired: bool = False
@@ -181,6 +184,12 @@ class Cards:
         """What an analog input reads while the outputs are steady."""
         rows = [row for row, d in enumerate(self._rig.detectors) if d.input == channel]
         return float(self.bench.inputs_v()[rows[0]]) if rows else 0.0
+
+    def leave_galvos_at(self, x_v: float, y_v: float) -> None:
+        """Let another program ramp the galvos to these volts, whatever the rig's limits."""
+        with self.lock:
+            held_v = self.bench.held_v
+            self.bench.run(np.linspace(held_v, [x_v, y_v, held_v[2]], 2000, axis=1), 20e3)
 
     def program_dies(self) -> None:
         """The tasks vanish; outputs keep their values, and the watchdog keeps counting."""

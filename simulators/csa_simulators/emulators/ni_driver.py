@@ -11,19 +11,27 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from nidaqmx.constants import AcquisitionType, Level, RegenerationMode, TaskMode, WDTTaskAction
+from nidaqmx.constants import (
+    AcquisitionType,
+    Level,
+    RegenerationMode,
+    TaskMode,
+    TerminalConfiguration,
+    WDTTaskAction,
+)
 from nidaqmx.error_codes import DAQmxErrors
 from nidaqmx.errors import DaqError
 
 from csa_scope.arrays import Array
 from csa_simulators.emulators.faults import Faults
 from csa_simulators.emulators.ni_cards import Cards, Task, Watchdog
-from csa_simulators.emulators.ni_models import MODELS
+from csa_simulators.emulators.ni_models import MODELS, Model
 
 _UNPLUGGED, _NOT_RESERVED = -88709, -200983
 # Attribute numbers, from NIDAQmx.h.
 _AVAILABLE, _SPACE, _REGENERATION = 0x1223, 0x1460, 0x1453
 _PRODUCT_TYPE, _INPUTS, _OUTPUTS, _LINES = 0x631, 0x231E, 0x231F, 0x2322
+_TERMINAL_BITS = {"RSE": 1, "NRSE": 2, "DIFF": 4, "PSEUDO_DIFF": 8}
 _CHANNELS = {
     "ao": r"ao(\d+)",
     "ai": r"ai(\d+)|_ao(\d+)_vs_aognd",
@@ -35,6 +43,11 @@ _CHANNELS = {
 def _error(code: int, about: object = "") -> Exception:
     failure: Exception = DaqError(f"{DAQmxErrors(code).name} {about}", code)
     return failure
+
+
+def _verify(task: Task) -> None:
+    if task.invalid:
+        raise _error(task.invalid)
 
 
 class Interpreter:
@@ -93,6 +106,17 @@ class Driver:
     def get_device_attribute_double_array(self, card: str, attribute: int) -> list[float]:
         return [v for volts in self._cards.models[card].input_ranges_v for v in (-volts, volts)]
 
+    def get_physical_chan_attribute_int32(self, channel: str, attribute: int) -> int:
+        return sum(_TERMINAL_BITS[name] for name in self._model(channel).terminals)
+
+    def get_physical_chan_attribute_bool(self, line: str, attribute: int) -> bool:
+        return self._model(line).has_timed_lines
+
+    def _model(self, channel: str) -> Model:
+        if (card := channel.partition("/")[0]) not in self._cards.models:
+            raise _error(-200220, card)
+        return self._cards.models[card]
+
     # Tasks and channels
 
     def create_task(self, name: str) -> tuple[Task, bool]:
@@ -108,14 +132,12 @@ class Driver:
     def clear_task(self, task: Task) -> None:
         if task in self._cards.tasks:
             self._cards.tasks.remove(task)
-            if task.kind == "watchdog":
+            if task.kind == "watchdog" and task.running:
                 self._cards.watchdogs[task.card].due_s = math.inf
 
     def _add(self, task: Task, kind: str, channel: str, range_v: float = 0) -> None:
         card, _, name = channel.partition("/")
-        if card not in self._cards.models:
-            raise _error(-200220, card)
-        model, match = self._cards.models[card], re.fullmatch(_CHANNELS[kind], name)
+        model, match = self._model(card), re.fullmatch(_CHANNELS[kind], name)
         counts = {"ai": model.inputs, "ctr": 4, "do": 8}
         count = len(model.output_rates_hz) if "ao" in name else counts[kind]
         if not match or int(match[match.lastindex or 1]) >= count:
@@ -139,6 +161,8 @@ class Driver:
 
     def create_ai_voltage_chan(self, task: Task, channel: str, _: str, *rest: Any) -> None:
         self._add(task, "ai", channel, rest[2])
+        if TerminalConfiguration(rest[0]).name not in ("DEFAULT", *self._model(channel).terminals):
+            task.invalid = -200077
 
     def create_ci_count_edges_chan(self, task: Task, counter: str, *rest: Any) -> None:
         self._add(task, "ctr", counter)
@@ -164,15 +188,15 @@ class Driver:
     ) -> None:
         model, count = self._cards.models[task.card], len(task.channels)
         if task.kind == "ao" and rate_hz > model.output_rates_hz[count - 1]:
-            raise _error(-200332)
+            task.invalid = -200332
         shared_hz = model.shared_input_hz if count > 1 else None
         top_hz = shared_hz / count if shared_hz else model.single_input_hz
         if task.kind == "ai" and rate_hz > top_hz:
-            raise _error(-200081)
+            task.invalid = -200081
         if task.kind == "ctr" and not source:
-            raise _error(-200303)
-        if samples < 2:
-            raise _error(-200077, "samples per channel")
+            task.invalid = -200303
+        if samples < 2 or (task.kind == "do" and not model.has_timed_lines):
+            task.invalid = -200077
         # Outputs take the nearest divisor and inputs the next faster, so equal requests differ.
         divisor = model.timebase_hz / rate_hz
         divisor = round(divisor) if task.kind == "ao" else math.floor(divisor + 1e-9)
@@ -181,6 +205,7 @@ class Driver:
         task.finite = mode == AcquisitionType.FINITE.value
 
     def get_timing_attribute_double(self, task: Task, attribute: int) -> float | None:
+        _verify(task)
         return task.rate_hz
 
     def set_exported_signal_attribute_string(self, task: Task, _: int, terminal: str) -> None:
@@ -200,6 +225,7 @@ class Driver:
     def _require_free(self, task: Task) -> None:
         if task not in self._cards.tasks:
             raise _error(-200088)
+        _verify(task)
         for other in self._cards.tasks:
             if other is task or not other.reserved or other.kind != task.kind:
                 continue
@@ -218,11 +244,13 @@ class Driver:
         if task.kind == "ai" and task.rate_hz and not task.source:
             raise NotImplementedError("The emulator runs inputs only on an output's clock.")
         if task.kind == "watchdog":
-            dog = self._cards.watchdogs[task.card]
-            dog.due_s = self._cards.bench.time_s + dog.timeout_s
+            self._cards.watchdogs[task.card].due_s = self._cards.bench.time_s + task.timeout_s
         task.reserved = task.running = True
 
     def task_control(self, task: Task, action: int) -> None:
+        if action == TaskMode.TASK_VERIFY.value:
+            _verify(task)
+            return
         assert action == TaskMode.TASK_COMMIT.value
         self._require_free(task)
         task.reserved = task.committed = True
@@ -316,13 +344,11 @@ class Driver:
         return rest[-1], 1, 1
 
     def create_watchdog_timer_task_ex(self, card: str, name: str, s: float) -> tuple[Task, bool]:
-        if card not in self._cards.models:
-            raise _error(-200220, card)
-        if not self._cards.models[card].has_watchdog:
+        if not self._model(card).has_watchdog:
             raise _error(-200662)
         task, _ = self.create_task(name)
-        task.kind, task.channels = "watchdog", [f"{card}/watchdog"]
-        self._cards.watchdogs.setdefault(card, Watchdog(s)).timeout_s = s
+        task.kind, task.channels, task.timeout_s = "watchdog", [f"{card}/watchdog"], s
+        self._cards.watchdogs.setdefault(card, Watchdog())
         return task, True
 
     def cfg_watchdog_do_expir_states(self, task: Task, line: str, states: Array) -> None:
@@ -343,5 +369,5 @@ class Driver:
             dog.expired, dog.due_s = False, math.inf
         elif dog.expired:
             raise _error(-200644)
-        elif task.running:
-            dog.due_s = self._cards.bench.time_s + dog.timeout_s
+        elif task.running and dog.due_s < math.inf:  # once cleared, it counts only after a start
+            dog.due_s = self._cards.bench.time_s + task.timeout_s

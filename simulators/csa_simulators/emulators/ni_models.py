@@ -13,6 +13,8 @@ class Model:
     """Of all inputs together. None if each has a converter of its own."""
     inputs: int = 16
     input_ranges_v: tuple[float, ...] = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
+    terminals: tuple[str, ...] = ("DIFF", "RSE", "NRSE")
+    """How an input can be connected, by DAQmx's names."""
     timebase_hz: float = 100e6
     read_back: Literal["channel", "source"] | None = "channel"
     """How an output is measured: as an internal channel, or as the source of a physical one."""
@@ -22,6 +24,8 @@ class Model:
     """Input samples reach the computer in groups of this many."""
     even_writes: bool = False
     has_watchdog: bool = True
+    has_timed_lines: bool = True
+    """Whether its digital lines can follow a sample clock."""
     stopping_s: float = 2e-3
     """How long the clock runs on after the command to stop."""
 
@@ -47,10 +51,12 @@ MODELS = {
         5e6,
         inputs=4,
         input_ranges_v=(0.2, 0.5, 1.0, 2.0, 5.0, 10.0),
+        terminals=("PSEUDO_DIFF",),
         timebase_hz=20e6,
         read_back="source",
         pipeline=3,
         has_watchdog=False,
+        has_timed_lines=False,
     ),
     "6713": Model(
         (1e6,) * 5 + (952e3, 833e3, 740e3),

@@ -1,9 +1,11 @@
 import io
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 import csa_scope
+from csa_simulators.emulators.ni_models import MODELS
 from csa_simulators.emulators.rig import emulate
 from support import ni_rig
 
@@ -27,6 +29,22 @@ def test_init_writes_a_commented_file_that_passes_the_doctor(cli, monkeypatch, m
     rig = csa_scope.load_rig("rig.toml")
     assert (rig.limits.power_mw, rig.optics.na, rig.daq.options["aom"]) == (50, 0.8, aom)
     assert all("#" in line for line in Path("rig.toml").read_text().splitlines() if "=" in line)
+
+
+@pytest.mark.parametrize(("name", "has_watchdog"), [("usb-6453", True), ("6363", False)])
+def test_the_card_and_not_its_name_says_whether_it_has_a_watchdog(monkeypatch, name, has_watchdog):
+    monkeypatch.setitem(MODELS, name, replace(MODELS["6363"], has_watchdog=has_watchdog))
+    with emulate(ni_rig(), name) as emulated:
+        csa_scope.write_rig_file("rig.toml", csa_scope.find_cards(), ANSWERS)
+    assert csa_scope.load_rig("rig.toml").shutter.options["watchdog"] is has_watchdog
+    assert not emulated.cards.tasks
+
+
+def test_asking_a_card_leaves_its_running_watchdog_alone(ni_scope, emulated):
+    ni_scope._rig.guard._shutter.set_open(True)
+    csa_scope.find_cards()
+    emulated.cards.advance(1.01)
+    assert not emulated.bench.shutter_open
 
 
 def test_answers_stay_text_and_bad_ones_write_nothing(emulated):

@@ -82,6 +82,15 @@ def deaf_watchdog(emulated, patch):
     patch.setattr(NiDaq, "wait", wait)
 
 
+def watchdog_that_bites_once(emulated, patch):
+    def wait(daq, seconds, stop):
+        emulated.cards.advance(seconds)
+        if emulated.cards.watchdogs["Dev1"].expired:
+            deaf_watchdog(emulated, patch)
+
+    patch.setattr(NiDaq, "wait", wait)
+
+
 @pytest.mark.parametrize(
     ("damage", "subject", "cause"),
     [
@@ -90,6 +99,7 @@ def deaf_watchdog(emulated, patch):
         (slow_clock, "rates", "Samples arrived at 15."),
         (wrong_read_back, "stop and restart", "steps X by"),
         (deaf_watchdog, "watchdog", "did not close"),
+        (watchdog_that_bites_once, "watchdog", "only once"),
     ],
 )
 def test_a_faulty_card_is_named(damage, subject, cause):
