@@ -46,7 +46,7 @@ class Run:
         self.info = RunInfo.parse(read_versioned(self.path / INFO), str(self.path / INFO))
         try:
             # What follows the last newline is a line still being written, or nothing.
-            self._journal = (self.path / JOURNAL).read_bytes().split(b"\n")[:-1]
+            *self._journal, rest = (self.path / JOURNAL).read_bytes().split(b"\n")
         except OSError as error:
             raise InputError(f"{self.path / JOURNAL} is missing or damaged: {error}") from None
         if self.frames_done > self.frames_planned:
@@ -56,6 +56,8 @@ class Run:
                 self.entry(0)
             except InputError:
                 self.entry(self.frames_done - 1)
+        elif not b'{"time_s"'.startswith(rest[:9].rstrip(b"\0")):  # a power cut may leave zeros
+            raise InputError(f"{self.path / JOURNAL} is not a journal. Copy it again.")
         self.status: Status = self.info.status
         had = self.frames_planned if self.status == "complete" else self.info.frames_at_end or 0
         if self.frames_done < had:

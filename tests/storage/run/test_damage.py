@@ -248,6 +248,12 @@ def test_a_run_that_lacks_a_finished_frame_is_not_resumed(run, lost):
     assert {path: path.read_bytes() for path in files_in("run")} == before
 
 
+def test_another_file_in_the_journals_place_is_not_taken_for_a_torn_line(run):
+    JOURNAL.write_bytes(b"II*\0 and no newline")
+    with pytest.raises(InputError, match="is not a journal"):
+        open_run("run")
+
+
 def test_lost_marks_are_not_read_as_nothing_clipped(run):
     shutil.rmtree("run/clipped.zarr/c")
     with pytest.raises(InputError, match=r"clipped\.zarr is damaged"):
