@@ -1,11 +1,13 @@
 """A run's raw frames as OME-TIFF, for Fiji."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
+from csa_scope.storage.exported import Exported
 from csa_scope.storage.files import require_free
 from csa_scope.storage.ome_tiff import Series, write_ome_tiff
 from csa_scope.storage.run.reader import Run, open_run
@@ -43,34 +45,54 @@ def export(
         if progress:
             progress(written, source.frames_done)
 
-    images = []
+    images, known = [], _known(source)
     for position, place in enumerate(info.positions[:visits]):
         starts = range(position * per_visit, visits * per_visit, positions * per_visit)
         frames = [start + n for start in starts for n in range(per_visit)]
         name = place.name or ("raw" if positions == 1 else f"position {position}")
-        images.append(_series(source, name, frames, depth, count))
+        images.append(_series(source, name, frames, depth, count, known))
     if planes := range(visits * per_visit, source.stacks_done * info.levels):
-        images.append(
-            _series(source, "unfinished z-stack", planes, len(planes) // info.levels, count)
-        )
+        depth = len(planes) // info.levels
+        images.append(_series(source, "unfinished z-stack", planes, depth, count, known))
     write_ome_tiff(Path(out), *images, *unfinished_stack(source, count))
 
 
 def unfinished_stack(run: Run, count: Callable[[], None] = lambda: None) -> list[Series]:
     """The image of the frames after the last whole stack, if there are any."""
     rest = range(run.stacks_done * run.info.levels, run.frames_done)
-    return [_series(run, "unfinished stack", rest, 1, count)] if rest else []
+    return [_series(run, "unfinished stack", rest, 1, count, {})] if rest else []
+
+
+def _known(run: Run) -> dict[str, Any]:
+    """What `reconstruct` needs to solve the export as it solves the run."""
+    info, beads = run.info, run.info.calibrations.psf
+    darks = {run.entry(frame).dark for frame in range(0, run.frames_done, info.levels)}
+    scales = [info.dwell_us if detector.is_counter else 1 for detector in info.rig.detectors]
+    is_steady = len(darks) == 1 and not info.harmonics
+    return Exported(
+        dark_levels=tuple(map(operator.mul, darks.pop(), scales)) if is_steady else (),
+        model=info.rig.optics.model,
+        p_sat_mw=info.channels.get(1, info.p_sat_mw),
+        order=None if info.harmonics else info.plan["order"],
+        psf=beads.value.psf if beads else None,
+        rotation_deg=info.rotation_deg,
+    ).model_dump(mode="json", exclude={"polarity"})
 
 
 def _series(
-    run: Run, name: str, frames: Sequence[int], depth: int, count: Callable[[], None]
+    run: Run,
+    name: str,
+    frames: Sequence[int],
+    depth: int,
+    count: Callable[[], None],
+    known: dict[str, Any],
 ) -> Series:
     info, detectors = run.info, run.info.rig.detectors
     levels = run.level_names[: len(frames)]
     names = [f"{level} {detector.name}" for level in levels for detector in detectors]
     kept = {"requested_mw", "measured_mw", "p_sat_mw", "dwell_us", "planes_um", "power_factors"}
     parameters: dict[str, Any] = info.model_dump(mode="json", include=kept)
-    parameters |= {"status": run.status, "dark": run.entry(frames[0]).dark}
+    parameters |= {"status": run.status, "dark": run.entry(frames[0]).dark, "from_run": known}
     parameters["units"] = ["photons" if d.is_counter else "V" for d in detectors]
     parameters |= info.rig.optics.model_dump(include={"na", "wavelength_nm"})
     parameters["polarity"] = [detector.polarity for detector in detectors]

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from csa_scope.errors import InputError
 
@@ -24,6 +25,8 @@ class Recorded:
     refractive_index: float | None = None
     times_s: tuple[float, ...] = ()
     """Of each time point."""
+    description: dict[str, Any] = field(default_factory=dict)
+    """The parameters in a file that csa-scope wrote."""
 
 
 def positive(value: object) -> float | None:
