@@ -28,19 +28,34 @@ _SETTING = re.compile(r"^(?:scanimage\.)?(?:SI\d?|state)\.([\w.]+) ?= ?(.*)$", r
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*(?:e[-+]?\d+)?|inf)|true|false", re.IGNORECASE)
 _PART_OF_A_LOG = re.compile(r"(.*_\d{5}_)(\d{5})(\.tiff?)")
 _DEFAULT_UM_PER_DEGREE = 15
+_MOST_CHANNELS, _ENDLESS = 64, 1e15
 
 
 class Header(dict[str, str]):
     """Versions 3, 4, 5 and those since 2016 name the same settings differently."""
 
+    source = ""
+
     def numbers(self, *keys: str) -> list[float]:
+        """Those of the first setting that has any. ScanImage writes Inf for one that is not set."""
         for key in keys:
             if found := _NUMBER.findall(self.get(key, "")):
-                return [float({"true": 1, "false": 0}.get(text.lower(), text)) for text in found]
+                values = [float({"true": 1, "false": 0}.get(text.lower(), text)) for text in found]
+                return values if max(map(abs, values)) < _ENDLESS else []
         return []
 
     def number(self, *keys: str, default: float = 1) -> float:
         return next(iter(self.numbers(*keys)), default)
+
+    def count(self, *keys: str, default: int = 1, least: int = 0, most: float = _ENDLESS) -> int:
+        """A setting that says which page is which. An impossible value is refused."""
+        if (value := self.number(*keys, default=default)) % 1 or not least <= value <= most:
+            key = next(filter(self.numbers, keys), keys[0])
+            raise InputError(
+                f"The ScanImage header of {self.source} is damaged: {key} cannot be {value:g}. "
+                "Copy the file again, or save its frames as a plain TIFF."
+            )
+        return int(value)
 
 
 def header_of(tiff: tifffile.TiffFile) -> Header:
@@ -49,7 +64,9 @@ def header_of(tiff: tifffile.TiffFile) -> Header:
     if tiff.is_imagej or tiff.is_ome:
         return Header()
     text = f"{page.software}\n{page.description}".replace("\r", "\n")
-    return Header(_SETTING.findall(text))
+    header = Header(_SETTING.findall(text))
+    header.source = tiff.filehandle.name
+    return header
 
 
 def open_scanimage(path: Path, tiff: tifffile.TiffFile, header: Header, alone: bool) -> ImageFile:
@@ -98,7 +115,7 @@ def open_scanimage(path: Path, tiff: tifffile.TiffFile, header: Header, alone: b
                 handle.close()
 
     assert first.dtype is not None
-    step_s = header.number("hRoiManager.scanFramePeriod", default=0) * _averaged(header)
+    step_s = positive(header.number("hRoiManager.scanFramePeriod", default=0) * _averaged(header))
     times = range(0, volumes * period, period) if volumes > 1 else range(repeats)
     image = ImageFile(
         path,
@@ -125,7 +142,7 @@ def _channels(header: Header) -> tuple[Channel, ...]:
     saved = saved or [n for n in range(1, 5) if header.number(f"acq.savingChannel{n}", default=0)]
     given = dict(enumerate(re.findall(r"'([^']*)'", header.get("hChannels.channelName", "")), 1))
     names = [given.get(number) or f"Channel {number}" for number in saved]
-    names = names or [""] * max(int(header.number("acq.numberOfChannelsSave")), 1)
+    names = names or [""] * max(header.count("acq.numberOfChannelsSave", most=_MOST_CHANNELS), 1)
     beams = list(filter(None, map(positive, header.numbers("hBeams.powers"))))
     return tuple(Channel(name, percent=beams[0] if len(beams) == 1 else None) for name in names)
 
@@ -153,47 +170,61 @@ def _log(path: Path, tiff: tifffile.TiffFile, header: Header) -> dict[Path, tiff
 def _frames_before(path: Path, header: Header) -> int:
     """How many frames of its acquisition were saved in earlier files."""
     with tifffile.TiffFile(path, is_scanimage=False) as tiff:
-        found = re.search(r"frameNumberAcquisition ?= ?(\d+)", tiff.pages.first.description)
+        found = re.search(r"frameNumberAcquisition ?= ?(\d{1,18})", tiff.pages.first.description)
     return max(int(found[1]) - 1, 0) // _averaged(header) if found else 0
 
 
 def _averaged(header: Header) -> int:
-    return max(int(header.number("hScan2D.logAverageFactor", "loggingAverageFactor")), 1)
+    return max(header.count("hScan2D.logAverageFactor", "loggingAverageFactor"), 1)
+
+
+def _listed_regions(described: str, has_planes: bool) -> list[tuple[int, int, float, float]]:
+    """Each region's columns and rows, and its width and height in degrees."""
+    rois = json.loads(described).get("RoiGroups", {}).get("imagingRoiGroup", {}).get("rois") or []
+    rois = [roi for roi in (rois if isinstance(rois, list) else [rois]) if roi.get("enable", 1)]
+    if has_planes and any(roi.get("discretePlaneMode") for roi in rois):
+        raise ValueError("regions that change from slice to slice have no one place in the frame")
+    regions = []
+    for field in (roi["scanfields"] for roi in rois):
+        (columns, rows), (across, down) = field["pixelResolutionXY"], field["sizeXY"]
+        if columns % 1 or rows % 1 or min(columns, rows) < 1:
+            raise ValueError("a region has whole pixels")
+        regions.append((int(columns), int(rows), float(across), float(down)))
+    return regions
+
+
+def _equal_regions(image: ImageFile) -> list[tuple[int, int, float, float]]:
+    """Without a table, equal regions between blank lines are beyond doubt."""
+    is_lit = np.ptp([image.read(n) for n in range(min(image.planes, 16))], axis=(0, 2)) > 0
+    runs = [len(list(run)) for _, run in itertools.groupby(is_lit)]
+    is_plain = is_lit[0] and is_lit[-1] and len({*runs[::2]}) == len({*runs[1::2]}) == 1
+    return [(image.shape[-1], rows, 0, 0) for rows in runs[::2]] if is_plain else []
 
 
 def _regions(image: ImageFile, described: str, header: Header) -> ImageFile:
     """Each region as an image. They lie below each other, with the lines of the flight between."""
     height, width = image.shape[-2:]
-    rois = json.loads(described).get("RoiGroups", {}).get("imagingRoiGroup", {}).get("rois") or []
-    rois = [roi for roi in (rois if isinstance(rois, list) else [rois]) if roi.get("enable", 1)]
-    fields = [roi["scanfields"] for roi in rois]
-    # Regions that change from slice to slice have no one place in the frame.
-    is_steady = "Z" not in image.sizes or not any(roi.get("discretePlaneMode") for roi in rois)
-    if fields and is_steady and all(isinstance(field, dict) for field in fields):
-        per_degree = header.number("objectiveResolution", default=0)
-        sizes = [field["pixelResolutionXY"] for field in fields]
-        steps_um = [np.divide(f["sizeXY"], f["pixelResolutionXY"]) * per_degree for f in fields]
-    else:  # without a table, equal regions between blank lines are beyond doubt
-        is_lit = np.ptp([image.read(n) for n in range(min(image.planes, 16))], axis=(0, 2)) > 0
-        runs = [len(list(run)) for _, run in itertools.groupby(is_lit)]
-        is_plain = is_lit[0] and is_lit[-1] and len({*runs[::2]}) == len({*runs[1::2]}) == 1
-        sizes = [(width, rows) for rows in runs[::2]] if is_plain and not fields else []
-        steps_um = [(0, 0)] * len(sizes)
-    gap, odd = divmod(height - sum(rows for _, rows in sizes), max(len(sizes) - 1, 1))
-    if not sizes or gap < 0 or odd:
+    try:
+        sizes = _listed_regions(described, "Z" in image.sizes) or _equal_regions(image)
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError):
+        sizes = []  # the table is not of the shape that gives each region one place
+    gap, odd = divmod(height - sum(size[1] for size in sizes), max(len(sizes) - 1, 1))
+    if not sizes or gap < 0 or odd or max(sizes)[0] > width:
         refusal = (
             f"{image.path} has several regions in each frame, and does not say where each lies. "
             "Crop one out, and save it as a file of its own."
         )
         return replace(image, refusal=refusal)
     regions, top = list[ImageFile](), 0
-    for (columns, rows), (x_um, y_um) in zip(sizes, steps_um, strict=True):
+    per_degree = header.number("objectiveResolution", default=0)
+    for columns, rows, across, down in sizes:
 
         def read(
             number: int, box: tuple[slice, slice] = np.s_[top : top + rows, :columns]
         ) -> Array:
             return image.read(number)[box]
 
+        x_um, y_um = across / columns * per_degree, down / rows * per_degree
         scale = Scale(length_nm(x_um, "um"), length_nm(y_um, "um"), image.scale.z_nm)
         shape, name = (*image.shape[:-2], rows, columns), f"region {len(regions) + 1}"
         regions.append(replace(image, shape=shape, read=read, scale=scale, name=name))
@@ -205,28 +236,28 @@ def _regions(image: ImageFile, described: str, header: Header) -> ImageFile:
 
 def _layout(header: Header, frames: int) -> tuple[int, int, int]:
     """Slices, saved frames for each slice, and frames at the end of a volume to leave out."""
-    slices = header.number(
+    slices = header.count(
         "hStackManager.actualNumSlices",
         "hStackManager.numSlices",
         "stackNumSlices",
         "acq.numberOfZSlices",
     )
-    if not (1 < slices < math.inf and header.number("hStackManager.enable")):
+    if not (slices > 1 and header.number("hStackManager.enable")):
         return 1, frames, 0
-    scanned = header.number("hStackManager.framesPerSlice", "acqNumFrames", "acq.numberOfFrames")
-    averaged = header.number(
+    scanned = header.count("hStackManager.framesPerSlice", "acqNumFrames", "acq.numberOfFrames")
+    averaged = header.count(
         "hScan2D.logAverageFactor", "loggingAverageFactor", "acq.numAvgFramesSave", default=0
     )
     averaged = averaged or (scanned if header.number("acq.averaging", default=0) else 1)
-    repeats = max(int(scanned // averaged), 1) if scanned < math.inf else 1
+    repeats = max(scanned // max(averaged, 1), 1)
     is_fast = header.number("hFastZ.enable", "fastZEnable", default=0)
     if not (is_fast and "slow" not in header.get("hStackManager.stackMode", "")):
-        return int(slices), repeats, 0
-    if period := header.number("hStackManager.numFramesPerVolumeWithFlyback", default=0):
-        imaged = header.number("hStackManager.numFramesPerVolume", default=slices)
-        return int(slices), max(int(imaged // slices), 1), int(period - imaged)
-    discarded = header.number("hFastZ.numDiscardFlybackFrames", "fastZNumDiscardFrames", default=0)
-    return int(slices), 1, int(discarded * header.number("hFastZ.discardFlybackFrames"))
+        return slices, repeats, 0
+    if header.number(whole := "hStackManager.numFramesPerVolumeWithFlyback", default=0):
+        repeats = max(header.count("hStackManager.numFramesPerVolume") // slices, 1)
+        return slices, repeats, header.count(whole, least=slices * repeats) - slices * repeats
+    discarded = header.count("hFastZ.numDiscardFlybackFrames", "fastZNumDiscardFrames", default=0)
+    return slices, 1, discarded if header.number("hFastZ.discardFlybackFrames") else 0
 
 
 def _scale(
