@@ -48,11 +48,12 @@ def try_each(*readers):
 
 
 def quantities():
-    from csa_scope.quantities import header_unit, read_quantities, read_quantity
+    from csa_scope.quantities import header_unit, list_warnings, read_quantities, read_quantity
 
     def read(data):
         text = data.decode(errors="replace")
         header_unit(text)
+        list_warnings(text)
         for unit in (None, "mW"):
             try_each(partial(read_quantity, text, unit), partial(read_quantities, text, unit))
 

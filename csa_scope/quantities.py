@@ -3,13 +3,14 @@
 What could be read in two ways is refused.
 """
 
-import math
 import re
 import unicodedata
 
 from csa_scope.errors import InputError
 
 MW_PER_UNIT = {"W": 1e3, "mW": 1.0, "uW": 1e-3, "nW": 1e-6}
+LARGEST = 1e100
+"""Below this, no change of unit, sum or square can overflow."""
 _PREFIXES = {"": "W", "m": "mW", "milli": "mW", "n": "nW", "nano": "nW"}
 _PREFIXES |= dict.fromkeys(("u", "µ", "μ", "micro", "mikro"), "uW")
 # Only ASCII letters may have either case: a capital µ looks like an M.
@@ -26,6 +27,12 @@ _SIGNS_OF_ANOTHER_UNIT = (
 )
 _NOT_PLAIN = re.compile("|".join(_SIGNS_OF_ANOTHER_UNIT), re.IGNORECASE)
 _COMMA_ADVICE = "Write a decimal point, as in 2.5, 7.5, or put semicolons between the numbers."
+
+
+class TypedList(tuple[float, ...]):
+    """Numbers that keep the text that they were read from, for `list_warnings`."""
+
+    text = ""
 
 
 def unit_of(text: str) -> str | None:
@@ -62,7 +69,7 @@ def to_float(digits: str, decimal: str = ".") -> float | None:
             return None
         digits = digits.replace(other, "")
     digits = digits.replace(",", ".")
-    return value if digits.count(".") < 2 and math.isfinite(value := float(digits)) else None
+    return value if digits.count(".") < 2 and abs(value := float(digits)) < LARGEST else None
 
 
 def is_grouped(digits: str, mark: str) -> bool:
@@ -112,7 +119,8 @@ def read_quantities(text: str, unit: str | None = None) -> tuple[float, ...]:
         raise InputError(f"{shown} has two kinds of separator. {_COMMA_ADVICE}")
     if not all(map(str.strip, items)):
         raise InputError(f"A number is missing in {shown}.")
-    values = tuple(read_quantity(item, unit) for item in items)
+    values = TypedList(read_quantity(item, unit) for item in items)
+    values.text = text
     units = {parts[1] for parts in map(split_quantity, items) if parts}
     if None in units and units - {None, unit}:
         raise InputError(f"Only some powers in {shown} have a unit. Give each its own.")
@@ -125,6 +133,20 @@ def may_have_decimal_commas(text: str) -> bool:
         return False
     has_other_gaps = re.search(r"[\d,]\s+\d|[wW]", text)
     return bool(has_other_gaps or re.search(r"(?<![\d.])0,\d|\d,0\d", text))
+
+
+def list_warnings(typed: object) -> tuple[str, ...]:
+    """Warn if a list of two, as a text or from `read_quantities`, could also be one number."""
+    text = typed.text if isinstance(typed, TypedList) else typed if isinstance(typed, str) else ""
+    pair = re.fullmatch(r"([^\s,]++)[,\s]([\d.eE+-]++)", text := text.strip().rstrip(",;"))
+    digits, _ = split_quantity(text) or ("", None)
+    if not (pair and digits and (one := to_float(digits, max(".,", key=digits.rfind)))):
+        return ()
+    warning = (
+        f"'{text}' is read as two levels, {pair[1]} and {pair[2]}. If you meant one, write "
+        f"it as in {one:g}. If you meant two, '{pair[1]}, {pair[2]}' leaves no doubt."
+    )
+    return (warning,)
 
 
 def converted(value: float, unit: str, to: str = "mW") -> float:

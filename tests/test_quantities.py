@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from csa_scope import InputError, Plan, load_plan, read_levels, read_quantities, read_quantity
-from csa_scope.quantities import header_unit
+from csa_scope.quantities import header_unit, list_warnings
 from support import SHARED, needs_shared
 
 UNITS = {
@@ -104,11 +104,26 @@ def test_a_list_that_is_clear(text, powers_mw):
         "1 000",
         "10³",
         "1_0",
+        "1e308 W",
     ],
 )
 def test_a_list_that_is_not(text):
     with pytest.raises(InputError):
         read_quantities(text, "mW")
+
+
+@pytest.mark.parametrize(
+    ("text", "one"), [("7,50", "7.5"), ("1,5,", "1.5"), ("2 500", "2500"), ("1,200.5", "1200.5")]
+)
+def test_two_levels_that_could_be_one_are_doubted(text, one):
+    (warning,) = list_warnings(read_quantities(text, "mW"))
+    assert f"write it as in {one}." in warning
+    assert list_warnings(text) == (warning,)
+
+
+@pytest.mark.parametrize("text", ["7, 50", "7;50", "7 50", "7.5", "0.3,1", "2,5,7", "2 W", "7,5;9"])
+def test_other_lists_are_not(text):
+    assert list_warnings(read_quantities(text, "mW")) == ()
 
 
 def test_only_a_power_may_have_a_unit():
