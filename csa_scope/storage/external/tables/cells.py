@@ -13,6 +13,10 @@ from csa_scope.settings import decode_text
 
 MAX_TABLE_BYTES, MAX_COLUMNS, MAX_WORKBOOK_CELLS = 16 << 20, 2000, 300_000
 _SAMPLE_LINES = 300
+_PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6}
+_BASES = ("V", "Hz", "cps", "counts")
+OTHER_UNITS = {p + base: (base, factor) for p, factor in _PREFIXES.items() for base in _BASES}
+"""Those of drives and detectors: each one's base unit, and how many of that it is."""
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells up to the last that holds anything."""
@@ -36,9 +40,19 @@ def read_cells(path: Path, least: int) -> tuple[list[Row], str]:
         rows = _rows(path, _split(lines, separator))
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}.") from None
-    if separator == "," and len(rows) < 3 and may_have_decimal_commas(lines[rows[-1][0] - 1]):
+    is_list = len(rows) < 3 and sum(_count(cells) > 1 for _, cells in rows) < 2
+    if separator == "," and is_list and may_have_decimal_commas(lines[rows[-1][0] - 1]):
         rows = [(line, [lines[line - 1]]) for line, _ in rows] if least == 1 else rows
     return rows, separator
+
+
+def split_cell(text: str) -> tuple[str, str | None] | None:
+    """As `split_quantity`, but the unit may also be one of `OTHER_UNITS`."""
+    if not text.endswith(_BASES):
+        return split_quantity(text)
+    unit = max(filter(text.endswith, OTHER_UNITS), key=len)
+    parts = split_quantity(text.removesuffix(unit))
+    return (parts[0], unit) if parts and not parts[1] else None
 
 
 def _rows(path: Path, cells: Iterable[Sequence[str]]) -> list[Row]:
@@ -55,7 +69,8 @@ def _rows(path: Path, cells: Iterable[Sequence[str]]) -> list[Row]:
 
 
 def _count(row: Sequence[str]) -> int:
-    return sum(split_quantity(cell.strip()) is not None for cell in row[:50])
+    """How many cells are numbers. A comma at the start ends an empty cell, as in ",3"."""
+    return sum(cell[:1] != "," and split_cell(cell.strip()) is not None for cell in row[:50])
 
 
 def _text(path: Path) -> str:
@@ -79,7 +94,8 @@ def _words(line: str) -> list[str]:
     """A unit stays with the name or the number before it."""
     words: list[str] = []
     for word in re.sub(r"^[#%]\s+", "#", line).split():
-        if words and (word[0] in "([" or (word[-1] in "WwSsTt" and unit_of(word))):
+        is_unit = word[0] in "([" or (word[-1] in "WwSsTt" and unit_of(word))
+        if words and (is_unit or (word in OTHER_UNITS and split_quantity(words[-1]))):
             words[-1] += f" {word}"
         else:
             words.append(word)

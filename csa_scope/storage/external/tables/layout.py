@@ -5,10 +5,11 @@ A row that might be data counts as data. If it is not, reading it then names its
 
 import re
 from collections import Counter
+from itertools import islice, zip_longest
 
 from csa_scope.errors import InputError
-from csa_scope.quantities import split_quantity, to_float, unit_of
-from csa_scope.storage.external.tables.cells import Row
+from csa_scope.quantities import header_unit, to_float, unit_of
+from csa_scope.storage.external.tables.cells import Row, split_cell
 
 _COMMENT = re.compile(r"#(?![a-z/]+[\d!?/]\S*$)", re.IGNORECASE)  # but #DIV/0! is a failed cell
 _SUMMARY = re.compile(
@@ -16,16 +17,35 @@ _SUMMARY = re.compile(
     r"|samples|last power reading|n(?!/))\b\D*$",
     re.IGNORECASE,
 )
+_NAME = re.compile("powers?|alphas?|α", re.IGNORECASE)
+_MOST_TURNED = 4
 _MEANT_AS_NUMBER = re.compile(r"[-+−~<>≈.,]*\d|(-|nan|-?inf\w*|n/?a|#\w.*[!?/].*)$", re.IGNORECASE)
+
+
+def turn_upright(rows: list[Row], least: int, least_rows: int) -> tuple[list[Row], list[int]]:
+    """Turn a table that has a row for each quantity. Also gives the line of each new column.
+
+    It is one if it is a single row, or if it has no header and either names its rows or would
+    have `least_rows` only when it is turned.
+    """
+    counted = ((n, len(_numbers_in(cells))) for n, (_, cells) in enumerate(rows))
+    counts = dict(islice(((n, count) for n, count in counted if count >= least), _MOST_TURNED + 1))
+    points = max(counts.values(), default=0)
+    if points < 2 or len(counts) > _MOST_TURNED or 2 * min(counts.values()) <= points:
+        return rows, []
+    lines, cells = zip(*(rows[n] for n in counts), strict=True)
+    has_header = min(counts) > 0 and len(rows[min(counts) - 1][1]) >= len(cells[0])
+    labels = [next(filter(None, row)) for row in cells]
+    named = sum(map(_names_levels, labels))
+    is_turned = 0 < named < len(lines) or len(lines) < least_rows <= points
+    if len(lines) > 1 and (has_header or not is_turned):
+        return rows, []
+    return [(lines[0], list(c)) for c in zip_longest(*cells, fillvalue="") if any(c)], list(lines)
 
 
 def find_table(source: str, rows: list[Row], least: int) -> tuple[list[str], list[Row], list[int]]:
     """The columns' names, the rows of data, and the columns in which most cells are numbers."""
     shapes = [_numbers_in(cells) for _, cells in rows]
-    if least == 1 and sum(map(bool, shapes)) == 1 and len(max(shapes)) > 1:  # a list in one row
-        line, cells = rows[shapes.index(max(shapes))]
-        rows = [(line, [cell]) for cell in cells if cell]
-        shapes = [_numbers_in(cells) for _, cells in rows]
     counts, widths = Counter[tuple[int, ...]](), Counter[tuple[int, ...]]()
     for shape, (_, cells) in zip(shapes, rows, strict=True):
         if len(shape) >= least:
@@ -62,7 +82,11 @@ def find_table(source: str, rows: list[Row], least: int) -> tuple[list[str], lis
 def _numbers_in(cells: list[str]) -> tuple[int, ...]:
     if cells[0][:1] == "#" and _COMMENT.match(cells[0]):
         return ()
-    return tuple([column for column, cell in enumerate(cells) if split_quantity(cell)])
+    return tuple([column for column, cell in enumerate(cells) if split_cell(cell)])
+
+
+def _names_levels(cell: str) -> bool:
+    return not split_cell(cell) and bool(header_unit(cell) or _NAME.fullmatch(cell))
 
 
 def _resembles(cells: list[str], usual: tuple[int, ...]) -> list[bool]:
@@ -73,12 +97,17 @@ def _resembles(cells: list[str], usual: tuple[int, ...]) -> list[bool]:
 def _belongs_above(rows: list[Row], number: int, usual: tuple[int, ...]) -> bool:
     (line, cells), below = rows[number], rows[number + 1][0]
     if _COMMENT.match(cells[0]):
-        return number > 0 and any(split_quantity(cell) for cell in rows[number - 1][1][:1])
+        return number > 0 and any(split_cell(cell) for cell in rows[number - 1][1][:1])
     alike = _resembles(cells, usual)
-    if any(split_quantity(cells[c]) for c in usual if c < len(cells)):
+    if any(split_cell(cells[c]) for c in usual if c < len(cells)):
         return alike[0] or below - line <= 1
     # Without any number it is the header, which may begin with digits too, unless one is above it.
-    return number > 0 and all(alike) and len(rows[number - 1][1]) == len(cells)
+    upper = rows[number - 1][1] if number else []
+    if all(alike) or len(upper) < len(cells) or line - rows[number - 1][0] > 1:
+        return all(alike) and len(upper) == len(cells)
+    own = [cells[c] for c in usual if c < len(cells) and cells[c]]
+    is_header = any(len(c) <= 4 or c[0] in "([" or _names_levels(c) for c in own)
+    return not is_header and any(_names_levels(upper[c]) for c in usual if c < len(upper))
 
 
 def _is_footer(
@@ -88,7 +117,8 @@ def _is_footer(
     label = cells[0] if cells[1:] else re.split("[,;:=]| (?=[-\\d])", cells[0])[0]
     if summary := _SUMMARY.match(label):
         # Levels may be named min and max. A summary repeats what the rows above it hold.
-        if shapes[number] != usual or summary[1].lower()[:3] not in ("min", "max"):
+        could_be_level = shapes[number] == usual or (usual[0] and not shapes[number])
+        if not could_be_level or summary[1].lower()[:3] not in ("min", "max"):
             return True
         return _value(cells, usual[-1]) in {_value(r, usual[-1]) for _, r in rows[first:number]}
     if _COMMENT.match(cells[0]):
@@ -106,7 +136,7 @@ def _is_footer(
 
 
 def _value(cells: list[str], column: int) -> float | None:
-    parts = split_quantity(cells[column]) if column < len(cells) else None
+    parts = split_cell(cells[column]) if column < len(cells) else None
     return parts and to_float(parts[0], max(".,", key=parts[0].rfind))
 
 

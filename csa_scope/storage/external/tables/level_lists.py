@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from csa_scope.errors import InputError
+from csa_scope.storage.external.tables.cells import OTHER_UNITS
 from csa_scope.storage.external.tables.table import read_table
 
 
@@ -22,7 +23,7 @@ def read_levels(
     Returns:
         Powers in mW, or α.
     """
-    data = read_table(Path(table), least_columns=1)
+    data = read_table(Path(table), least_columns=1, least_rows=2)
     counters = data.find(
         r"^(frame|image|index|number|no\.?|n|#|step)(\s*(no\.?|number|#))?$", data.numeric
     )
@@ -31,6 +32,8 @@ def read_levels(
     chosen = data.choose(column, named or others, "‹level_column›")
     if alphas and (unit or (chosen in data.power_columns() and chosen not in named)):
         raise InputError(f"{table}: '{data.names[chosen]}' is a power, and α has no unit.")
+    if alphas and (own := data.unit(chosen)) in OTHER_UNITS:
+        raise InputError(f"{table}: '{data.names[chosen]}' is in {own}, and α has no unit.")
     values = data.values(chosen) if alphas else data.powers_mw(chosen, unit, "‹level_unit›")
     if counters and chosen not in counters:
         numbers = data.values(counters[0])
