@@ -120,7 +120,7 @@ class Calibrator:
             "source": source,
             "gain_v": config.gain.volts if config.gain else None,
         }
-        record = Calibrations(**{kind: entry}).get(kind)
+        record = Calibrations.parse({kind: entry}, f"The {kind} calibration").get(kind)
         assert record is not None
         self._store.save(kind, record)
         if kind == "power":  # it ends what rested on the table before it
