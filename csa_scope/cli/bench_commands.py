@@ -75,7 +75,6 @@ def snap(
         Display() as display,
         csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope,
     ):
-        image = scope.snap(scan, power_mw, average=average)
-        image.save(out, overwrite=overwrite)
+        image = scope.snap(scan, power_mw, average=average, out=out, overwrite=overwrite)
     values = {"file": out, "pixel_nm": image.pixel_nm, "power_mw": image.parameters["power_mw"]}
     show({**values, "warnings": display.warnings}, as_json, values)

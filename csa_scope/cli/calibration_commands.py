@@ -131,6 +131,9 @@ def psf(
     ] = None,
     overwrite: Overwrite = False,
     as_json: JsonFlag = False,
+    series: Annotated[
+        int | None, typer.Option(help="Which image of a file with several, from 1.")
+    ] = None,
 ) -> None:
     """Measure the PSF from beads."""
     found = csa_scope.psf_from_beads(
@@ -138,12 +141,14 @@ def psf(
         pixel_nm=pixel_nm,
         bead_nm=bead_nm,
         channel=channel,
+        series=series,
         photons=photons,
         out=out,
         overwrite=overwrite,
     )
     values = found.model_dump(exclude={"psf", "power_mw"})
-    show(values | {"bead_nm": bead_nm, "photons": found.psf.photons}, as_json)
+    values |= {"bead_nm": bead_nm, "photons": found.psf.photons, "warnings": found.warnings}
+    show(values, as_json)
 
 
 def advise(

@@ -175,3 +175,11 @@ def test_trying_an_output_leaves_nothing_behind(scope):
     assert {path for path in Path().iterdir() if path.name != "home"} <= before
     scope.snap(FIELD, out="new/image.ome.tif")
     assert [path.name for path in Path("new").iterdir()] == ["image.ome.tif"]
+
+
+def test_the_snap_command_finds_that_out_cannot_be_written_in_the_dark(cli, monkeypatch):
+    commands = []
+    monkeypatch.setattr(Bench, "set_shutter", lambda _, is_open: commands.append(is_open))
+    Path("file").touch()
+    assert cli("snap", "--rig", "simulated", "--out", "file/image.ome.tif").refused("Cannot write")
+    assert not any(commands)

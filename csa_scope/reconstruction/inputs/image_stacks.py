@@ -17,6 +17,7 @@ from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.measurements import fit_saturation
 from csa_scope.reconstruction.inputs.psf_files import read_psf, read_psfs, resampled
 from csa_scope.reconstruction.inputs.stack import Recording, Saturation, Stack, self_calibrated
+from csa_scope.storage.exported import Exported
 from csa_scope.storage.external.formats.axes import MEANINGS
 from csa_scope.storage.external.formats.base import Scale
 from csa_scope.storage.external.levels import LevelImages
@@ -40,6 +41,8 @@ class ImageSource:
         self.files = images.files | set(filter(None, (imaging.psf, imaging.psfs, imaging.curve)))
         self._notes = [n for n in images.notes if not (imaging.pixel_nm and "‹pixel_nm›" in n)]
         self._volume, self._is_relative = volume, False
+        self._exported = Exported.of(images.recorded.description)
+        self._optics_are_given = bool(imaging.na or imaging.wavelength_nm)
         self._imaging = imaging = self._completed(imaging)
         self._laser_doubts = [note for note in images.notes if "‹wavelength_nm›" in note]
         if imaging.wavelength_nm or imaging.psf or imaging.psfs:
@@ -97,10 +100,14 @@ class ImageSource:
         planes = range(self._images.counts["Z"]) if index.plane is None else [index.plane]
         pixels = self._images.read(index.position, index.timepoint, planes, warnings)
         pixels = pixels if index.plane is None else pixels[:, 0]
+        exported = self._exported
+        sign, dark = exported.sign(index.channel), imaging.dark_level
+        dark = exported.dark_level(index.channel) if dark is None else dark
+        pixels = -pixels if sign < 0 else pixels
         clipped = checks.find_clipped(pixels)
         frames = checks.as_stack(pixels, f"images in {name}")
-        frames -= np.float32(imaging.dark_level or 0)
-        if imaging.dark_level is None and not imaging.psfs:
+        frames -= np.float32(sign * (dark or 0))
+        if dark is None and not imaging.psfs:
             checks.require_rising(frames, name)
         saturation, source, fwhm_nm = None, Stack.psf_source, None
         if imaging.psfs:
@@ -112,7 +119,6 @@ class ImageSource:
             psf, origin, fwhm_nm = self._psf(frames, warnings)
             saturation = self._saturation(frames, psf, origin)
             psfs = saturation.epsfs()
-        known = imaging.dark_level is not None
         return Stack(
             name,
             frames,
@@ -120,8 +126,9 @@ class ImageSource:
             clipped,
             self._pixel_nm,
             saturation,
-            known,
+            dark is not None,
             tuple(warnings),
+            exported.order,
             index=index,
             psf_source=source,
             recording=Recording(wavelength_nm=imaging.wavelength_nm, na=imaging.na),
@@ -134,8 +141,8 @@ class ImageSource:
         """Refuse a volume without z, and say how the axes that are not T, Z or P are counted."""
         images, imaging = self._images, self._imaging
         others = {role: axis for role, axis in images.roles.items() if axis and axis[0] != role}
-        # A z step, or a volume's PSF, is the user's word that an unknown axis is z.
-        is_z = imaging.z_step_nm or (self._volume and (imaging.psf or imaging.psfs))
+        # A z step, or a volume's PSF, says that an unknown axis is z.
+        is_z = self.z_step_nm or (self._volume and (imaging.psf or imaging.psfs))
         if is_z and others.get("Z", "").startswith("Q"):
             del others["Z"]
         if self._volume and ("Z" in others or images.counts["Z"] < 3):
@@ -178,6 +185,9 @@ class ImageSource:
             if all(powers) and len(set(powers)) > 1 and len(wavelengths) == 1:
                 imaging = imaging.replace(powers_mw=powers)
                 taken["powers_mw"] = ", ".join(f"{power:.4g}" for power in powers)
+        p_sat_mw = self._exported.p_sat_mw if imaging.model == self._exported.model else None
+        if p_sat_mw and imaging.powers_mw and not (imaging.p_sat_mw or imaging.curve):
+            imaging, taken["p_sat_mw"] = imaging.replace(p_sat_mw=p_sat_mw), f"{p_sat_mw:.4g}"
         if self._is_relative and (settings := taken.pop("powers_mw", None)):
             self._notes.append(
                 f"The levels are the file's laser settings, {settings} %. If the light is not "
@@ -236,6 +246,10 @@ class ImageSource:
             psf, fwhm_nm = read_psf(imaging.psf, frames, self._scale, warnings)
             return psf, str(imaging.psf), fwhm_nm
         assert imaging.na and imaging.wavelength_nm and pixel_nm  # noqa: PT018
+        exported = self._exported
+        if exported.psf and len(shape) == 2 and not self._optics_are_given:
+            psf = exported.psf.sample(pixel_nm, max(shape), exported.rotation_deg)
+            return psf, "its run's calibration", exported.psf.fwhm_nm
         model = Psf.ideal(
             imaging.na, imaging.wavelength_nm, imaging.photons or imaging.law().photons
         )

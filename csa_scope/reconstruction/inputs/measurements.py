@@ -1,6 +1,7 @@
 """Calibrations from users' own files: a saturation curve, a power table, an image of beads."""
 
 import math
+import re
 from pathlib import Path
 from typing import Literal
 
@@ -68,6 +69,7 @@ def fit_saturation(
     # The sum over the focus depends on the PSF's shape but not on its size.
     focus = Focus.of(geometry or "point", Psf.ideal(1, 500, law.photons))
     fit = fit_curve(curve, law, focus, geometry or "point", background=True)
+    fit = fit.replace(wavelength_nm=_wavelength_nm(data.names[power]))
     if geometry:
         return fit
     assumed = (
@@ -98,11 +100,18 @@ def read_power_table(
     distinct, which = np.unique(volts, return_inverse=True)
     powers_mw = np.bincount(which, data.powers_mw(power, power_unit)) / np.bincount(which)
     try:
-        return PowerTable.from_sweep(distinct, powers_mw)
+        found = PowerTable.from_sweep(distinct, powers_mw)
     except CalibrationError:
         raise InputError(
             f"The power in {table} does not rise from dark over five drives."
         ) from None
+    return found.replace(wavelength_nm=_wavelength_nm(data.names[power]))
+
+
+def _wavelength_nm(column: str) -> float | None:
+    """Read the wavelength that a column's name states, as "power_810nm_W" does."""
+    stated = re.findall(r"(?<![\d.])[1-9]\d{2,3}(?:\.\d+)?(?=[ _]?nm(?![a-z]))", column.lower())
+    return float(stated[0]) if len(stated) == 1 else None
 
 
 def psf_from_beads(
@@ -111,6 +120,7 @@ def psf_from_beads(
     pixel_nm: float | None = None,
     bead_nm: float = 0.0,
     channel: int | str | None = None,
+    series: int | None = None,
     photons: Literal[1, 2] | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
@@ -122,14 +132,16 @@ def psf_from_beads(
         pixel_nm: By default the file's own.
         bead_nm: The beads' diameter, which is removed from the width.
         channel: The channel with the beads: its number from 1, or its name.
+        series: One image of a file that holds several, from 1.
         photons: How many are absorbed at once. By default, whichever fits the rings better.
         out: An OME-TIFF to write the PSF to, for `Imaging(psf=...)`.
         overwrite: Replace `out` if it exists.
     """
     if out:
         require_free(Path(out), overwrite, [Path(image)])
-    read = read_image(Path(image))
-    pixel_nm = read.scale.x_nm if pixel_nm is None else pixel_nm
+    read = read_image(Path(image), series)
+    is_given = pixel_nm is not None
+    pixel_nm = pixel_nm if is_given else read.scale.x_nm
     if pixel_nm is None:
         raise InputError(f"{image} has no pixel size. Give ‹pixel_nm›.")
     if not (0 < pixel_nm < math.inf and 0 <= bead_nm < math.inf):
@@ -151,7 +163,8 @@ def psf_from_beads(
         psf = found.psf.sample(pixel_nm, math.ceil(6 * found.psf.fwhm_long_nm / pixel_nm))
         sizes = dict(zip("YX", psf.shape, strict=True))
         write_ome_tiff(Path(out), Series([psf], sizes, pixel_nm, found.model_dump(exclude={"psf"})))
-    return found
+    unused = ("‹wavelength_nm›", "‹pixel_nm›") if is_given else ("‹wavelength_nm›",)
+    return found.replace(warnings=[n for n in read.notes if not any(key in n for key in unused)])
 
 
 def _bead_planes(image: Image, channel: int | str | None, source: str) -> tuple[Array, Array]:

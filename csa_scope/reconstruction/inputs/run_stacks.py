@@ -1,7 +1,7 @@
 """Stacks from what csa-scope recorded."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -27,12 +27,6 @@ from csa_scope.storage.run.reader import Run
 from csa_scope.storage.run.results import frames_id, own_parameters
 
 _FOR_RUNS = ("p_sat_mw", "psf", "channel", "refractive_index")
-
-
-@dataclass(frozen=True)
-class _RunRecording(Recording):
-    frames_id: str | None = None
-    """Ties a result to the frames that it was made from."""
 
 
 class RunSource:
@@ -107,7 +101,7 @@ class RunSource:
         name = f"{self.name} {index.label(self.varying)}".strip()
         powers = np.mean(powers_mw, axis=0)
         stack = recorded_stack(name, index, info, frames, clipped, powers, self._imaging)
-        recording = _RunRecording(**vars(stack.recording), frames_id=frames_id(run, index))
+        recording = replace(stack.recording, frames_id=frames_id(run, index))
         try:
             return replace(stack, recording=recording, earlier_focus=self._earlier_focus(index))
         except InputError as error:

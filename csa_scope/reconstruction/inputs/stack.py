@@ -77,6 +77,8 @@ class Recording:
     dose_mj: float | None = None
     """The light that the stack put on the field."""
     date: str | None = None
+    frames_id: str | None = None
+    """Of a run's stack: it ties a result to the frames that it was made from."""
 
 
 @dataclass(frozen=True)

@@ -153,10 +153,6 @@ def still_valid(rig: RigConfig, store: CalibrationStore) -> Calibrations:
     return usable(statuses(rig, store))
 
 
-def why_missing(rig: RigConfig, kind: Kind, store: CalibrationStore) -> str | None:
-    return statuses(rig, store)[kind].problem
-
-
 def prerequisites(rig: RigConfig, kind: Kind, on_sample: bool = False) -> list[Kind]:
     """What a calibration builds on, as far as the rig can take that alone."""
     if kind in ("power", "dark"):

@@ -114,16 +114,14 @@ def _default_scan(rig: Rig) -> str:
 
 
 def _calibrations(config: RigConfig, store: CalibrationStore) -> Iterator[Finding]:
-    stored = store.latest()
-    valid = validity.still_valid(config, stored)
+    found = validity.statuses(config, store)
+    valid = validity.usable(found)
     for kind in KINDS:
         subject = f"{kind} calibration"
         if kind == "power" and config.power_table:
             yield Finding(subject, "ok", "the rig file's own table")
         elif record := valid.get(kind):
             yield Finding(subject, "ok", f"from {record.taken_at.astimezone():%Y-%m-%d %H:%M}")
-        elif kind not in ("dark", "linearity"):
+        elif kind not in ("dark", "linearity") or found[kind].is_unreadable:
             chore = validity.needs_person(config, kind) or "`acquire` will take it"
-            yield Finding(
-                subject, "warning", f"{validity.why_missing(config, kind, stored)}: {chore}"
-            )
+            yield Finding(subject, "warning", f"{found[kind].problem}: {chore}")

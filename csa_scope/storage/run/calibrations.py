@@ -47,10 +47,6 @@ class CalibrationStore:
                 assert record is not None
                 yield record
 
-    def latest(self) -> "CalibrationStore":
-        """Return the store itself, as `doctor` passes it to `validity`."""
-        return self
-
     def _files(self, kind: Kind) -> list[Path]:
         return sorted(self.folder.glob(f"{kind}-*Z.json"), key=str, reverse=True)
 

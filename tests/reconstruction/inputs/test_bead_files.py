@@ -79,3 +79,13 @@ def test_crowded_beads_are_called_crowded(cli, count):
 @needs_shared
 def test_the_awkward_sheet_has_no_beads(cli):
     assert cli("psf", SHARED / "awkward/images/sheet_no_beads.tif").refused("no beads")
+
+
+def test_the_beads_may_be_any_image_of_a_file(cli, beads):
+    with tifffile.TiffWriter("two.ome.tif") as tiff:
+        tiff.write(beads[:60, :60], metadata={"PhysicalSizeX": 0.2})
+        tiff.write(beads, metadata={"PhysicalSizeX": 0.1})
+    assert "--series" in cli("psf", "two.ome.tif", "--json").json["warnings"][0]
+    found = cli("psf", "two.ome.tif", "--series", 2, "--json").json
+    assert (found["beads"], found["warnings"]) == (5, [])
+    assert found["fwhm_x_nm"] == pytest.approx(478, rel=0.04)

@@ -164,3 +164,16 @@ def test_a_power_table_of_another_wavelength_is_refused(scope):
     assert len(stored("power")) == 1
     assert "1029 nm" in scope.adopt(table.replace(wavelength_nm=1029)).warnings[0]
     assert scope.adopt(table.replace(wavelength_nm=1035)).warnings == ()
+
+
+def test_a_column_says_which_wavelength_it_is_for(cli):
+    rows = (f"{n / 10},{n * n / 1e3},{n * n / 2e3}" for n in range(9))
+    Path("aom.csv").write_text("\n".join(["voltage_V,power_810nm_W,power_1035nm_W", *rows]))
+    command = ("calibrate", "power", "--rig", "simulated", "--file", "aom.csv", "--power-column")
+    assert cli(*command, "power_810nm_W").refused("810 nm", "1035 nm", "--power-column")
+    assert cli(*command, "power_1035nm_W", "--json").json["warnings"] == []
+    law = SaturationLaw(model="two-photon")
+    rows = (f"{mw},{law.excitation((mw / 20) ** 2) + 1e-3 * (-1) ** mw}" for mw in range(1, 40))
+    Path("curve.csv").write_text("\n".join(["Power at 920 nm (mW),signal", *rows]))
+    command = ("calibrate", "saturation", "--rig", "simulated", "--file", "curve.csv")
+    assert cli(*command).refused("920 nm")

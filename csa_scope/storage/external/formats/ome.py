@@ -64,6 +64,8 @@ def recorded_in(
             for plane in _planes_along(pixels, "T")
             if "DeltaT" in plane.attrib and (unit := plane.get("DeltaTUnit", "s")) in _SECONDS
         ),
+        # A program that saves the file again keeps the description, but may invert the values.
+        own if root.get("Creator", "").startswith("tifffile") else {},
     )
 
 
