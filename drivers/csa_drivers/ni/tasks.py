@@ -155,8 +155,8 @@ class Tasks:
 
     def verify(self) -> None:
         """Have DAQmx check every task's settings, which it would otherwise leave to the start."""
-        for entry in (*self._outputs, *self._inputs):
-            entry[0].control(TaskMode.TASK_VERIFY)
+        for task in [out[0] for out in self._outputs] + [into[0] for into in self._inputs]:
+            task.control(TaskMode.TASK_VERIFY)
 
     def start(self) -> None:
         """The clock's owner starts last, so that no task misses a sample."""
