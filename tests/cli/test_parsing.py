@@ -40,7 +40,7 @@ def test_a_shell_completes_commands():
 
 @pytest.mark.filterwarnings("default")
 def test_a_librarys_warning_goes_to_the_log_only(cli, monkeypatch):
-    def describe(path):
+    def describe(path, series):
         warnings.warn("a library's own words", stacklevel=1)
         return {"sizes": {}, "warnings": []}
 
