@@ -1,4 +1,4 @@
-"""Fuzz one of our own parsers, guided by coverage. It needs `pip install atheris`.
+"""Fuzz one of our own parsers, guided by coverage. It needs `pip install ".[fuzz]"`.
 
     python benchmarks/fuzz.py TARGET [SECONDS]
 

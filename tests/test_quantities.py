@@ -159,6 +159,17 @@ def test_acquire_says_its_powers_and_refuses_ambiguous_ones(cli):
     assert "Powers at the sample: 10, 20 mW" in cli(*acquire, "plan.toml", "--out", "c").err
 
 
+def test_a_flag_and_a_plan_warn_of_two_levels_that_could_be_one(cli):
+    acquire = ["acquire", "--rig", "simulated", "--size", 8, "--json"]
+    found = cli(*acquire, "--powers-mw", "7,50", "--out", "run").json
+    assert "'7,50' is read as two levels" in found["warnings"][0]
+    assert "'1,5' is read as two" in cli(*acquire, "--alphas", "1,5", "--dry-run").err
+    for levels in ("[7,50]", '"7,50"'):
+        Path("plan.toml").write_text(f"powers_mw = {levels}")
+        assert load_plan("plan.toml").replace(timepoints=2).warnings == (found["warnings"][0],)
+    assert Plan(powers_mw="7, 50").warnings == ()
+
+
 def test_a_plan_with_split_decimals_is_doubted(cli):
     Path("plan.toml").write_text("powers_mw = [2,5, 7,50]\n[scan]\nsize_px = 16")
     found = cli("acquire", "plan.toml", "--rig", "simulated", "--size", 24, "--dry-run", "--json")

@@ -128,16 +128,17 @@ class NumberField(QLineEdit):
             values = reader(self.text(), self.unit)
         except csa_scope.InputError as error:
             raise FieldError(self, str(error).rstrip(".")) from None
-        return tuple(map(self._checked, values))
+        for value in values:
+            self._check(value)
+        return values
 
-    def _checked(self, value: float) -> float:
+    def _check(self, value: float) -> None:
         if self._least == 0 and value <= 0:
             raise FieldError(self, "must be above 0")
         if self._least and value < self._least:
             raise FieldError(self, f"must be at least {self._least:g}")
         if value > self._most or not math.isfinite(value):
             raise FieldError(self, f"must be at most {self._most:g}")
-        return value
 
 
 class Choice(QComboBox):

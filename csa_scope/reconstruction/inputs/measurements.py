@@ -91,8 +91,10 @@ def read_power_table(
         power_unit: "W", "mW", "uW" or "nW", if the table names none.
     """
     data = read_table(Path(table))
-    power = data.choose(power_column, data.power_columns(), "‹power_column›")
+    unnamed, swept = data.unnamed_sweep()
+    power = data.choose(power_column, data.power_columns() or swept, "‹power_column›")
     drives = data.find(r"volt|(?<![a-z])m?v(?![a-z])", [c for c in data.numeric if c != power])
+    drives = drives or [c for c in unnamed if c != power]
     if len(drives) != 1:
         raise InputError(f"{table} needs exactly one column of drive voltage, such as 'Drive (V)'.")
     millivolts = data.find(r"(?<![a-z])mv(?![a-z])|millivolt", drives)

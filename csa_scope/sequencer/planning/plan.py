@@ -1,6 +1,7 @@
 """Plans: what to record, as data."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 import tomli_w
 from pydantic import Field, PrivateAttr, model_validator
 
-from csa_scope.quantities import may_have_decimal_commas
+from csa_scope.quantities import list_warnings, may_have_decimal_commas
 from csa_scope.scan.pixels import HARMONICS
 from csa_scope.scan.raster import Scan
 from csa_scope.sequencer.planning.sequence import MAX_TIMEPOINTS, Sequence
@@ -115,16 +116,25 @@ class Plan(Frozen):
                 raise ValueError('a volume needs mode = "stack"')
         return self
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _doubted(cls, values: object, validate: Callable[[object], Self]) -> Self:
+        plan = validate(values)
+        if isinstance(values, dict):
+            for key in ("alphas", "powers_mw"):
+                plan._warnings += list_warnings(values.get(key))
+        return plan
+
     def replace(self, **changes: object) -> Self:
         """A validated copy with some values changed."""
         copy = super().replace(**changes)
         if (copy.alphas, copy.powers_mw) == (self.alphas, self.powers_mw):
-            copy._warnings = self._warnings
+            copy._warnings = copy._warnings or self._warnings
         return copy
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Doubts about how its file was written."""
+        """Doubts about how its levels were written."""
         return self._warnings
 
     @property
@@ -185,6 +195,8 @@ def load_plan(plan: str | Path) -> Plan:
     listed = re.search(
         r"^[ \t]*+(?:alphas|powers_mw)[ \t]*=[ \t]*\[([\d\s.,]*)\]", text, re.MULTILINE
     )
+    if listed:
+        loaded._warnings = list_warnings(listed[1])
     if listed and may_have_decimal_commas(listed[1].replace("\n", "").strip()):
         loaded._warnings = (
             f"The levels [{' '.join(listed[1].split())}] in {path.name} look like split decimals. "

@@ -64,6 +64,14 @@ def test_plans_load_and_save_unchanged(start):
     assert page.form.plan() == plan
 
 
+def test_two_levels_that_could_be_one_are_doubted(user):
+    page = user.window.acquire
+    user.tab("Acquire")
+    user.type(page.form.levels, "1,2")
+    user.until(lambda: "is read as two levels" in page.remarks.text())
+    assert page.form.plan().alphas == (1, 2)
+
+
 def test_limits_are_explained_beside_the_field_and_nothing_runs(user):
     page, form = user.window.acquire, user.window.acquire.form
     for field, text, phrase, good in (

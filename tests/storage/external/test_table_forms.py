@@ -102,3 +102,25 @@ def test_the_awkward_power_table_with_units_in_its_cells(cli):
     found = cli("calibrate", "power", "--rig", "simulated", "--file", path, "--json").json
     assert found["volts"] == pytest.approx([n / 20 for n in range(19)])
     assert found["powers_mw"][::9] == [0, 35, 70]
+
+
+@needs_shared
+def test_the_awkward_power_table_in_rows(cli):
+    path = SHARED / "awkward/tables/power_in_rows.csv"
+    command = ["calibrate", "power", "--rig", "simulated", "--file", path]
+    assert cli(*command).refused("'row 2'", "--power-unit")
+    found = cli(*command, "--power-unit", "mW", "--json").json
+    assert found["volts"] == pytest.approx([n / 20 for n in range(19)])
+    assert found["powers_mw"][::9] == [0, 35, 70]
+
+
+def test_a_power_table_without_names_is_the_drive_and_then_the_power():
+    for rows in (PAIRS, (VOLTS, POWERS)):
+        table = read_power_table(saved(in_rows(" ", *rows)), power_unit="mW")
+        assert (table.volts, table.powers_mw) == (VOLTS, POWERS)
+    swapped = saved(in_rows(" ", POWERS, VOLTS))
+    with pytest.raises(InputError, match=r"‹power_column›: 1 \('row 1'"):
+        read_power_table(swapped, power_unit="mW")
+    assert read_power_table(swapped, power_column="1", power_unit="mW").volts == VOLTS
+    with pytest.raises(InputError, match="column of drive voltage"):
+        read_power_table(saved(in_rows(" ", [v * 1000 for v in VOLTS], POWERS)), power_unit="mW")
