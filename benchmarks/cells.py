@@ -111,6 +111,31 @@ def new_volume(
     return Sample(name, kind, frames, psfs, truth, width_nm / pixel_nm, photons, *optics)
 
 
+def new_section(number: int, seed: int, kinds: Sequence[str] = HELD_OUT_VOLUME_KINDS) -> Sample:
+    """One plane of a sample 3 to 9 µm thick, with the optics of `new_volume`.
+
+    Its truth is the object, weighted by the square of the unsaturated axial response.
+    Its `psfs` are those of three layers, 0, 0.72 and 1.44 µm from the focus.
+    """
+    random, kind = np.random.default_rng([seed, number, 3]), kinds[number % len(kinds)]
+    pixel_nm, photons = float(random.integers(80, 111)), round(_spread(random, 30, 3000), 1)
+    reach, width_nm = np.array([random.integers(4, 13), 28, 28]), FWHM["two-photon"] * 920
+    voxel_nm, alphas = np.array([360, pixel_nm, pixel_nm]), ALPHAS["two-photon"]
+    h = _debye(reach, voxel_nm, 1.0, 920) ** 2
+    psfs, middle = _saturated(h, "two-photon", alphas), reach[0]
+    canvas = Canvas(tuple(2 * ((1, 128, 128) + 2 * reach)), voxel_nm / width_nm / 2, random)
+    whole = ndimage.gaussian_filter(
+        _binned(_drawn(kind, canvas, 2 * reach), 2),
+        np.array([0.5, 0.17, 0.17]) * width_nm / voxel_nm,
+    )
+    frames = _counted(_imaged(whole, psfs)[:, 0], photons, random)
+    truth = np.tensordot(h[:, 28, 28] ** 2, whole, 1)[28:-28, 28:-28]
+    layers = psfs[:, middle : middle + 5 : 2].swapaxes(0, 1)
+    name = f"{kind}-section-{0.72 * middle:.0f}um-{photons:.0f}"
+    optics = "two-photon", alphas, 1.0, 920.0, pixel_nm
+    return Sample(name, kind, frames, layers, truth, width_nm / pixel_nm, photons, *optics)
+
+
 def _plane(kind: str, size: int, width: float, random: np.random.Generator, coarse: bool) -> Sample:
     model = list(OPTICS)[random.integers(2)]
     alphas = ALPHAS[model] if random.uniform() < (0.5 if coarse else 0.7) else None

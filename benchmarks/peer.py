@@ -48,6 +48,33 @@ def iterates(frames: np.ndarray, psfs: np.ndarray) -> Iterator[np.ndarray]:
         yield c[seen]
 
 
+def section(frames: np.ndarray, layers: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the first layer after each iteration. `layers` are PSFs, layers × levels × y × x."""
+    y, shape = frames.astype(np.float32).clip(0), frames.shape[1:]
+    grid = [fft.next_fast_len(int(n), real=True) for n in np.add(shape, layers.shape[2:])]
+    seen = (..., *(slice(n) for n in shape))
+    room = [
+        (0, 0),
+        (0, 0),
+        *((0, side - n) for side, n in zip(grid, layers.shape[2:], strict=True)),
+    ]
+    centred = np.roll(np.pad(layers, room), [-(n // 2) for n in layers.shape[2:]], (2, 3))
+    otfs = fft.rfft2(np.float32(centred / layers[0].sum()))
+
+    def back(images: np.ndarray) -> np.ndarray:
+        return fft.irfft2((otfs.conj() * fft.rfft2(images, grid)).sum(axis=1), grid)
+
+    faint, dark = 1e-5, np.float32(1e-6 * y.mean())
+    sensitivity = back(np.ones_like(y)) + faint
+    c = ahead = np.full((len(layers), *grid), y.sum(axis=0).mean() / len(layers), np.float32)
+    for k in count():
+        model = fft.irfft2((otfs * fft.rfft2(ahead)[:, None]).sum(axis=0), grid)[seen]
+        gain = back(y / np.maximum(model, dark))
+        previous, c = c, ahead * (np.maximum(gain, 0) + faint) / sensitivity
+        ahead = np.maximum(c + k / (k + 3) * (c - previous), np.maximum(c / 10, 1e-6 * dark))
+        yield c[0][seen]
+
+
 def error(image: np.ndarray, truth: np.ndarray) -> float:
     """Relative L2 error after the best scale factor, without the border."""
     inner = tuple(slice(n, -n) for n in BORDER[-truth.ndim :])
@@ -59,8 +86,8 @@ def at_its_best(
     frames: np.ndarray, psfs: np.ndarray, truth: np.ndarray, limit: int = 1000
 ) -> tuple[np.ndarray, float, int]:
     """The iterate nearest to the truth, its error, and the number of iterations that it took."""
-    best = frames[-1], np.inf, 0
-    for k, image in enumerate(islice(iterates(frames, psfs), limit), 1):
+    best, solver = (frames[-1], np.inf, 0), section if psfs.ndim > frames.ndim else iterates
+    for k, image in enumerate(islice(solver(frames, psfs), limit), 1):
         if (distance := error(image, truth)) < best[1]:
             best = image, distance, k
         elif k > 1.3 * best[2] + 10:

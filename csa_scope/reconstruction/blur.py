@@ -41,12 +41,13 @@ class Grid:
         whole = [slice(None)] * (values.ndim - len(self.frame))
         return values[tuple(whole + [slice(n) for n in self.frame])]
 
-    def extend(self, frames: Array) -> Array:
-        """Frames on the whole grid, fading from each edge to the opposite one."""
+    def extend(self, frames: Array, mirror: bool = False) -> Array:
+        """Frames on the whole grid, fading from each edge, or its mirror image, to the opposite."""
         for axis, side in zip(self.axes, self.shape, strict=True):
             frames = np.moveaxis(frames, axis, -1)
             fade = np.linspace(0, 1, side - frames.shape[-1] + 2, dtype=frames.dtype)[1:-1]
-            padding = frames[..., -1:] * (1 - fade) + frames[..., :1] * fade
+            back = np.minimum(np.arange(fade.size), frames.shape[-1] - 1) * mirror
+            padding = frames[..., -1 - back] * (1 - fade) + frames[..., back[::-1]] * fade
             frames = np.moveaxis(np.concatenate([frames, padding], axis=-1), -1, axis)
         return np.ascontiguousarray(frames)
 
@@ -158,6 +159,14 @@ class Sampling:
                 fft.dct(frames, axis=axis, norm="ortho"), n=kept, axis=axis, norm="ortho"
             )
         return frames
+
+    def enlarge(self, frames: Array) -> Array:
+        """The inverse of `reduce`, for frames without finer detail."""
+        if self.step == 1:
+            return frames
+        sides = [side * self.step for side in frames.shape[-2:]]
+        spectra = fft.dctn(frames, axes=(-2, -1), norm="ortho")
+        return self.grid.crop(fft.idctn(spectra, s=sides, axes=(-2, -1), norm="ortho"))
 
     def transfer(self, psfs: Array) -> Array:
         """Transfer functions from the object's grid to the data grid."""

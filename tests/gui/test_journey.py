@@ -100,9 +100,7 @@ def test_dropped_images_are_asked_about_and_their_faults_named(start):
     name = Path("mine & yours.tif").resolve()
     tifffile.imwrite(name, frames, photometric="minisblack")
     user.drop(name)
-    user.until(
-        lambda: "4 frames of 96 × 96 pixels, and no pixel size" in page.form.about.text()
-    )
+    user.until(lambda: "4 frames of 96 × 96 pixels, and no pixel size" in page.form.about.text())
     user.type(page.form.levels, ", ".join(map(str, ALPHAS)))
     user.type(page.form.fields["na"], "0,8")
     user.type(page.form.fields["wavelength_nm"], 1035)

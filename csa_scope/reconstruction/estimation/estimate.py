@@ -1,116 +1,98 @@
-"""Estimate the measurement model from the stack: find each fault in turn, and allow for it."""
+"""Estimate the measurement model from the stack: its outliers, its noise, and then its terms."""
 
+import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 from csa_scope.reconstruction.estimation.corrections import Correction
-from csa_scope.reconstruction.estimation.focus.fit import fit_focus
-from csa_scope.reconstruction.estimation.focus.model import Focus
-from csa_scope.reconstruction.estimation.linear import Linear
+from csa_scope.reconstruction.estimation.focus.fit import Refocus
+from csa_scope.reconstruction.estimation.focus.layers import Layers
 from csa_scope.reconstruction.estimation.measurement import Measurement, Window
-from csa_scope.reconstruction.estimation.sample import haze
-from csa_scope.reconstruction.estimation.scan import hum, lines, noise_colour, pixels, zigzag
-from csa_scope.reconstruction.estimation.survey import Survey, survey
-from csa_scope.reconstruction.inputs.stack import Saturation
+from csa_scope.reconstruction.estimation.model import Model
+from csa_scope.reconstruction.estimation.sample.bleaching import Bleaching
+from csa_scope.reconstruction.estimation.sample.shading import Shading
+from csa_scope.reconstruction.estimation.scan import bidirectional, noise_colour, pixels
+from csa_scope.reconstruction.estimation.scan.hum import Hum
+from csa_scope.reconstruction.estimation.scan.lines import Columns, Lines
+from csa_scope.reconstruction.estimation.statistics import Statistics, measure
+from csa_scope.reconstruction.estimation.terms import Term
 
-_DOUBT = 3.0
-"""Until the PSFs are checked, a fault of the lines must be this many times larger to count."""
-_COLUMN_DOUBT = 2.0
-"""All frames share a fault of the columns, and so the model's own errors mimic it more easily."""
+SCAN_TERMS: list[Term] = [Hum(), Lines(), Columns()]
+"""These are fitted to one plane at a time."""
+TERMS: list[Term] = [Layers(), Refocus(), Shading(), Bleaching()]
+_LEAST_SIDE_PX, _MOST_STEPS = 32, 10
+_WEAK_FILTER = 0.2
+"""A correlation of the noise that jitter could cause, so that the lines are mended first."""
+_LEAST, _MOST = 0.1, 0.8
+"""Shares of the misfit. A term must take the first, since a wrong one takes a little of any fault.
+One that takes the second is kept before the others are tried."""
+
+_log = logging.getLogger(__name__)
 
 
 def estimate(
-    measurement: Measurement,
-    window: Window | None,
-    given: Saturation | None = None,
-    start: Focus | None = None,
-) -> tuple[Survey, Focus | None]:
-    """Find and correct a stack's faults. Returns its survey, and any fitted focus."""
-    measurement = pixels.without_lost_lines(pixels.without_borders(measurement))
-    measurement = zigzag.without_zigzag_or_spikes(measurement)
+    measurement: Measurement, window: Window | None
+) -> tuple[Statistics, Measurement | None]:
+    """Find and correct a stack's faults.
+
+    Returns:
+        The statistics of the frames to solve, and the measurement with its layers if it has any.
+    """
+    measurement = bidirectional.without_offset_or_spikes(pixels.without_blank_lines(measurement))
     if measurement.frames.ndim == 4:
-        measurement = _plane_by_plane(measurement, window)
-        return survey(noise_colour.with_white_noise(measurement, window), window), None
-    stack = _Estimate(measurement, window, given, start)
-    is_suspect = stack.mend_scan(_DOUBT)
-    stack.take(noise_colour.with_white_noise(stack.measurement, window))
-    stack.refocus()
-    focused = stack.measurement
-    if haze.differs_broadly(stack.linear, stack.survey):
-        stack.take(haze.without_haze_or_bleaching(stack.survey, given.alphas if given else None))
-    # The scan's faults show more plainly against the better model, and the focus without them.
-    if is_suspect or stack.measurement is not measurement:
-        stack.mend_scan(1)
-    if stack.measurement is not focused:
-        stack.refocus()
-    found = stack.focus.corrections(given) if given and stack.focus else []
-    return replace(stack.survey, measurement=stack.measurement.corrected(*found)), stack.focus
+        measurement, terms = _plane_by_plane(measurement, window), TERMS
+    else:
+        terms = SCAN_TERMS + TERMS
+        filters = noise_colour.unfiltered(replace(measurement, corrections=()), window).corrections
+        if any(found.size < _WEAK_FILTER for found in filters):
+            measurement = with_terms(Model(measurement, window), SCAN_TERMS).measurement
+    measurement = noise_colour.unfiltered(measurement, window)
+    model = with_terms(Model(measurement, window), terms)
+    stats = replace(
+        model.stats, measurement=noise_colour.with_streaks(model.stats.measurement, window)
+    )
+    whole = stats.measurement
+    del model
+    for term in terms:
+        stats = replace(stats, measurement=term.finished(stats))
+    return (measure(stats.measurement, window), whole) if whole.layers else (stats, None)
 
 
-class _Estimate:
-    """The stack as corrected so far, surveyed again whenever it changes."""
+def with_terms(model: Model, terms: Sequence[Term]) -> Model:
+    """Keep the trial that lowers the cost most, and do so again until none lowers it enough.
 
-    def __init__(
-        self,
-        measurement: Measurement,
-        window: Window | None,
-        given: Saturation | None = None,
-        start: Focus | None = None,
-    ) -> None:
-        self.measurement, self._window, self._given, self._start = measurement, window, given, start
-        self.focus: Focus | None = None
-        self._survey: Survey | None = None
-        self._linear: Linear | None = None
-
-    @property
-    def survey(self) -> Survey:
-        self._survey = self._survey or survey(self.measurement, self._window)
-        return self._survey
-
-    @property
-    def linear(self) -> Linear:
-        self._linear = self._linear or Linear.of(self.survey)
-        return self._linear
-
-    def take(self, measurement: Measurement) -> None:
-        if measurement is not self.measurement:
-            self.measurement, self._survey, self._linear = measurement, None, None
-
-    def mend_scan(self, doubt: float) -> bool:
-        """Remove hum, and the faults of lines and columns. Returns whether those showed at all."""
-        if min(self.measurement.frames.shape[-2:]) < 32 or self.measurement.is_coarse:
-            return False
-        self.take(hum.without_hum(self.survey, self.linear))
-        return self._mend_lines(doubt, columns=False) | self._mend_lines(doubt, columns=True)
-
-    def _mend_lines(self, doubt: float, columns: bool) -> bool:
-        least = _COLUMN_DOUBT if columns else 1
-        doubt = max(doubt, least)
-        shown = lines.line_faults(self.linear, self.survey, least, columns)
-        if not shown or self.survey.is_periodic:
-            return False
-        self.linear.fit([], 10)  # the edges could mimic them
-        if kinds := lines.line_faults(self.linear, self.survey, doubt, columns):
-            self._linear = None  # its memory is needed
-            self.take(lines.without_line_faults(self.survey, kinds, doubt, columns))
-        return True
-
-    def refocus(self) -> None:
-        if given := self._given:
-            before, self.focus = self.focus, fit_focus(self.survey, given, self._start, self.focus)
-            if self.focus != before:
-                used = self.focus.applied(given) if self.focus else given
-                self.take(replace(self.measurement, psfs=used.epsfs()))
+    A term is fitted again only while its last gain is the largest: lazy greedy selection.
+    """
+    if min(model.measurement.frames.shape[-2:]) < _LEAST_SIDE_PX or model.measurement.is_coarse:
+        return model
+    gains = dict.fromkeys(terms, _MOST * model.misfit)
+    for _ in range(_MOST_STEPS):
+        price, fitted = model.price, dict[Term, Model]()
+        if model.misfit < price and not (model.measurement.focus or model.measurement.layers):
+            break  # no term could earn its price, and none can be taken out
+        to_beat = model.cost(price) - price / 2 - _LEAST * model.misfit
+        while (term := max(gains, key=gains.__getitem__)) not in fitted:
+            gains[term], fitted[term] = 0, model
+            for trial in term.trials(model):
+                gain = to_beat - trial.cost(price)
+                _log.debug("%s gains %.0f of %.0f", trial.measurement.unknowns, gain, model.misfit)
+                if gain > gains[term]:
+                    gains[term], fitted[term] = gain, trial
+        if not gains[term]:
+            break
+        model, gains[term] = fitted[term], 0
+        gains = {term: max(gain, 1e-9) for term, gain in gains.items()}
+    return model
 
 
 def _plane_by_plane(volume: Measurement, window: Window | None) -> Measurement:
-    """The scan's corrections of a volume, whose planes no PSF in focus describes exactly."""
     frames, found = volume.frames, list[Correction]()
     for number in range(frames.shape[1]):
-        plane = _Estimate(replace(volume.plane(number), corrections=()), window)
-        if plane.measurement.frames.any():
-            plane.mend_scan(_DOUBT)
-        if plane.measurement.corrections:
+        plane = replace(volume.plane(number), corrections=())
+        if plane.frames.any():
+            plane = with_terms(Model(plane, window), SCAN_TERMS).measurement
+        if plane.corrections:
             frames = frames if found else frames.copy()
-            frames[:, number] = plane.measurement.frames
-            found += plane.measurement.corrections
+            frames[:, number] = plane.frames
+            found += plane.corrections
     return volume.corrected(*found, frames=frames)

@@ -1,259 +1,288 @@
-"""The linear model of a stack, against which faults are found and fitted.
+"""The linear model of a stack, against which every term is fitted and tested.
 
 At each spatial frequency, M frames hold one number about the object. What is left over in the
 other M − 1, and all that lies beyond the optical band, is noise or a fault, whatever the object.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Blur, Grid, Sampling, inner, squared
-from csa_scope.reconstruction.estimation.measurement import Window
-from csa_scope.reconstruction.estimation.survey import Survey
-from csa_scope.reconstruction.spectrum import Band, Rings, hann_ramp, windowed_spectra
+from csa_scope.reconstruction.estimation.faults import Design, Whitening
+from csa_scope.reconstruction.estimation.measurement import Window, per_frame
+from csa_scope.reconstruction.estimation.statistics import Statistics
+from csa_scope.reconstruction.spectrum import Band, Rings, tukey, windowed_spectra
 
-_MOST_SNR, _ALL = 1e6, slice(None)
-_OPAQUE = 1e-4
-"""Where Σ|Ψ|² is below this share of its peak, strong detail is more likely a fault."""
-
-
-@dataclass(frozen=True)
-class Fault:
-    """A linear change of the frames: basis · (rows @ values @ columnsᵀ), with a Gaussian prior."""
-
-    basis: Array
-    """Levels × y × x."""
-    rows: Array | None
-    """y × n. None gives each row its own value."""
-    columns: Array
-    """x × m."""
-    values: Array
-    """Levels × n × m, or 1 × n × m if the frames share them: what was removed so far."""
-    sigma: float
-
-    def field(self, values: Array) -> Array:
-        across = values @ self.columns.T
-        return np.asarray(across if self.rows is None else self.rows @ across)
-
-    def gathered(self, images: Array, power: int = 1) -> Array:
-        """The adjoint of `field`."""
-        images = images.sum(axis=0, keepdims=True) if len(self.values) == 1 else images
-        across = images @ self.columns**power
-        return np.asarray(across if self.rows is None else self.rows.T**power @ across)
+GENEROUS = 30.0
+"""The factor on the object's spectrum, where nothing is to depend on what the sample looks like."""
+TOLERANCE = 1e-5
+"""Of the signal's power. No model is right to better than that, so it counts as noise."""
+_MOST_SNR, _OPAQUE = 1e6, 1e-4
+"""Where Σ|Ψ|² is below the last share of its peak, strong detail is more likely a fault."""
+_WHITE_CYCLES = 0.33
+"""Per sample. Above it, the residual is taken for white noise."""
+_MARGIN_WIDTHS = 1.2
+"""How far in from an edge the sample beyond it shows."""
 
 
+@dataclass
 class Linear:
-    """Frames of noise variance 1, as a Gaussian object with an isotropic spectrum, blurred."""
+    """Frames of noise variance 1, as Gaussian objects with one isotropic spectrum, blurred."""
 
-    def __init__(self, blur: Blur, frames: Array, band: Band, unusable: Array | None) -> None:
-        self.blur, self.grid, self.rings = blur, blur.sampling.data, band.rings
-        self.frames, self.signal = frames, band.snr * band.floor
-        self.unusable = None if unusable is None or not unusable.any() else unusable
-        self.extended = mirrored(frames, self.grid)
-        spectrum = (self.signal + 0.1) / np.maximum(band.transfer, 1e-12 * band.transfer.max())
-        opaque = band.transfer < _OPAQUE * band.transfer.max()
-        spectrum = np.where(opaque, np.minimum(spectrum, np.minimum.accumulate(spectrum)), spectrum)
-        self.object_power, self.is_open = self.rings.spread(spectrum), self.rings.spread(~opaque)
-        self.object_power[0, 0] = _MOST_SNR / max(blur.power[0, 0], 1e-30)
-        self._haze: tuple[Array, Array] | None = None
-
-    @classmethod
-    def of(cls, survey: Survey) -> "Linear":
-        """Build the model on the survey's own grid."""
-        unusable = survey.measurement.within(survey.window).unusable
-        return cls(survey.blur, survey.frames, survey.band, unusable)
+    stats: Statistics
+    blur: Blur
+    layers: Sequence[Array]
+    """The transfer functions of each layer that is out of focus, times its amplitude."""
+    frames: Array
+    unusable: Array | None
+    surround: Array | None = None
+    """The fitted continuation of the frames past their edges, and under their unusable pixels."""
+    part: Window | None = None
+    """Of the field."""
 
     @classmethod
-    def at(cls, survey: Survey, step: int, window: Window | None) -> "Linear":
-        """Build it on any part of the field, with one sample for every `step` pixels."""
-        part = survey.measurement.within(window)
-        sampling = Sampling.around(part.frames.shape[1:], survey.padding + 4 * step, step)
-        unusable = part.unusable
-        if unusable is not None and step > 1 and unusable.any():
-            unusable = ndimage.maximum_filter(unusable, (1, *[2 * step - 1] * 2))[:, ::step, ::step]
-        return cls.measured(survey.blur_on(sampling), survey.whitened(part, sampling), unusable)
+    def at(cls, stats: Statistics, step: int, window: Window | None) -> "Linear":
+        """Build the model on any part of the field, with one sample for every `step` pixels."""
+        part, elongation = stats.measurement.within(window), stats.blur.sampling.grid.elongation
+        sampling = Sampling.around(part.frames.shape[1:], stats.padding + 4, step, elongation)
+        unusable = part.unusable if part.unusable is not None and part.unusable.any() else None
+        if unusable is not None:
+            unusable = ndimage.maximum_filter(unusable, 2 * step - 1, axes=(-2, -1))
+            unusable = unusable[..., ::step, ::step]
+        layers = [stats.blur_on(sampling, layer.psfs).otfs * layer.weight for layer in part.layers]
+        return cls(
+            stats,
+            stats.blur_on(sampling),
+            layers,
+            stats.whitened(part, sampling),
+            unusable,
+            None,
+            window,
+        )
 
-    @classmethod
-    def measured(cls, blur: Blur, frames: Array, unusable: Array | None) -> "Linear":
-        grid = blur.sampling.data
-        band = Band.measure(Rings(grid), windowed_spectra(frames, grid), blur)
-        return cls(blur, frames, band, unusable)
+    @property
+    def grid(self) -> Grid:
+        return self.blur.sampling.data
 
-    def with_frames(self, frames: Array) -> "Linear":
-        """Rebuild it for corrected frames, starting from this one's continuation past the edges."""
-        linear = self.measured(self.blur, frames, self.unusable)
-        linear.extended = np.where(self._free, self.extended, linear.extended)
-        return linear
+    @property
+    def step(self) -> int:
+        return self.blur.sampling.step
 
-    def with_mended_edges(self, iterations: int) -> "Linear":
-        """Rebuild it, and fit the continuation past the edges.
+    @property
+    def unit(self) -> Array:
+        """What a pixel value of 1 is in each of these frames."""
+        return per_frame(self.step / self.stats.sigma, self.frames)
 
-        Of many levels, a few mixtures hold all of the object, so only those are fitted.
-        """
-        linear, count = self.with_frames(self.frames), 4
-        if len(self.frames) <= count or self.unusable is not None:
-            linear.fit([], iterations)
-            return linear
-        otfs = self.blur.otfs.reshape(len(self.frames), -1)
-        strengths, basis = np.linalg.eigh((otfs @ otfs.conj().T).real)
-        count = max(count, int(np.count_nonzero(strengths > 1e-6 * strengths[-1])))
-        mix = partial(np.tensordot, basis[:, -count:].T, axes=1)
-        few = self.measured(Blur(self.blur.sampling, mix(self.blur.otfs)), mix(self.frames), None)
-        few.extended = before = mix(linear.extended)
-        few.fit([], iterations)
-        linear.extended += np.tensordot(basis[:, -count:], few.extended - before, 1)
-        return linear
+    @cached_property
+    def band(self) -> Band:
+        return Band.measure(Rings(self.grid), windowed_spectra(self.frames, self.grid), self.blur)
+
+    @cached_property
+    def signal(self) -> Array:
+        """In each ring, the sample's power over the noise's."""
+        return np.asarray(self.band.snr * self.band.floor)
+
+    @cached_property
+    def object_power(self) -> Array:
+        transfer = self.band.transfer
+        power = (self.signal + 0.1) / np.maximum(transfer, 1e-12 * transfer.max())
+        power = np.where(transfer < _OPAQUE * transfer.max(), np.minimum.accumulate(power), power)
+        return np.minimum(self.band.rings.spread(power), _MOST_SNR / (self.blur.power + 1e-20))
 
     @cached_property
     def spectra(self) -> Array:
-        return self.grid.transform(self.extended)
+        extended = self.grid.extend(self.frames, mirror=True)
+        if self.surround is not None:
+            extended = np.where(self._free, self.surround, extended)
+        return self.grid.transform(extended)
 
     @cached_property
-    def unexplained(self) -> Array:
-        """Levels × y × x: what no likely object could give."""
-        left = self._without_object(self.spectra, 1 / (30 * self.object_power))
-        left[:, 0, 0] = 0
-        left = self.grid.crop(self.grid.invert(left))
-        return left if self.unusable is None else left * ~self.unusable
+    def window(self) -> Array:
+        """Each pixel's weight in a test: less where it is bright, and none at the edges."""
+        light = np.maximum(self.frames.sum(axis=0), 0)
+        light = ndimage.maximum_filter(light, 5, axes=(-2, -1))
+        light = ndimage.gaussian_filter(light, 2, axes=(-2, -1))
+        variance = 0.3 + self.stats.shot_share * light / max(light.mean(), 1e-20)
+        width = self.stats.width_px / self.step
+        widths = (self.stats.width_px * self.blur.sampling.grid.elongation, width, width)
+        sides = zip(self.grid.frame, widths[-light.ndim :], strict=True)
+        window = reduce(np.multiply.outer, (_taper(*side) for side in sides))
+        if self.unusable is not None:
+            window *= ndimage.uniform_filter(1.0 - ndimage.maximum_filter(self.unusable.any(0), 3))
+        window /= np.sqrt(variance + TOLERANCE * light**2 / (self.step**2 * len(self.frames)))
+        return np.asarray(window / max(np.linalg.norm(window), 1e-20), np.float32)
 
     @cached_property
-    def unexplained_spectra(self) -> Array:
-        return windowed_spectra(self.unexplained, self.grid)
+    def whitening(self) -> Whitening:
+        """Takes out of the frames all that any likely sample could give."""
+        return self._whitening(GENEROUS, 1, np.ones((), np.float32))
 
     @cached_property
-    def floor(self) -> Array:
-        """In each ring, the noise's power with the model's errors counted in. At least 1."""
-        power = self.rings.mean(squared(self.unexplained_spectra))
-        transfer = 30 * self.object_power * self.blur.power
-        freedom = len(self.frames) - 1 + self.rings.mean(1 / (1 + transfer) ** 2)
-        return np.asarray(np.where(freedom > 0.9, np.maximum(power / (freedom + 1e-9), 1), 1))
+    def residual(self) -> Array:
+        """The frames through `whitening`, without their means, since the dark level may be off."""
+        left = self.whitening(self.spectra) * (self.grid.radius > 0)
+        return self.grid.crop(self.grid.invert(left))
 
     @cached_property
-    def _floor(self) -> Array:
-        return self.rings.spread(self.floor)
+    def residual_power(self) -> Array:
+        return squared(self.grid.transform(self.residual * self.window))
 
-    def predicted(self, dy: int = 0, dx: int = 0, levels: Array | slice = _ALL) -> Array:
-        """Levels × y × x: the frames without noise or haze, or these derivatives of them."""
-        y, x = (2j * np.pi * f.astype(np.complex64) for f in self.grid.frequencies)
-        spectrum = self._estimate * (y[:, None] ** dy * x**dx)
-        return self.grid.crop(self.grid.invert(self.blur.otfs[levels] * spectrum))
+    @cached_property
+    def freedom(self) -> Array:
+        """In each ring, how many of the M numbers at a frequency the residual holds."""
+        passed = self.object_power * self.blur.power
+        return len(self.frames) - 1 + self.band.rings.mean((1 + passed) / (1 + GENEROUS * passed))
 
-    def allow_haze(self, levels: Array, power: Array) -> None:
-        """Add a second object, which frame s sees with the factor levels[s] and without blur.
+    @cached_property
+    def power(self) -> Array:
+        """In each ring, the residual's power over that of the white noise and `TOLERANCE`."""
+        return np.asarray(self.band.rings.mean(self.residual_power) / self.freedom / self.expected)
 
-        `power` is its spectrum, by rings.
+    @cached_property
+    def expected(self) -> Array:
+        """In each ring, the residual's power if the model is sound."""
+        rings = self.band.rings
+        power = (rings.mean(self.residual_power) / self.freedom)[rings.frequencies > _WHITE_CYCLES]
+        return np.asarray((np.median(power) + 1e-20) * self._tolerated)
+
+    @cached_property
+    def counts(self) -> Array:
+        """In each ring, how many independent numbers a frame holds under the window."""
+        pixels = 1 / max(float((self.window**4).sum()), 1e-20)
+        return np.asarray(self.band.rings.counts / self.band.rings.counts.sum() * pixels)
+
+    @cached_property
+    def excess(self) -> Array:
+        """In each ring, `power` over what chance allows. At least 1."""
+        chance = 1 + 2 * np.sqrt(2 / (self.counts * self.freedom + 1))
+        return np.asarray(np.maximum(self.power / chance, 1))
+
+    @cached_property
+    def misfit(self) -> float:
+        """−2·log of the likelihood, if each ring has its own noise. 0 for white noise alone."""
+        misfit = float(self.counts @ (self.freedom * np.log(self.excess)))
+        # Faults of lines and of columns lie on the axes, where a ring's mean hides them.
+        freedom, noise = map(self.band.rings.spread, (self.freedom, self.power))
+        ratios = self.residual_power / (noise * self.band.rings.spread(self.expected))
+        for axis in (np.s_[..., 0], np.s_[..., 0, :]):
+            count = float(freedom[axis].sum()) * self.counts.sum() / ratios.size * 2
+            ratio = ratios[axis].sum() / freedom[axis].sum() / (1 + 3 * math.sqrt(2 / count))
+            misfit += count * math.log(max(ratio, 1))
+        return misfit
+
+    def predicted(self, dy: int = 0, dx: int = 0, otfs: Array | None = None) -> Array:
+        """The frames without noise, or these derivatives of them.
+
+        With `otfs`, it is the object in focus as those would show it.
         """
-        direction = self._precision(levels[:, None, None] + 0 * self.blur.otfs)
-        information = np.maximum(np.tensordot(levels, direction.real, 1), 0)
-        self._haze = direction, 1 / (1 / self.rings.spread(power + 1e-20) + information)
-        self._haze_levels = levels
+        y, x = (2j * np.pi / self.step * f.astype(np.complex64) for f in self.grid.frequencies[-2:])
+        every = (self.blur.otfs, *self.layers) if otfs is None else (otfs,)
+        spectra = sum(each * dye for each, dye in zip(every, self._objects, strict=False))
+        return self.grid.crop(self.grid.invert(spectra * (y[:, None] ** dy * x**dx)))
 
-    def haze(self) -> Array:
-        """The fitted haze, as y × x on the whole grid."""
-        assert self._haze is not None
-        direction, variance = self._haze
-        return self.grid.invert(variance * inner(direction, self.spectra))
+    def fit(
+        self, designs: Sequence[Design], iterations: int, prior: float = 1.0
+    ) -> tuple[list[Array], float, "Linear"]:
+        """Find the most probable values of these faults, and the frames' `surround` with them.
 
-    def fit(self, faults: Sequence[Fault], iterations: int) -> tuple[list[Array], float]:
-        """The most probable values of these faults, and the χ² that is left with them.
+        It is a linear least-squares problem, solved by preconditioned conjugate gradients. `prior`
+        multiplies the object's spectrum.
 
-        The frames' continuation past their edges, and their unusable pixels, are fitted along with
-        them. It is a linear least-squares problem, solved by preconditioned conjugate gradients.
+        Returns:
+            The values, how many of them the frames determine, and the model with that surround.
         """
-        grid, free = self.grid, self._free
+        grid, free, otfs = self.grid, self._free, self.blur.otfs
+        noise = self._noise
+        whitening, weights = self._whitening(prior, prior, noise), (grid.radius > 0) / noise
 
         def change(parts: Sequence[Array]) -> Array:
             images = parts[-1].copy()
-            for fault, values in zip(faults, parts, strict=False):
-                grid.crop(images)[:] += fault.basis * fault.field(values)
-            return images
+            for design, values in zip(designs, parts, strict=False):
+                grid.crop(images)[:] += design.basis * design.field(values)
+            return grid.transform(images)
 
-        def gradient(images: Array, parts: Sequence[Array]) -> list[Array]:
-            pull = self._pull(grid.transform(images))
-            pairs = zip(faults, parts, strict=False)
-            own = [f.gathered(f.basis * grid.crop(pull)) + p / f.sigma**2 for f, p in pairs]
-            return [*own, pull * free]
+        def gradient(spectra: Array, parts: Sequence[Array]) -> list[Array]:
+            images = grid.invert(whitening.twice(spectra) * weights)
+            pairs, inside = zip(designs, parts, strict=False), grid.crop(images)
+            return [
+                *(d.gathered(d.basis * inside) + p / d.sigma**2 for d, p in pairs),
+                images * free,
+            ]
 
-        scales = [1 / (0.5 * f.gathered(f.basis**2, 2) + f.sigma**-2) for f in faults]
-        snr = np.minimum(self.object_power * self.blur.power / self._floor, _MOST_SNR)
-        boost = ((1 + snr) ** 0.4 - 1) / (self.blur.power + 1e-30)
-        by_line = any(fault.rows is None for fault in faults)  # too local to need exact edges
-        left = gradient(self.extended, [-fault.values for fault in faults])
+        information = [self._information(design, whitening, weights) for design in designs]
+        scales = [1 / (each + d.sigma**-2) for each, d in zip(information, designs, strict=True)]
+        determined = sum(float(np.sum(a * b)) for a, b in zip(information, scales, strict=True))
+        # The free pixels' preconditioner favours changes that an object could make.
+        boost = ((1 + self.object_power * self.blur.power / noise) ** 0.4 - 1) / (
+            self.blur.power + 1e-30
+        )
+        left = gradient(self.spectra, [-design.removed for design in designs])
         steps = [np.zeros_like(part) for part in left]
         direction, size = [0 * part for part in left], np.inf
         for _ in range(iterations):
             scaled = [scale * part for scale, part in zip(scales, left, strict=False)]
-            scaled.append(left[-1] if by_line else self._eased(left[-1], boost))
+            edges = otfs * (inner(otfs, grid.transform(left[-1])) * boost)
+            scaled.append(left[-1] + grid.invert(edges) * free)
             before, size = size, _dot(scaled, left)
-            if not size > 1e-12:
-                break
             direction = [s + size / before * d for s, d in zip(scaled, direction, strict=True)]
             bend = gradient(change(direction), direction)
-            if not (curvature := _dot(direction, bend)) > 0:
+            if not (size > 1e-12 and (curvature := _dot(direction, bend)) > 0):
                 break
             for step, part, d, b in zip(steps, left, direction, bend, strict=True):
                 step += size / curvature * d
                 part -= size / curvature * b
-        self.extended = self.extended - change(steps)
-        for name in ("spectra", "_estimate", "unexplained", "unexplained_spectra", "floor"):
-            self.__dict__.pop(name, None)
-        misfit = np.vdot(self.extended, self._pull(self.spectra))
-        return [f.values + step for f, step in zip(faults, steps, strict=False)], float(misfit)
+        values = [design.removed + step for design, step in zip(designs, steps, strict=False)]
+        return values, determined, replace(self, surround=grid.invert(self.spectra) - steps[-1])
+
+    def _information(self, design: Design, whitening: Whitening, weights: Array) -> Array:
+        """Each value's inverse variance. A random probe shows what share no object could mimic."""
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], "f4"), design.removed.shape)
+        probe = design.basis * design.field(signs * design.sigma)
+        spectra = whitening(self.grid.transform(self.grid.extend(probe, mirror=True)))
+        left = self.grid.crop(self.grid.invert(spectra * np.sqrt(weights)))
+        share = np.vdot(left, left) / (np.vdot(probe, probe) + 1e-30)
+        return np.asarray(share * design.gathered(design.basis**2, 2))
+
+    @cached_property
+    def _tolerated(self) -> Array:
+        """In each ring, the white noise with the errors of a sound model, which also leak."""
+        leak = 3 * float(np.mean(self.frames**2)) / self.step**2
+        return np.asarray(1 + TOLERANCE * (self.signal + leak))
+
+    @cached_property
+    def _noise(self) -> Array:
+        """At each frequency, with the model's errors counted in."""
+        return self.band.rings.spread(np.maximum(self.power, 1) * self._tolerated)
 
     @cached_property
     def _free(self) -> Array:
-        free = np.ones(self.extended.shape, bool)
+        free = np.ones((len(self.frames), *self.grid.shape), bool)
         self.grid.crop(free)[:] = False if self.unusable is None else self.unusable
         return free
 
     @cached_property
-    def _estimate(self) -> Array:
-        spectra = self.spectra
-        if self._haze:
-            spectra = spectra - self._haze_levels[:, None, None] * self.grid.transform(self.haze())
-        return inner(self.blur.otfs, spectra) / (self.blur.power + self._floor / self.object_power)
+    def _objects(self) -> list[Array]:
+        """The spectrum of each layer, by a Wiener filter."""
+        noise = self._noise
+        weighted = self._whitening(1, 1, noise).twice(self.spectra) * (self.object_power / noise)
+        return [inner(otfs, weighted) for otfs in (self.blur.otfs, *self.layers)]
 
-    def _without_object(self, spectra: Array, damping: Array) -> Array:
-        otfs = self.blur.otfs
-        return np.asarray(spectra - otfs * (inner(otfs, spectra) / (self.blur.power + damping)))
-
-    def _eased(self, images: Array, boost: Array) -> Array:
-        """The preconditioner for the free pixels: it favours changes that an object could make."""
-        spectra, otfs = self.grid.transform(images), self.blur.otfs
-        spectra += otfs * (inner(otfs, spectra) * boost)
-        return self.grid.invert(spectra) * self._free
-
-    def _pull(self, spectra: Array) -> Array:
-        """The gradient of χ²/2. The means do not count, since the dark level may be off."""
-        weighted = self._precision(spectra)
-        weighted[:, 0, 0] = 0
-        return self.grid.invert(weighted)
-
-    def _precision(self, spectra: Array) -> Array:
-        """Multiply by the inverse of the frames' covariance."""
-        damping = self._floor / self.object_power + self.blur.power / _MOST_SNR
-        result = self._without_object(spectra, damping)
-        result *= 1 / self._floor
-        if self._haze:
-            direction, variance = self._haze
-            result -= direction * (variance * inner(direction, spectra))
-        return result
+    def _whitening(self, in_focus: float, layers: float, noise: Array) -> Whitening:
+        amplitude = np.sqrt(self.object_power / noise)
+        factors = math.sqrt(in_focus), *[math.sqrt(layers)] * len(self.layers)
+        pairs = zip((self.blur.otfs, *self.layers), factors, strict=True)
+        return Whitening([otfs * (factor * amplitude) for otfs, factor in pairs])
 
 
-def mirrored(frames: Array, grid: Grid) -> Array:
-    """Frames on the whole grid. Each edge's mirror image fades into that of the opposite edge."""
-    for axis in (-2, -1):
-        side, room = frames.shape[axis], grid.shape[axis] - frames.shape[axis]
-        back = np.minimum(np.arange(room), side - 1)
-        fade = hann_ramp(room).reshape(-1, *[1] * (-1 - axis))
-        gap = frames.take(side - 1 - back, axis) * (1 - fade) + frames.take(back[::-1], axis) * fade
-        frames = np.concatenate([frames, gap], axis)
-    return frames
+def _taper(side: int, width: float) -> Array:
+    margin = min(round(_MARGIN_WIDTHS * width), side // 5)
+    return np.pad(tukey(side - 2 * margin, min(4 * width / (side - 2 * margin), 0.6)), margin)
 
 
 def _dot(first: Sequence[Array], second: Sequence[Array]) -> float:

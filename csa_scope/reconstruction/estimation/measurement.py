@@ -1,17 +1,36 @@
 """Frames with their PSFs, as the solver is to explain them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import fwhm_px, width_px
 from csa_scope.reconstruction.estimation.corrections import Correction
+from csa_scope.reconstruction.inputs.stack import Saturation
+
+if TYPE_CHECKING:
+    from csa_scope.reconstruction.estimation.focus.model import Focus
 
 LEAST_WIDTH_PX = 1.3
 """Under a narrower PSF, a pixel's value depends on where within it the dye lies."""
+FINE_WIDTH_PX, _LEAST_WIDTHS = 3.6, 6.5
+"""To compare frames, the widest PSF must be so wide, and the field so many times wider."""
 Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Dye that is out of focus."""
+
+    psfs: Array
+    weight: float
+    """Its amplitude, over that of the dye in focus."""
+    in_section: float = 0.0
+    """How much it counts in the image: the square of the unsaturated axial response."""
 
 
 @dataclass(frozen=True)
@@ -32,8 +51,42 @@ class Measurement:
     noise_excess: Array | None = None
     """Levels × frequencies along x: the noise's power over its white level."""
     haze: tuple[Array, Array] | None = None
-    """What was subtracted: each level's factor, and the y × x image that it multiplies."""
+    """The light from out of focus that was taken out: each level's factor, and the reference's."""
+    bleached: float = 0.0
+    """The share of the dye that the stack cost, as far as the PSFs allow for it."""
+    given: Saturation | None = None
+    """The calibration that the PSFs came from, if it may be refined."""
+    focus: "Focus | None" = None
+    layers: tuple[Layer, ...] = ()
+    """Light from out of focus that is still in the frames."""
     corrections: tuple[Correction, ...] = ()
+    unknowns: Mapping[str, int] = field(default_factory=dict)
+    """The terms that are in it, by name, and how many numbers were fitted for each."""
+
+    @cached_property
+    def saturation(self) -> Saturation | None:
+        """The calibration as it was refined."""
+        return self.focus.applied(self.given) if self.focus and self.given else self.given
+
+    @property
+    def is_thick(self) -> bool:
+        """Whether it has layers near the focus, and not only haze."""
+        return len(self.layers) > 1
+
+    @property
+    def brightness(self) -> Array:
+        """Each PSF's sum."""
+        return np.asarray(self.psfs.reshape(len(self.psfs), -1).sum(axis=1))
+
+    @property
+    def unsaturated(self) -> Array:
+        """Each level's brightness without saturation, which its PSF's faint outskirts also show."""
+        total = self.psfs.sum(axis=0)
+        outskirts = np.abs(self.psfs[:, total < 0.003 * total.max()]).sum(axis=1)
+        levels = (
+            self.given.alphas if self.given else outskirts if outskirts.all() else self.brightness
+        )
+        return np.asarray(levels / levels.max() * self.brightness.max())
 
     @cached_property
     def psf_width_px(self) -> float:
@@ -45,12 +98,27 @@ class Measurement:
         """Whether the pixels are too coarse to deconvolve, or to tell a fault from the sample."""
         return min(map(width_px, self.psfs)) < 2 and self.psf_width_px < LEAST_WIDTH_PX
 
+    @cached_property
+    def can_compare(self) -> bool:
+        """Whether there are several frames, large and fine enough to show how they differ."""
+        width, sums = (
+            max(map(width_px, self.psfs)),
+            np.abs(self.psfs).reshape(len(self.psfs), -1).sum(axis=1),
+        )
+        is_light = (
+            self.match_brightness and (self.brightness > 0.9 * sums).all()
+        )  # no negative lobes
+        return bool(
+            len(sums) > 1
+            and is_light
+            and FINE_WIDTH_PX <= width <= min(self.frames.shape[-2:]) / _LEAST_WIDTHS
+        )
+
     def within(self, window: Window | None) -> "Measurement":
         if window is None:
             return self
         unusable = None if self.unusable is None else self.unusable[..., *window]
-        haze = self.haze and (self.haze[0], self.haze[1][window])
-        return replace(self, frames=self.frames[..., *window], unusable=unusable, haze=haze)
+        return replace(self, frames=self.frames[..., *window], unusable=unusable)
 
     def plane(self, number: int) -> "Measurement":
         """One plane of a volume, with the PSFs in focus."""
@@ -59,17 +127,18 @@ class Measurement:
             frames=self.frames[:, number],
             psfs=self.psfs[:, self.psfs.shape[1] // 2],
             unusable=None if self.unusable is None else self.unusable[:, number],
+            given=None,
+            focus=None,
         )
 
     def turned(self) -> "Measurement":
-        """Swap y and x."""
-        return replace(
-            self,
-            frames=self.frames.swapaxes(-1, -2).copy(),
-            psfs=self.psfs.swapaxes(-1, -2),
-            unusable=None if self.unusable is None else self.unusable.swapaxes(-1, -2),
-            haze=self.haze and (self.haze[0], self.haze[1].T),
-        )
+        """Swap y and x of the frames, the PSFs and the mask."""
+        arrays = {name: getattr(self, name) for name in ("frames", "psfs", "unusable")}
+        return replace(self, **{k: a.swapaxes(-1, -2) for k, a in arrays.items() if a is not None})
+
+    def with_term(self, name: str, unknowns: int, **changes: Any) -> "Measurement":
+        """Make a copy with a term in it. No unknowns take that term out."""
+        return replace(self, unknowns={**self.unknowns, name: unknowns}, **changes)
 
     def corrected(self, *found: Correction, **arrays: Array | None) -> "Measurement":
         """Make a copy with other arrays. Of two corrections of one kind, it lists the larger."""

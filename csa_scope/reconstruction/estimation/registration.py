@@ -61,15 +61,18 @@ def align(
             elif register:
                 unclear.append(index)
     offset = 0.0
-    if offset_effects is not None and sums.all():
-        expected = gains * contrasts * sums / sums[reference]
-        offset = _offset(frames[0].size, means, expected, errors, offset_effects, reference)
-        if offset:  # light is never negative, so the darkest patch is a bound
-            darkest = (
-                ndimage.uniform_filter(frames, 5, axes=(-2, -1)).reshape(count, -1).min(axis=1)
-            )
-            bound = float(((darkest + 0.5) / offset_effects).min())
-            offset = 0.0 if offset > max(2 * bound, 0) else min(offset, bound)
+    if offset_effects is not None:
+        if sums.all():
+            expected = gains * contrasts * sums / sums[reference]
+            offset = _offset(frames[0].size, means, expected, errors, offset_effects, reference)
+        # Light is never negative, so the darkest patch is a bound. Its noise has an RMS of 1/5.
+        patches = ndimage.uniform_filter(frames, 5, axes=(-2, -1)).reshape(count, -1)
+        darkest = patches.min(axis=1)
+        bound = float(((darkest + 0.5) / offset_effects).min())
+        offset = min(offset, bound) * (0 < offset < 2 * bound)
+        lowest = np.percentile(patches[:, ::3], 2, axis=1)
+        if lowest.min() < -0.8 and (sums.all() or count == 1):
+            offset = float((lowest / offset_effects).min())
         means -= offset * offset_effects
     gains = _mean_gains(means, sums, reference, frames[0].size)
     return Alignment(shifts * steps, gains, offset, tuple(unclear))

@@ -254,6 +254,10 @@ class ImageSource:
             imaging.na, imaging.wavelength_nm, imaging.photons or imaging.law().photons
         )
         finer_nm = pixel_nm * min(self._aspect, 1)
+        if len(shape) == 2 and imaging.refractive_index and self._aspect == 1:
+            optics = imaging.model_dump(include={"na", "wavelength_nm", "refractive_index"})
+            (psf,) = psf_volume(model, pixel_nm, 1, (0, *shape), **optics, vectorial=True)
+            return psf, "vectorial Debye integral", model.fwhm_nm
         if len(shape) == 2:
             y, x = pixel_offsets(len(model.sample(finer_nm, max(shape))) // 2)
             return model.at(y * pixel_nm * self._aspect, x * pixel_nm), "Airy model", model.fwhm_nm

@@ -9,7 +9,9 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.calibration.saturation import SaturationFit, fit_frame_means
 from csa_scope.errors import CalibrationError
+from csa_scope.optics.pinhole import Pinhole
 from csa_scope.optics.psf import Psf
+from csa_scope.optics.pupil import defocus_waves
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import harmonic_psfs
 from csa_scope.storage.positions import StackIndex
@@ -41,6 +43,10 @@ class Saturation:
     """The standard deviation of log α between fluorophores in one place."""
     bend: float = 0.0
     """The law is multiplied by (1 + a) to this power."""
+    pinhole: Pinhole | None = None
+    z_step_um: float | None = None
+    compensated_per_um: float = 0.0
+    """By how much the logarithm of the power was raised from the first plane on, against depth."""
 
     def excitation(self, a: Array) -> Array:
         """The fluorescence at local saturation `a`, from all the fluorophores."""
@@ -50,12 +56,23 @@ class Saturation:
         total = sum(weight * self.law.excitation(a * rate) for rate, weight in rates)
         return np.asarray(total / math.sqrt(2 * math.pi) * (1 + a) ** float(self.bend))
 
-    def epsfs(self) -> Array:
-        """Compute the ePSFs. The top level's sums to 1, so the result keeps that frame's units."""
+    def detection(self, y_px: Array, x_px: Array, defocus_waves: Array) -> Array:
+        """The share of the fluorescence that the pinhole passes, if there is one."""
+        pinhole = self.pinhole
+        return pinhole.detection(y_px, x_px, defocus_waves) if pinhole else np.ones((), np.float32)
+
+    def unscaled_epsfs(self) -> Array:
+        """Compute F(α·h) for each level, or each harmonic of it, as the detector sees it."""
         if self.harmonics:
             epsfs = harmonic_psfs(self.law, self.psf, self.alphas[0], self.harmonics)
         else:
             epsfs = self.excitation(np.multiply.outer(self.alphas, self.psf).astype(np.float32))
+        y, x = np.ix_(*(np.arange(side) - side // 2 for side in self.psf.shape[-2:]))
+        return np.asarray(epsfs * self.detection(y, x, defocus_waves(self.psf, self.law.photons)))
+
+    def epsfs(self) -> Array:
+        """Compute the ePSFs. The top level's sums to 1, so the result keeps that frame's units."""
+        epsfs = self.unscaled_epsfs()
         return np.asarray(epsfs / epsfs[self.top].sum(), np.float32)
 
     @property

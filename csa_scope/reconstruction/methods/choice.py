@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 
+import numpy as np
+
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.reconstruction.estimation.focus.model import Focus
@@ -13,6 +15,9 @@ from csa_scope.reconstruction.inputs.stack import Stack
 from csa_scope.reconstruction.methods import METHODS
 from csa_scope.reconstruction.methods.joint import Deconvolution, Progress, solve_jointly
 from csa_scope.reconstruction.methods.method import Method
+
+_LEAST_RANGE = 0.3
+"""Of log α. Levels that differ less cannot test their calibration."""
 
 
 def require_suitable(stack: Stack, method: Method) -> None:
@@ -39,14 +44,25 @@ def analyse(
         raise InputError("Every pixel is clipped.")
     saturation, dark_level = stack.saturation, 0.0 if stack.dark_is_known else None
     top = saturation.top if saturation else None
-    can_refit = not stack.is_sax and stack.aspect == 1  # the pupil's model has square pixels
+    # The pupil's model has square pixels.
+    can_refit = (
+        saturation and np.ptp(np.log(saturation.alphas)) > _LEAST_RANGE and stack.aspect == 1
+    )
     unusable = checks.overexposed(frames, stack.clipped)
     return solve_jointly(
-        Measurement(frames, psfs, unusable, top, dark_level, not stack.is_sax, order=stack.order),
+        Measurement(
+            frames,
+            psfs,
+            unusable,
+            top,
+            dark_level,
+            not stack.is_sax,
+            order=stack.order,
+            given=saturation if can_refit else None,
+        ),
         strength=method.strength,
         as_given=method.as_given,
         memory_gib=method.memory_gib,
-        saturation=saturation if can_refit else None,
         focus=Focus(stack.earlier_focus) if stack.earlier_focus else None,
         start=start,
         progress=progress,

@@ -5,12 +5,12 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Grid
-from csa_scope.reconstruction.estimation.survey import Survey
+from csa_scope.reconstruction.estimation.statistics import Statistics
 
 _WINDOW_PX = 3
 
 
-def denoised(survey: Survey, image: Array, recorded: Array) -> Array:
+def denoised(stats: Statistics, image: Array, recorded: Array) -> Array:
     """Blur the object back into the reference frame, and restore whatever is more than noise.
 
     What the model misses is shrunk by the James–Stein rule, which cannot raise the expected error
@@ -21,7 +21,7 @@ def denoised(survey: Survey, image: Array, recorded: Array) -> Array:
     Returns:
         The frame, in the units of `image`.
     """
-    measurement, index, noise = survey.measurement, survey.reference, survey.noise
+    measurement, index, noise = stats.measurement, stats.reference, stats.noise
     frame, psf = measurement.frames[index] - np.float32(noise.offset), measurement.psfs[index]
     grid = Grid.around(image.shape, np.minimum(psf.shape, 8))
     model = grid.crop(grid.invert(grid.transform(grid.extend(image)) * grid.transfer(psf)))

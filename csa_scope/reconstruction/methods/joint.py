@@ -1,25 +1,24 @@
 """The csa method from end to end: estimate the measurement model, then solve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from csa_scope import notebook
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.estimation.estimate import estimate
+from csa_scope.reconstruction.estimation.focus.fit import with_focus
 from csa_scope.reconstruction.estimation.focus.model import Focus
-from csa_scope.reconstruction.estimation.focus.sharpness import excess_width
+from csa_scope.reconstruction.estimation.focus.sharpness import narrowed
+from csa_scope.reconstruction.estimation.lopsided import allowing_for_bleaching
 from csa_scope.reconstruction.estimation.measurement import LEAST_WIDTH_PX, Measurement, Window
 from csa_scope.reconstruction.estimation.noise import Noise
-from csa_scope.reconstruction.estimation.sample.bleaching import allowing_for_bleaching
-from csa_scope.reconstruction.estimation.sample.bright import bright_part, without_part
+from csa_scope.reconstruction.estimation.sample.bright import bright_part
 from csa_scope.reconstruction.estimation.scan.noise_colour import whitened
-from csa_scope.reconstruction.estimation.survey import Survey, survey
-from csa_scope.reconstruction.inputs.stack import Saturation
+from csa_scope.reconstruction.estimation.statistics import Statistics, measure
 from csa_scope.reconstruction.methods.denoise import denoised
 from csa_scope.reconstruction.solver.problem import prepare
 from csa_scope.reconstruction.solver.solve import missing_light, solve
@@ -53,12 +52,17 @@ class Deconvolution:
     warnings: tuple[str, ...]
     measurement: Measurement
     """The frames and PSFs after all corrections."""
-    focus: Focus | None = None
-    """How the PSFs depart from their calibration, if they do."""
     bleached: float = 0.0
     """The share of the dye that the stack cost, as far as the PSFs allow for it."""
     bright: Array | None = None
     """The part of `image` that very bright objects have, if there are any. It is not judged."""
+    unsectioned: Measurement | None = None
+    """`measurement` before the light from out of focus was taken out, if any was."""
+
+    @property
+    def focus(self) -> Focus | None:
+        """How the PSFs depart from their calibration, if they do."""
+        return self.measurement.focus
 
     @property
     def corrections(self) -> tuple[Correction, ...]:
@@ -84,38 +88,30 @@ def solve_jointly(
     strength: float = 1.0,
     as_given: bool = False,
     memory_gib: float | None = None,
-    saturation: Saturation | None = None,
     focus: Focus | None = None,
     start: Deconvolution | None = None,
     progress: Progress | None = None,
 ) -> Deconvolution:
     """Correct the frames unless `as_given`, and deconvolve them.
 
-    With the `saturation` that the PSFs came from, they may be refitted. `focus` and `start` are
-    what an earlier stack gave.
+    `focus` and `start` are what an earlier stack gave.
     """
-    window, bleached = pilot_window(given.frames), 0.0
+    window = pilot_window(given.frames)
     if as_given:
-        found, focus = survey(given, window), None
+        found, unsectioned = allowing_for_bleaching(measure(given, window)), None
     else:
-        found, focus = estimate(given, window, saturation, start.focus if start else focus)
-    if given.order and given.frames.ndim == 3:
-        found, bleached = allowing_for_bleaching(found)
+        found, unsectioned = estimate(with_focus(given, start.focus if start else focus), window)
     measurement = found.measurement
     if measurement.noise_excess is not None:
-        found = survey(whitened(measurement), window)
+        found = measure(whitened(measurement), window)
     image, padded, iterations, smoothing = _solved(found, strength, memory_gib, start, progress)
-    rest, bright = found, None if as_given else bright_part(found, image)
-    if bright:
-        rest = survey(without_part(found, bright[0]), window)
-        measurement = measurement.corrected(bright[1])
-    if found.measurement.is_coarse:
+    if measurement.is_coarse:
         image = denoised(found, image, given.frames)
-    elif not as_given and (excess := excess_width(rest, image)):
-        image, measurement = (
-            ndimage.gaussian_filter(image, excess[0]),
-            measurement.corrected(excess[1]),
-        )
+    elif not as_given and (narrower := narrowed(replace(found, measurement=measurement), image)):
+        measurement, found = narrower, measure(whitened(narrower), window)
+        image, padded, iterations, smoothing = _solved(found, strength, memory_gib, None, progress)
+    if bright := None if as_given else bright_part(found, image):
+        measurement = measurement.corrected(bright[1])
     return Deconvolution(
         image=image,
         surround=padded,
@@ -124,19 +120,19 @@ def solve_jointly(
         shifts_px=found.alignment.shifts_px,
         gains=found.alignment.gains,
         noise=found.noise,
-        resolution_px=1 / rest.cutoff if rest.cutoff else None,
+        resolution_px=1 / found.cutoff if found.cutoff else None,
         iterations=iterations,
         smoothing=smoothing,
         warnings=_warnings(found, given),
         measurement=measurement,
-        focus=focus,
-        bleached=bleached,
+        unsectioned=unsectioned,
+        bleached=measurement.bleached,
         bright=bright[0] if bright else None,
     )
 
 
 def _solved(
-    found: Survey,
+    found: Statistics,
     strength: float,
     memory_gib: float | None,
     start: Deconvolution | None,
@@ -162,7 +158,7 @@ def _solved(
     return image, padded, iterations, solution.smoothing
 
 
-def _warnings(found: Survey, given: Measurement) -> tuple[str, ...]:
+def _warnings(found: Statistics, given: Measurement) -> tuple[str, ...]:
     warnings = []
     if unclear := found.alignment.unclear:
         warnings.append(

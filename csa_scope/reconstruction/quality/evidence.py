@@ -1,28 +1,30 @@
 """The evidence for a result: its resolution, its residuals, and the verdict on the image."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from csa_scope.arrays import Array
-from csa_scope.reconstruction.estimation.measurement import Measurement
-from csa_scope.reconstruction.estimation.sample.bright import without_part
-from csa_scope.reconstruction.estimation.scan.noise_colour import whitened
-from csa_scope.reconstruction.estimation.survey import survey
+from csa_scope.reconstruction.estimation.measurement import FINE_WIDTH_PX, Measurement
+from csa_scope.reconstruction.estimation.model import Model
+from csa_scope.reconstruction.estimation.scan.noise_colour import ripple, whitened
 from csa_scope.reconstruction.inputs.stack import Stack
 from csa_scope.reconstruction.methods.alignment import placed_psfs
 from csa_scope.reconstruction.methods.choice import analyse, corrected_stack
 from csa_scope.reconstruction.methods.joint import Deconvolution
 from csa_scope.reconstruction.methods.method import Method
-from csa_scope.reconstruction.quality import causes
-from csa_scope.reconstruction.quality.misfit import ErrorBudget, Residuals
+from csa_scope.reconstruction.quality import verdict as judging
+from csa_scope.reconstruction.quality.metrics import relative_error
+from csa_scope.reconstruction.quality.misfit import ErrorBudget, Residuals, relative_noise
 from csa_scope.reconstruction.quality.model_check import ModelCheck
 from csa_scope.reconstruction.quality.resolution import RingCorrelation, ring_correlations
 
-LEAST_SIDE_PX = 64
-"""Of a field whose resolution can be measured."""
+LEAST_SIDE_PX, _LEAST_JUDGED_PX = 64, 56
+"""Of a field whose resolution can be measured, and of one whose edges do not pass for a misfit."""
+_FELT_RESIDUAL = 0.06
+"""The share of the bright parts at which a residual halves the support."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,9 @@ class Evidence:
     support: Array | None = None
     """For each pixel, from 0 to 1: how well the data support the image's fine detail there."""
     budget: ErrorBudget | None = None
+    measures: judging.Measures | None = None
+    is_explained: bool = False
+    """Whether the model that the image was made with explains the data."""
 
     @property
     def passed(self) -> bool:
@@ -68,6 +73,10 @@ class Evidence:
 
     @property
     def verdict(self) -> str:
+        if self.problems and self.is_explained:
+            return "The model explains the data, but this image is not their best. Do not quote it."
+        if self.measures and "shot_noise" in self.measures.failed:
+            return "These data hold too little light. Do not quote this result's resolution."
         if self.problems:
             return "The model does not explain these data. Do not quote this result's resolution."
         return "The model explains the data."
@@ -78,6 +87,8 @@ class Evidence:
             "passed": self.passed,
             "verdict": self.verdict,
             "problems": list(self.problems),
+            "measures": self.measures
+            and {k: round(v, 4) for k, v in asdict(self.measures).items()},
             "frc_nm": {
                 name: period * pixel_nm if period and pixel_nm else None
                 for name, period in (periods or {"raw": None}).items()
@@ -103,50 +114,56 @@ def gather_evidence(
     image, padded = _in_window(written), joint.surround.copy()
     if method.name != "csa":
         padded[tuple(map(slice, image.shape))] = image
-    residuals = Residuals.of(_placed(corrected_stack(recorded, joint), joint), padded)
+    shown = own = Residuals.of(_placed(recorded, joint, joint.measurement), padded)
     best, part = joint, recorded.within(joint.window)
     if method.as_given or method.strength != 1:
         best, recorded = analyse(part, Method()), part
-    stack, best_image = corrected_stack(recorded, best), _in_window(best)
-    measurement, stack = _placed(stack, best), stack.within(best.window)
-    white = whitened(measurement)
-    if best.bright is not None:  # it would decide the resolution and the errors too
-        bright = best.bright[best.window or ...]
-        white = without_part(survey(white), bright)
-        image, best_image = image * (bright == 0), best_image * (bright == 0)
+    section, whole = (_placed(recorded, best, m) for m in (best.measurement, best.unsectioned))
+    if best is not joint or method.name != "csa":
+        own = Residuals.of(section, best.surround)
+    model = Model(whitened(best.unsectioned or best.measurement), best.window)
+    budget, check = ErrorBudget.of(model, best.image), ModelCheck.of(part, best)
+    linearity, weights = check and check.linearity, _weights(best, model.stats.width_px)
+    distance = relative_error(image * weights, _in_window(best) * weights, min(weights.shape) // 16)
+    compression = linearity.compression * linearity.compresses if linearity else 0.0
+    echo = ripple(whole.frames[best.reference]) * (model.stats.width_px >= FINE_WIDTH_PX)
+    is_fitted = not (section.is_coarse and len(section.frames) == 1)
+    measures = judging.Measures(
+        judging.disagreement(model, budget) * (min(weights.shape) >= _LEAST_JUDGED_PX),
+        own.overall * float(section.frames.mean() / whole.frames.mean()) * is_fitted,
+        judging.surprise(model),
+        max(float(budget.is_smoothed), compression, echo),
+        relative_noise(whole, best.noise) if best.resolution_px else 1,
+        distance / budget.solved if best.image.any() else 0,
+    )
+    del model
+    causes = judging.causes(measures, own, best, method, echo)
+    of_rig = tuple(causes[name] for name in ("nonlinearity", "surprise") if name in causes)
 
-    model, worst, budget = ModelCheck.of(part, best), residuals.worst, None
-    alphas = stack.saturation.alphas if stack.saturation else np.ones(len(stack.frames))
+    stack, worst = corrected_stack(recorded, best).within(best.window), shown.worst
+    section, whole = whitened(section), whitened(whole)
     if stack.is_volume:  # its resolution is the lateral one of its brightest plane
         plane = brightest_plane(image)
-        white, worst, stack = white.plane(plane), worst[plane], stack.plane(plane)
-        problems = causes.beyond_correction(best, None, alphas)
-    else:
-        budget = ErrorBudget.of(seen := survey(white), best_image)
-        problems = causes.beyond_correction(best, seen, alphas)
-        problems += causes.of_detector(model, measurement)
-    problems += causes.of_misfit(residuals, budget)
-    if method.name != "csa" or best is not joint:
-        problems += causes.of_method(image, best_image, budget, method, best)
-
-    correlations: dict[str, RingCorrelation] = {}
-    support = None
-    if min(image.shape[-2:]) >= LEAST_SIDE_PX:
-        correlations, support = ring_correlations(white, stack, method, budget)
+        whole, worst, stack = whole.plane(plane), worst[plane], stack.plane(plane)
+    correlations, support = dict[str, RingCorrelation](), None
+    if min(weights.shape) >= LEAST_SIDE_PX:
+        correlations, support = ring_correlations(whole, section, stack, method, budget, weights)
     if support is not None:
         support *= ~stack.clipped.all(axis=0)
-        support /= 1 + (ndimage.gaussian_filter(worst, 2) / causes.MOST_MISFIT) ** 4
+        support /= 1 + (ndimage.gaussian_filter(worst, 2) / _FELT_RESIDUAL) ** 4
     filters = [c.size for c in best.corrections if c.kind.startswith("filter")]
     return Evidence(
         correlations,
-        residuals.chi_squared,
-        residuals.misfits,
+        shown.chi_squared,
+        shown.misfits,
         worst,
-        model,
-        tuple(problems),
+        check and replace(check, problems=of_rig),
+        tuple(dict.fromkeys(causes.values())),
         max(filters, default=0.0),
         support,
         budget,
+        measures,
+        set(measures.failed) <= {"distance"} and not (method.as_given and best.corrections),
     )
 
 
@@ -160,13 +177,21 @@ def _in_window(solution: Deconvolution) -> Array:
     return solution.image[..., *solution.window] if solution.window else solution.image
 
 
-def _placed(corrected: Stack, solution: Deconvolution) -> Measurement:
+def _weights(solution: Deconvolution, width_px: float) -> Array:
+    """y × x: 1, but 0 around very bright objects, which would decide everything."""
+    if solution.bright is None:
+        return np.ones(_in_window(solution).shape[-2:], np.float32)
+    near = ndimage.maximum_filter(solution.bright[solution.window or ...] > 0, round(7 * width_px))
+    return np.asarray(1 - ndimage.gaussian_filter(near.astype(np.float32), width_px))
+
+
+def _placed(recorded: Stack, solution: Deconvolution, frames: Measurement | None) -> Measurement:
     """The window's frames, with nothing left to find: the PSFs hold the shifts and gains."""
-    part = solution.measurement.within(solution.window)
+    part = (frames or solution.measurement).within(solution.window)
     return replace(
         part,
         frames=part.frames - np.float32(solution.noise.offset),
-        psfs=placed_psfs(corrected, solution),
+        psfs=placed_psfs(corrected_stack(recorded, solution), solution),
         reference=solution.reference,
         dark_level=0.0,
         register=False,

@@ -7,16 +7,14 @@ import numpy as np
 from scipy import ndimage
 
 from csa_scope.arrays import Array
+from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.blur import Grid, squared
-from csa_scope.reconstruction.estimation.linear import Linear
 from csa_scope.reconstruction.estimation.measurement import Measurement
-from csa_scope.reconstruction.estimation.noise import noise_level
-from csa_scope.reconstruction.estimation.survey import Survey
-from csa_scope.reconstruction.spectrum import windowed_spectra
+from csa_scope.reconstruction.estimation.model import Model
+from csa_scope.reconstruction.estimation.noise import Noise, noise_level
+from csa_scope.reconstruction.spectrum import Rings, windowed_spectra
 
 _SMOOTHING_PX = 2.0
-_LEAST_SIDE_PX = 56
-"""In a smaller field, what lies beyond the edges cannot be told from a misfit."""
 _SUSPECT_SNR = 300
 """Of a frame's bright parts. Few detectors count enough photons for that."""
 
@@ -73,55 +71,82 @@ class ErrorBudget:
     is_smoothed: bool = False
     """Whether the noise has been filtered out of the finest detail, so that its size is unknown."""
 
+    @property
+    def solved(self) -> float:
+        """The solver's own error. It does better than that filter on sparse samples."""
+        return float(0.33 * min(self.expected, 0.35) ** 0.6)
+
     @classmethod
-    def of(cls, survey: Survey, image: Array) -> "ErrorBudget":
-        """Work out the errors of `image`, the solution in the survey's window."""
-        linear = Linear.at(survey, 1, survey.window)
-        for _ in range(2):  # the edges count as misfit until they are mended
-            linear = linear.with_mended_edges(10)
-        grid, rings, transfer = linear.grid, linear.rings, linear.blur.power
-        power = squared(linear.unexplained_spectra) / len(linear.frames)
-        # The window favours the middle of the field, whose noise need not be that of the whole.
-        white = max(float(np.median(rings.mean(power)[rings.frequencies > 0.3])), 1)
-        peak_snr = float(np.percentile(linear.frames, 99.8))
-        white = max(white, (0.003 * peak_snr) ** 2)  # nor is any rig so clean
-        floor = np.maximum(linear.floor / white - 3 / np.sqrt(rings.counts), 1)
-        noise = np.maximum(rings.spread(floor), _streaks(power / white, linear))
-        image = image / np.float32(survey.unit)
-        detail = rings.spread(rings.mean(squared(windowed_spectra(image[None], grid))))
+    def of(cls, survey: Model, image: Array) -> "ErrorBudget":
+        """Work out the errors of `image`, the solution of the whole field, by its model."""
+        linear, stats = survey.linear, survey.stats
+        rings, transfer = linear.band.rings, linear.blur.power
+        # A pattern may fill only a small part of its ring.
+        ratios = linear.residual_power / rings.spread(linear.expected)
+        ratios, freedom = (
+            ndimage.uniform_filter(a, 5, mode="nearest")
+            for a in (ratios, rings.spread(linear.freedom))
+        )
+        ratios = ratios / freedom / (1 + 3 / np.sqrt(freedom))
+        excess = np.maximum(rings.spread(linear.excess), ratios) - 1
+        # Bright objects count for less here too.
+        small = (
+            linear.blur.sampling.reduce(image[..., *linear.part or ()] / np.float32(stats.unit))
+            * linear.window
+        )
+        noise = float(linear.expected[-1])
+        detail = rings.spread(
+            rings.mean(
+                squared(
+                    linear.grid.transform(small - linear.window * np.vdot(small, linear.window))[
+                        None
+                    ]
+                )
+            )
+        )
         snr = np.minimum(rings.spread(linear.signal), 3 * linear.object_power * transfer)
         passed = snr / (1 + snr)
-        gain = passed**2 / np.maximum(transfer, 0.3 * rings.spread(rings.mean(transfer)) + 1e-30)
-        total = float(np.mean(image**2)) + 1e-30
-        expected = math.sqrt(float(np.mean(gain + detail * (1 - passed) ** 2)) / total)
-        added = math.sqrt(float(np.mean(gain * (noise - 1))) / total)
-        added *= min(grid.frame) >= _LEAST_SIDE_PX
+        gain = passed**2 / np.maximum(transfer, 0.3 * rings.spread(linear.band.transfer) + 1e-30)
+        gain *= noise / (float(np.vdot(small, small)) + 1e-30)
+        lost = float(np.mean(detail * (1 - passed) ** 2)) / (float(np.vdot(small, small)) + 1e-30)
         # The ring correlation of two halves is 1/7 where their sum has this signal-to-noise ratio.
-        spoilt = (level := rings.mean(noise)) > 1.3
-        lost = (spoilt & (linear.signal < level / 3)) | (
-            rings.mean(transfer) < 1e-8 * transfer.max()
+        is_lost = (linear.excess > 1.2) & (linear.signal < linear.power / 3)
+        is_lost |= linear.band.transfer < 1e-8 * transfer.max()
+        cycles = rings.frequencies / linear.step
+        last = np.flatnonzero(is_lost & (cycles > (stats.cutoff or 0) / 2))
+        finest_px = 1 / float(cycles[last[0]]) if last.size else 0.0
+        is_smoothed = _is_smoothed(stats.measurement.within(stats.window), stats.reference)
+        expected, added = (
+            math.sqrt(e + 1e-30) for e in (gain.mean() + lost, np.mean(gain * excess))
         )
-        last = np.flatnonzero(lost & (rings.frequencies > (survey.cutoff or 0) / 2))
-        # The solver does better than a linear filter on sparse samples, whose errors are large.
-        expected = 0.33 * min(expected, 0.35) ** 0.6
-        finest_px = 1 / float(rings.frequencies[last[0] if last.size else -1])
-        return cls(expected, added, finest_px, peak_snr >= _SUSPECT_SNR and _is_smoothed(linear))
+        return cls(expected, added, finest_px, is_smoothed)
 
 
-def _is_smoothed(linear: Linear) -> bool:
-    """Whether what the frames hold beyond the optical band is anything but white noise."""
-    cycles, transfer = linear.rings.frequencies, linear.rings.mean(linear.blur.power)
-    edge = cycles[transfer < 1e-6 * transfer.max()].min(initial=0.44)
-    power = linear.rings.mean(squared(windowed_spectra(linear.frames, linear.grid)))
-    near, far = (np.median(power[np.abs(cycles - at) < 0.03]) for at in (edge + 0.02, 0.46))
-    return bool(near > 6 * far or far < 0.03 * len(linear.frames))
+def relative_noise(measurement: Measurement, noise: Noise) -> float:
+    """The noise of a typical focal spot in all frames together, over its light."""
+    psf = measurement.psfs[measurement.reference]
+    side = max(round(width_px(psf)), 1)
+    light = (
+        ndimage.uniform_filter(np.abs(measurement.frames.sum(axis=0)), side, axes=(-2, -1))
+        * side**2
+    )
+    typical = float(np.vdot(light, light)) / float(light.sum(dtype=float) + 1e-30)
+    read = noise.read_noise**2 * side**2 * len(measurement.frames)
+    # A photon sees itself in its own spot.
+    return math.sqrt(noise.gain * typical + read) / max(typical - noise.gain, 1e-3 * typical, 1e-30)
 
 
-def _streaks(power: Array, linear: Linear) -> Array:
-    """Noise that runs along rows or columns shows beyond the band, and is as strong inside it."""
-    y, x = map(np.abs, linear.grid.frequencies)
-    if linear.is_open[y >= 0.3, 0].any():
-        return np.ones_like(power)
-    rows, columns = power[y >= 0.3].mean(axis=0), power[:, x >= 0.3].mean(axis=1)
-    rows, columns = (np.where(p > 1.6, p, 1) for p in (rows, columns))
-    return np.asarray(np.maximum.outer(columns, rows))
+def _is_smoothed(part: Measurement, reference: int) -> bool:
+    """Whether the frame is too clean to be true, and its finest detail is no white noise."""
+    frame, (*_, rows, columns) = part.frames[reference], part.frames.shape
+    if np.percentile(frame, 99.8) < _SUSPECT_SNR * noise_level(frame) or part.is_coarse:
+        return False
+    rings = Rings(Grid((rows, columns), (rows, columns)))
+    planes, psf = frame.reshape(-1, rows, columns), part.psfs[reference]
+    transfer = rings.mean(squared(rings.grid.transfer(psf.reshape(-1, *psf.shape[-2:]))))
+    edge = rings.frequencies[transfer < 1e-6 * transfer.max()].min(initial=0.44)
+    power = rings.mean(squared(windowed_spectra(planes, rings.grid))) / len(planes)
+    near, far = (
+        np.median(power[np.abs(rings.frequencies - at) < 0.04]) for at in (edge + 0.02, 0.46)
+    )
+    return bool(near > 6 * far or far < 0.03 * (1e-4 * np.abs(frame).max()) ** 2)

@@ -52,28 +52,43 @@ class RingCorrelation:
 
 
 def ring_correlations(
-    white: Measurement, stack: Stack, method: Method, budget: ErrorBudget | None
+    whole: Measurement,
+    section: Measurement,
+    stack: Stack,
+    method: Method,
+    budget: ErrorBudget,
+    weights: Array,
 ) -> tuple[dict[str, RingCorrelation], Array | None]:
-    """Compute the FRCs of corrected frames with white noise, and where two solutions agree."""
-    plainest, parts = plainest_frame(stack, white.frames), _halves(white.frames)
-    psf = stack.saturation.psf if stack.saturation and not stack.is_sax else white.psfs[plainest]
-    finest_px = budget.finest_px if budget else 0.0
-    limit_px = max(_optical_limit_px(psf), finest_px)
+    """Compute the FRCs of corrected frames with white noise, and where two solutions agree.
+
+    The linear FRCs are of the `whole` light, since both halves share what was taken out to leave
+    the `section`. The halves of a volume are not solved.
+    """
+    plainest, parts = plainest_frame(stack, whole.frames), _halves(whole.frames * weights)
+    psf = stack.saturation.psf if stack.saturation and not stack.is_sax else whole.psfs[plainest]
+    has_pinhole = stack.saturation and stack.saturation.pinhole
+    limit_px = max(
+        _optical_limit_px(whole.psfs[plainest] if has_pinhole else psf), budget.finest_px
+    )
     found = {"raw": RingCorrelation.of(parts[0, plainest], parts[1, plainest], limit_px)}
     if method.name != "csa":
         return found, None
-    psfs, sigmas = _halved(white.psfs), noise_levels(white.frames)
+    psfs, sigmas = _halved(whole.psfs), noise_levels(whole.frames * weights)
     first, second = (_combined(part / sigmas, psfs / sigmas) for part in parts)
-    found["linear"] = RingCorrelation.of(first, second, finest_px)
-    if budget is None:
+    found["linear"] = RingCorrelation.of(first, second, budget.finest_px)
+    if section.frames.ndim > 3:
         return found, None
-    halves = (replace(white, frames=part, psfs=psfs, unusable=None, order=None) for part in parts)
+    halves = (
+        replace(section, frames=f, psfs=psfs, unusable=None, order=None)
+        for f in _halves(section.frames)
+    )
     first, second = (
         solve_jointly(h, strength=method.strength, as_given=True).image for h in halves
     )
-    found["csa"] = RingCorrelation.of(first, second)
+    weights = _halves(weights[None])[0, 0]
+    found["csa"] = RingCorrelation.of(first * weights, second * weights)
     agreement = _agreement(first, second, (found["linear"].period_px or 16) / 2)
-    odd = [(0, side % 2) for side in white.frames.shape[1:]]
+    odd = [(0, side % 2) for side in whole.frames.shape[1:]]
     return found, np.pad(agreement.repeat(2, 0).repeat(2, 1), odd, "edge")
 
 

@@ -1,4 +1,4 @@
-"""From a surveyed stack to a small, well-scaled least-squares problem."""
+"""From a measured stack to a small, well-scaled least-squares problem."""
 
 from dataclasses import dataclass, replace
 
@@ -7,7 +7,7 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import Blur, Sampling
 from csa_scope.reconstruction.estimation.measurement import Measurement, Window
-from csa_scope.reconstruction.estimation.survey import SHIFT_ALLOWANCE_PX, Survey
+from csa_scope.reconstruction.estimation.statistics import SHIFT_ALLOWANCE_PX, Statistics
 from csa_scope.reconstruction.solver.compression import compression_matrix
 
 _OPAQUE = 1e-5
@@ -28,15 +28,15 @@ class Scales:
     """Σ|Ψ|² there."""
 
     @classmethod
-    def of(cls, survey: Survey) -> "Scales":
-        band, step = survey.band, survey.blur.sampling.step
+    def of(cls, stats: Statistics) -> "Scales":
+        band, step = stats.band, stats.blur.sampling.step
         cycles = band.rings.frequencies / step
         logs = np.log(np.maximum.accumulate(band.transfer[::-1])[::-1] + 1e-30)
         limit = float(np.interp(-logs[0] - np.log(_OPAQUE), -logs, cycles))
-        cutoff = min(survey.cutoff or limit / 4, limit)
-        light = np.tensordot(_throughput(survey.blur), survey.frames, 1) / step
+        cutoff = min(stats.cutoff or limit / 4, limit)
+        light = np.tensordot(_throughput(stats.blur), stats.frames, 1) / step
         edge_power = float(np.exp(np.interp(cutoff, cycles, logs)))
-        width = min(survey.measurement.psf_width_px, 2 / limit)
+        width = min(stats.measurement.psf_width_px, 2 / limit)
         return cls(max(float(light.mean()), 1e-3), width, cutoff, edge_power)
 
 
@@ -44,7 +44,7 @@ class Scales:
 class Problem:
     """A few compressed channels whose noise has a mean variance of 1."""
 
-    survey: Survey
+    stats: Statistics
     scales: Scales
     compression: Array
     """Compressed channels × frames."""
@@ -63,38 +63,38 @@ class Problem:
 
     def on(self, window: Window) -> "Problem":
         """The same analysis applied to another part of the field."""
-        part = self.survey.measurement.within(window)
+        part = self.stats.measurement.within(window)
         sampling = Sampling.around(part.frames.shape[1:], self.padding, self.blur.sampling.step)
         return replace(
             self,
-            blur=_compressed(self.survey.blur_on(sampling), self.compression),
-            frames=np.tensordot(self.compression, self.survey.whitened(part, sampling), 1),
+            blur=_compressed(self.stats.blur_on(sampling), self.compression),
+            frames=np.tensordot(self.compression, self.stats.whitened(part, sampling), 1),
             usable=_usable(part, self.apart, len(self.compression)),
         )
 
 
-def prepare(survey: Survey) -> Problem:
-    """Set up the least-squares problem for the survey's window."""
-    whole, blur = survey.measurement, survey.blur
+def prepare(stats: Statistics) -> Problem:
+    """Set up the least-squares problem for the stats's window."""
+    whole, blur = stats.measurement, stats.blur
     sampling, unusable = blur.sampling, whole.unusable
     apart = np.array([unusable is not None and unusable[i].any() for i in range(len(whole.psfs))])
-    scales = Scales.of(survey)
+    scales = Scales.of(stats)
     penalty = scales.edge_power * (sampling.data.radius / sampling.step / scales.cutoff) ** 4
     compression = compression_matrix(blur, penalty, apart)
-    travel = np.ceil(np.ptp(survey.alignment.shifts_px, axis=0)).astype(int)
-    padding = survey.padding + (travel if travel.max() > SHIFT_ALLOWANCE_PX else SHIFT_ALLOWANCE_PX)
+    travel = np.ceil(np.ptp(stats.alignment.shifts_px, axis=0)).astype(int)
+    padding = stats.padding + (travel if travel.max() > SHIFT_ALLOWANCE_PX else SHIFT_ALLOWANCE_PX)
     if travel.max() > SHIFT_ALLOWANCE_PX:
         grid = sampling.grid
-        blur = survey.blur_on(Sampling.around(grid.frame, padding, sampling.step, grid.elongation))
+        blur = stats.blur_on(Sampling.around(grid.frame, padding, sampling.step, grid.elongation))
     return Problem(
-        survey,
+        stats,
         scales,
         compression,
         apart,
         padding,
         _compressed(blur, compression),
-        np.tensordot(compression, survey.frames, 1),
-        _usable(whole.within(survey.window), apart, len(compression)),
+        np.tensordot(compression, stats.frames, 1),
+        _usable(whole.within(stats.window), apart, len(compression)),
     )
 
 

@@ -160,6 +160,6 @@ def _fitted_guess(problem: Problem, padded: Array) -> Array | None:
 def _weights(problem: Problem, frames: Array) -> Array:
     """Inverse variances of the pixels, if the compressed channels show this light, of mean 1."""
     light = np.maximum(dot(problem.throughput, frames), 0) / problem.blur.sampling.step
-    shot = min(problem.survey.shot_share, _MAX_SHOT_SHARE)
+    shot = min(problem.stats.shot_share, _MAX_SHOT_SHARE)
     weights = 1 / (shot * light + 1 - shot)
     return np.asarray(weights if problem.usable is None else weights * problem.usable)

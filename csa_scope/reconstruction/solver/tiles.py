@@ -59,7 +59,7 @@ def solve_in_tiles(
     progress: Callable[[Array], None] | None,
 ) -> Array:
     """Solve the whole field tile by tile, with the pilot's decisions and in its units."""
-    frames = pilot.survey.measurement.frames
+    frames = pilot.stats.measurement.frames
     margin = 2 * math.ceil(max(_MARGIN_WIDTHS * pilot.scales.width_px, *pilot.padding[-2:]) / 2)
     counts = _tile_counts(pilot, frames.shape[1:], margin, memory_gib)
     image = np.zeros(frames.shape[1:], np.float32)
@@ -85,7 +85,7 @@ def require_room(problem: Problem, memory_gib: float | None) -> None:
 def _needed_gib(problem: Problem, sides: Array) -> float:
     per_frame = _ARRAYS_PER_FRAME / problem.blur.sampling.step**2
     arrays = (
-        _ARRAYS[len(sides) - 2] + per_frame * len(problem.frames) + 2 * len(problem.survey.sigma)
+        _ARRAYS[len(sides) - 2] + per_frame * len(problem.frames) + 2 * len(problem.stats.sigma)
     )
     return 4 * arrays * float(np.prod(sides + problem.padding)) / 2**30
 

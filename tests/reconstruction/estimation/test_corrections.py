@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 from csa_scope import deconvolve
 from csa_scope.analysis import relative_error
 from csa_scope.reconstruction.estimation.measurement import Measurement
-from csa_scope.reconstruction.estimation.scan import pixels, zigzag
+from csa_scope.reconstruction.estimation.scan import bidirectional, pixels
 from csa_scope.reconstruction.solver import tiles
 from support import (
     ALPHAS,
@@ -173,7 +173,7 @@ def test_flicker_of_a_hazy_sample_is_not_taken_for_a_dark_level(scene):
 
 def test_a_large_field_is_corrected_beyond_the_part_that_was_surveyed(monkeypatch):
     monkeypatch.setattr(tiles, "PILOT_PIXELS", 160**2)
-    monkeypatch.setattr("csa_scope.reconstruction.estimation.scan.lines._BAND_PIXELS", 1)
+    monkeypatch.setattr("csa_scope.reconstruction.estimation.terms._BAND_SAMPLES", 1)
     light, psfs, truth = saturated_stack(240, 1e9)
     light, (y, x) = light / 1e6, np.indices(truth.shape)
     gains = np.random.default_rng(0).normal(1, 0.04, (4, 240, 1))
@@ -206,7 +206,7 @@ def test_any_bidirectional_offset_is_taken_out(scene, offset, sign, is_own):
     light, psfs = scene[:2]
     shifts = sign * offset * (Y % 2 - 0.5 * is_own)
     frames = moved(light, 0, shifts).astype(np.float32)
-    found = zigzag.without_zigzag_or_spikes(
+    found = bidirectional.without_offset_or_spikes(
         Measurement(frames, psfs, order="lines" if is_own else None)
     )
     assert sizes_of(found) == {"bidirectional": pytest.approx(offset, abs=0.06)}
@@ -219,8 +219,7 @@ def test_photons_in_the_dark_are_neither_spikes_nor_a_border(rate, seed):
     random = np.random.default_rng(seed)
     counts = random.poisson(rate * (X > 20) * np.minimum(X / 40, 1) ** 8, (2, SIZE, SIZE))
     given = Measurement(random.gamma(6 * counts, 5).astype(np.float32), two_photon_epsfs()[:2])
-    assert pixels.without_spikes(pixels.without_borders(given)) is given
-    assert pixels.without_lost_lines(given) is given
+    assert pixels.without_spikes(pixels.without_blank_lines(given)) is given
 
 
 @pytest.mark.parametrize("seed", [0, 2])
@@ -252,7 +251,7 @@ def test_spikes_are_found_behind_a_large_offset(scene):
     light, psfs = scene[:2]
     frames, hit = counted(moved(light, 0, 5.5 * (Y % 2))), noise(0, 0, 0) > 3.2
     hit[..., :8] = hit[..., -8:] = False
-    found = zigzag.without_zigzag_or_spikes(Measurement(frames + 1000 * hit, psfs))
+    found = bidirectional.without_offset_or_spikes(Measurement(frames + 1000 * hit, psfs))
     assert sizes_of(found)["spikes"] >= 0.95 * hit.sum()
     assert found.unusable[..., :3].all()  # which only one direction saw
     assert not found.unusable[..., 4:].any()

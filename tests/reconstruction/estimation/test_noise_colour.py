@@ -7,7 +7,7 @@ from scipy import ndimage, signal
 
 from csa_scope import Imaging, reconstruct
 from csa_scope.reconstruction.estimation.measurement import Measurement
-from csa_scope.reconstruction.estimation.scan.noise_colour import with_white_noise
+from csa_scope.reconstruction.estimation.scan.noise_colour import unfiltered, with_streaks
 from support import ALPHAS, result_of, saturated_stack, sizes_of, two_photon_epsfs
 
 
@@ -71,7 +71,8 @@ def test_a_very_bright_stack_is_not_called_smoothed():
 
 
 def whitened(frames):
-    return with_white_noise(Measurement(frames.astype(np.float32), two_photon_epsfs()), None)
+    given = Measurement(frames.astype(np.float32), two_photon_epsfs())
+    return with_streaks(unfiltered(given, None), None)
 
 
 @pytest.mark.parametrize("keep", [0.15, 0.3, 0.5])

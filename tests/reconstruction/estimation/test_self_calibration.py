@@ -143,7 +143,7 @@ def test_an_unlikely_focus_that_still_fits_is_not_fitted_again(monkeypatch):
     earlier, later = (
         result_of(gains * saturated_stack(128, psfs=TRUTHS["wide"][0], seed=n)[0]) for n in (0, 1)
     )
-    monkeypatch.delattr(fit, "_best_of_several")
+    monkeypatch.delattr(fit, "_fitted")
     assert earlier.solution.focus
     assert solve_stack(later.stack, start=earlier.solution).solution.focus == earlier.solution.focus
 
@@ -158,7 +158,7 @@ def test_the_next_stack_starts_from_the_last_ones_focus(monkeypatch):
         == ()
     )
     with monkeypatch.context() as patch:
-        patch.delattr(fit, "_first_guesses")  # nothing is fitted afresh
+        patch.delattr(fit, "_fitted")  # nothing is fitted afresh
         kept = solve_stack(later.stack, start=earlier.solution).solution.focus
     assert kept == earlier.solution.focus
     tifffile.imwrite(

@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from csa_scope import InputError, deconvolve
 from csa_scope.reconstruction.estimation.measurement import Measurement
-from csa_scope.reconstruction.estimation.survey import survey
+from csa_scope.reconstruction.estimation.statistics import measure
 from csa_scope.reconstruction.inputs.checks import find_clipped
 from csa_scope.reconstruction.quality.metrics import relative_error
 from csa_scope.reconstruction.solver.problem import prepare
@@ -162,7 +162,7 @@ def test_dim_data_keep_their_photons_and_gain_from_the_poisson_weights(monkeypat
     frames, psfs, truth = saturated_stack(160, photons=3)
     image = deconvolve(frames, psfs).image
     assert image.sum() == pytest.approx(truth.sum(), rel=0.03)
-    monkeypatch.setattr("csa_scope.reconstruction.estimation.survey.shot_share", lambda *_: 0.0)
+    monkeypatch.setattr("csa_scope.reconstruction.estimation.statistics.shot_share", lambda *_: 0.0)
     assert relative_error(image, truth) < relative_error(deconvolve(frames, psfs).image, truth)
 
 
@@ -180,7 +180,7 @@ def test_many_levels_become_a_few_virtual_frames():
     counts = []
     for levels in (5, 40):
         frames, psfs, _ = saturated_stack(psfs=two_photon_epsfs(np.linspace(0.3, 3, levels)))
-        counts.append(len(prepare(survey(Measurement(frames, psfs.astype(np.float32)))).frames))
+        counts.append(len(prepare(measure(Measurement(frames, psfs.astype(np.float32)))).frames))
     assert counts[1] <= counts[0] <= 4
 
 

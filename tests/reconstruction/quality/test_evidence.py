@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from scipy import ndimage, signal
+from scipy import signal
 
 import csa_scope
 from csa_scope import Imaging, Method
@@ -22,7 +22,6 @@ from support import (
     needs_shared,
     result_of,
     saturated_stack,
-    sizes_of,
     two_photon_epsfs,
 )
 
@@ -113,22 +112,15 @@ def test_a_fault_of_the_scan_that_nothing_corrects_fails(frames, spoil):
     assert not result_of(spoilt).evidence.passed
 
 
-def test_haze_that_is_a_blurred_copy_of_the_sample_is_called_defocus():
-    light = saturated_stack(160, 1e9)[0] / 1e6
-    rings = ndimage.gaussian_filter(light[0], 7) * np.reshape(ALPHAS, (4, 1, 1))
-    random = np.random.default_rng(0)
-    near, far = (result_of(random.poisson(light + haze)) for haze in (rings, rings[:, ::-1]))
-    assert all("haze" in sizes_of(result) for result in (near, far))
-    assert "a blurred copy of the sample" in near.evidence.problems[0]
-    assert far.evidence.passed
-
-
 @pytest.mark.parametrize("factor", [1, 2.5])
-def test_a_line_target_passes_only_with_the_calibration_that_was_given(factor):
-    psfs = two_photon_epsfs(np.multiply(ALPHAS, factor))
-    light = np.array([signal.fftconvolve(line_target(256, 1), psf, "valid") for psf in psfs])
-    evidence = result_of(np.random.default_rng(0).poisson(300 * light)).evidence
-    assert ["parallel lines" in problem for problem in evidence.problems] == [True] * (factor > 1)
+def test_a_line_target_passes_once_it_is_near_its_ideal(factor):
+    psfs, target = two_photon_epsfs(np.multiply(ALPHAS, factor)), line_target(256, 1)
+    light = np.array([signal.fftconvolve(target, psf, "valid") for psf in psfs])
+    result = result_of(frames := np.random.default_rng(0).poisson(300 * light))
+    images = result.image, csa_scope.deconvolve(frames, psfs, as_given=True).image
+    error, ideal = (relative_error(image, target[24:-24, 24:-24]) for image in images)
+    assert (result.evidence.passed, error < 1.2 * ideal) == (True, True)
+    assert bool(result.corrections) == (factor > 1)
 
 
 def test_a_resolution_that_the_pixels_limit_is_printed_as_a_bound(cli):

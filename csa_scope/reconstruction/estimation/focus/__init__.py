@@ -1,1 +1,1 @@
-"""The PSF and the saturation, as the stack itself shows them. Start at `fit`."""
+"""The PSF, the saturation and the light from out of focus, as the stack shows them."""

@@ -4,164 +4,119 @@ The given calibration is the prior. A blur that all levels share cannot be seen 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.estimation.focus.comparison import Comparison
-from csa_scope.reconstruction.estimation.focus.model import ALPHA, DEFOCUS, EVEN, PRIOR, Focus
-from csa_scope.reconstruction.estimation.survey import Survey
-from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA, Saturation
+from csa_scope.reconstruction.estimation.focus.layers import Layers
+from csa_scope.reconstruction.estimation.focus.model import (
+    ALPHA,
+    DEFOCUS,
+    EVEN,
+    PRIOR,
+    Focus,
+    near_layers,
+)
+from csa_scope.reconstruction.estimation.measurement import Measurement
+from csa_scope.reconstruction.estimation.model import Model
+from csa_scope.reconstruction.estimation.statistics import Statistics
+from csa_scope.reconstruction.estimation.terms import Term
+from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA
 
-_LEAST_PSF_WIDTHS = 8
-_REJECTION = 50.0
-"""The fall of χ² at which the data reject a calibration. Chance gives about ten."""
 _UNLIKELY = 25.0
-"""The prior's χ² above which a fit is tried again from the given calibration."""
-_LEAST_CHANGE, _LARGE_CHANGE, _GREAT_CHANGE = 0.025, 0.1, 0.3
-"""Of the transfer functions. Less than the first is not worth leaving a calibration for."""
-_ALL = tuple(range(PRIOR.size))
+"""The prior's χ² above which a fit may be a local minimum, and another start is tried."""
+_SETTLED = 0.006
+"""A fit ends when a round takes less than this share of the residual."""
+_ALL, _WIDTHS_AND_ALPHA = range(PRIOR.size), (0, 1, 2, ALPHA)
 
 
-def can_test(given: Saturation, shape: Sequence[int]) -> bool:
-    """Whether the levels differ enough, and the field is large and fine enough, to show it."""
-    width = width_px(given.psf)
-    return bool(np.ptp(np.log(given.alphas)) > 0.3 and 3 <= width <= min(shape) / _LEAST_PSF_WIDTHS)
+class Refocus(Term):
+    """The PSF, α or the dye's law are not as they were calibrated."""
+
+    def trials(self, model: Model) -> Iterator[Model]:
+        measurement = model.measurement
+        if not ((given := measurement.given) and model.stats.can_compare):
+            return
+        if measurement.focus:
+            yield model.of(with_focus(measurement, None))
+        if model.misfit < model.price:
+            return
+        levels = Comparison(model, given)
+        kept = levels.improved(levels.begin((measurement.focus or Focus()).values), 1, ())
+        levels.refresh(kept)
+        normal, slope = levels.normal_equations(kept, _ALL)
+        promise = slope @ np.linalg.solve(normal, slope)  # the score test
+        if promise + model.brightness_misfit * (not measurement.focus) < model.price / 3:
+            return
+        focus = _fitted(levels, kept if measurement.focus else None, measurement)
+        if focus.corrections(given) or given.is_from_stack:
+            yield (refocused := model.of(with_focus(measurement, focus)))
+            # The fit passed over any haze, but took the near layers of a thick sample for defocus.
+            for trial in () if measurement.layers else Layers().trials(refocused):
+                if trial.measurement.is_thick:
+                    yield from self.trials(model.of(with_focus(trial.measurement, None)))
+                else:
+                    yield trial
+
+    def finished(self, stats: Statistics) -> Measurement:
+        focus, given = stats.measurement.focus, stats.measurement.given
+        return stats.measurement.corrected(*(focus.corrections(given) if focus and given else ()))
 
 
-def fit_focus(
-    survey: Survey, given: Saturation, start: Focus | None, guess: Focus | None = None
-) -> Focus | None:
-    """Fit the PSF and α to the levels. None if they keep the calibration, or cannot test it."""
-    if not can_test(given, survey.blur.sampling.grid.frame):
-        return None
-    if not survey.cutoff or survey.is_periodic:
-        return start
-    levels = Comparison(survey, given)
-    # A stack without any other fault keeps its calibration while the misfit is small.
-    felt = max((0.05 if survey.measurement.corrections else 0.15) * levels.freedom, 3 * _REJECTION)
-    mirrored, kept = levels.spectra, _improved(levels, levels.begin(start or Focus()), 1, ())
-    for rounds in (1, 5):  # a sound stack rarely needs its edges mended further
-        levels.mend_edges(kept, rounds)
-        promise, change = _score_test(levels, kept)
-        if start and promise < _REJECTION:  # however unlikely, it was the best of several fits
-            return start
-        if levels.misfit(kept)[1] > _REJECTION / 2:  # the levels' brightness is implausible
-            break
-        if not _matters(promise, change, felt):
-            return start
-    kept = _improved(levels, kept, 1, ())
-    residual, prior = levels.misfit(kept)
-    if change > _GREAT_CHANGE and not guess:  # edges fitted to so wrong a model hold the fit back
-        levels.spectra = mirrored
-    best = _best_of_several(levels, given.alphas.max(), guess)
-    left, paid = levels.misfit(best)
-    levels.mend_edges(kept, 3)
-    residual = min(residual, levels.misfit(kept)[0])
-    fall = (residual - left) / left * levels.freedom + prior - paid
-    if not _matters(fall, levels.change(best, kept), felt):
-        return start
-    if start and levels.change(best, levels.begin(Focus())) < 2 * _LEAST_CHANGE:
-        return None
-    return Focus(tuple(best[: PRIOR.size].round(4).tolist()))
+def with_focus(measurement: Measurement, focus: Focus | None) -> Measurement:
+    """Give a measurement the PSFs and the layers of another focus."""
+    if not (used := replace(measurement, focus=focus).saturation):
+        return measurement
+    layers = measurement.layers
+    layers = (*near_layers(used), layers[-1]) if measurement.is_thick else layers
+    return measurement.with_term(
+        "focus", PRIOR.size * bool(focus), focus=focus, psfs=used.epsfs(), layers=layers
+    )
 
 
-def _best_of_several(levels: Comparison, top_alpha: float, guess: Focus | None) -> Array:
-    """The best fit from several starts. A fit that is unlikely may be a local minimum."""
-    edges, fits = levels.spectra, []
-
-    def fit_from(values: Array, is_near: bool = False) -> None:
-        levels.spectra = edges
-        values = _settled(levels, values if is_near else _nudged(values), top_alpha, is_near)
-        # The model's own errors favour a far-fetched fit, so between fits the prior counts twice.
-        prior = levels.misfit(values)[1]
-        fits.append((levels.cost(values) + prior, prior, values, levels.spectra))
-        fits.sort(key=lambda fit: fit[0])
-
-    if guess:
-        fit_from(levels.begin(guess), True)
-    if not guess or fits[0][1] > _UNLIKELY:
-        levels.spectra = edges
-        for values in _first_guesses(levels, top_alpha):
-            fit_from(values)
-    if len(fits) == 1 and fits[0][1] > _UNLIKELY:
-        levels.spectra = edges
-        fit_from(levels.begin(Focus()))
-    levels.spectra = fits[0][3]
-    return fits[0][2]
-
-
-def _settled(levels: Comparison, values: Array, top_alpha: float, is_near: bool) -> Array:
-    """After fitting the values and the frames' edges in turn."""
-    for attempt in range(5):
-        if top_alpha * math.exp(values[ALPHA]) < LEAST_ALPHA / 10:
-            break  # nothing else can be known
-        before, values = values, _improved(levels, values, 3, _ALL)
-        levels.mend_edges(values)
-        if (attempt or is_near) and levels.change(values, before) < _LEAST_CHANGE:
-            break
-    return values
-
-
-def _matters(fall: float, change: float, felt: float) -> bool:
-    """A sure difference does, if it is large, or if its fall of χ² is above `felt`."""
-    return fall > _REJECTION and change > (_LEAST_CHANGE if fall > felt else _LARGE_CHANGE)
-
-
-def _score_test(levels: Comparison, values: Array) -> tuple[float, float]:
-    """The fall of χ² that one step with a free focus promises, and the change that it makes."""
-    normal, slope = levels.normal_equations(values, _ALL)
-    rest, step = slice(PRIOR.size, None), np.linalg.solve(normal, slope)
-    fall = float(slope @ step - slope[rest] @ np.linalg.solve(normal[rest, rest], slope[rest]))
-    return fall, levels.change(_bounded(values + step), values)
-
-
-def _first_guesses(levels: Comparison, top_alpha: float) -> list[Array]:
-    """A fit of the widths and α alone, below the transfer functions' zeros and local minima."""
-    with levels.low_band():
-        trials = np.outer(
-            (-5, -0.8, 0, 0.8, math.log(3 / top_alpha)), np.arange(PRIOR.size) == ALPHA
-        )
-        starts = (levels.begin(Focus(tuple(trial))) for trial in trials)
-        values = min(starts, key=lambda start: levels.misfit(start)[1])
-        values = _improved(levels, values, 5, (0, 1, 2, ALPHA))
-        if values[ALPHA] < -0.2 and top_alpha * math.exp(values[ALPHA]) > LEAST_ALPHA / 10:
-            # Defocus weakens the saturation too, and no small step leads there.
-            trials = np.outer((0.08, 0.12, 0.16, 0.2), np.arange(PRIOR.size) == DEFOCUS)
-            other = min((levels.begin(Focus(tuple(trial))) for trial in trials), key=levels.cost)
-            other = _improved(levels, other, 3, (0, 1, DEFOCUS, ALPHA))
-            if levels.cost(other) < levels.cost(values):
-                return [values, other]
-    return [values]
-
-
-def _nudged(values: Array) -> Array:
-    """With a little of the even aberrations, which at zero have no effect to first order."""
-    values[EVEN] += PRIOR[EVEN] / 3
-    return values
-
-
-def _improved(levels: Comparison, values: Array, rounds: int, free: Sequence[int]) -> Array:
-    """After Levenberg steps on these of the focus's values, and on all that follow the focus."""
-    moving = np.r_[np.array(free, int), PRIOR.size : values.size]
-    metric = np.diag(np.r_[PRIOR**-2.0, np.ones(values.size - PRIOR.size)][moving])
-    cost, damping = levels.cost(values), 0.3
-    for _ in range(rounds):
-        normal, slope = levels.normal_equations(values, free)
-        normal, slope, before = normal[np.ix_(moving, moving)], slope[moving], cost
-        for _ in range(6):
-            trial = values.copy()
-            trial[moving] += np.linalg.solve(normal + damping * metric, slope)
-            if (after := levels.cost(trial := _bounded(trial))) < cost:
-                values, cost, damping = trial, after, damping / 3
+def _fitted(levels: Comparison, earlier: Array | None, measurement: Measurement) -> Focus:
+    """Fit from one start after another, until a fit is not unlikely."""
+    # In a thick sample, what is even in the defocus cannot be told from dye at another depth.
+    free = [n for n in _ALL if not (measurement.is_thick and n in EVEN)]
+    edges, fits, top = levels.linear, list[tuple[float, Array]](), levels.top_alpha
+    for values in _starts(levels, earlier, np.isin(_ALL, free) * np.isin(_ALL, EVEN) * PRIOR / 3):
+        cost = math.inf
+        for _ in range(5):
+            is_saturated = top * math.exp(values[ALPHA]) > LEAST_ALPHA  # or nothing else is known
+            values = levels.improved(values, 3, free * is_saturated)
+            levels.refresh(values)
+            before, (cost, prior) = cost, levels.costs(values)
+            if before - cost < _SETTLED * levels.freedom:
                 break
-            damping = max(damping * 5, 1)
-        if before - cost < 2:
+        # The model's own errors favour a far-fetched fit, so here the prior counts twice, and a
+        # later start must do clearly better.
+        fits.append((cost + 2 * prior + _UNLIKELY * len(fits), values))
+        levels.linear = edges
+        if prior < _UNLIKELY and values[ALPHA] > -1:
             break
-    return values
+    return Focus(tuple(min(fits, key=lambda fit: fit[0])[1][_ALL].round(4).tolist()))
 
 
-def _bounded(values: Array) -> Array:
-    return np.concatenate([Focus.bounded(values[: PRIOR.size]), values[PRIOR.size :].clip(-9, 9)])
+def _starts(levels: Comparison, earlier: Array | None, nudge: Array) -> Iterator[Array]:
+    """The earlier fit, then a rough one of the widths and α alone, then the calibration.
+
+    The `nudge` is for values that have no effect at zero, to first order.
+    """
+    if earlier is not None:
+        yield earlier
+    levels.use_low_band(True)
+    factors = (LEAST_ALPHA / 10 / levels.top_alpha, 0.45, 1, 2.2, 3 / levels.top_alpha)
+    starts = [levels.begin(math.log(factor) * np.equal(_ALL, ALPHA)) for factor in factors]
+    values = min(starts, key=lambda start: levels.costs(start)[1])
+    if values is not starts[0]:
+        values = levels.improved(values, 5, _WIDTHS_AND_ALPHA)
+        values[_ALL] += nudge
+    levels.use_low_band(False)
+    yield values
+    yield levels.begin(nudge)
+    if nudge[DEFOCUS]:  # it weakens the saturation too, and no small step leads there
+        starts = [levels.begin(waves * np.equal(_ALL, DEFOCUS)) for waves in (0.12, 0.16, 0.2)]
+        yield min(starts, key=lambda start: sum(levels.costs(start)))

@@ -5,93 +5,48 @@ the band. If it does not, the PSF is too wide, and deconvolving by it would draw
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from csa_scope.arrays import Array
-from csa_scope.optics.psf import width_px
-from csa_scope.reconstruction.blur import Grid
 from csa_scope.reconstruction.estimation.corrections import Correction
-from csa_scope.reconstruction.estimation.measurement import Measurement
-from csa_scope.reconstruction.estimation.survey import Survey
-from csa_scope.reconstruction.spectrum import windowed_spectra
+from csa_scope.reconstruction.estimation.measurement import Measurement, per_frame
+from csa_scope.reconstruction.estimation.statistics import Statistics, measure
 
-_SPARSE_SLOPE, _DENSE_SLOPE, _MARGIN = 1.5, -2.3, 1.5
+_SPARSE_SLOPE, _DENSE_SLOPE, _MARGIN = 1.5, -2.3, 1.0
 """Of log power against log frequency: the highest that is believed, and how far below it to aim."""
-_TRACE = 0.01
-"""The share of the top level's light that saturation takes, above which it is there."""
+_UPPER = 0.38
+"""The cycles per PSF width above which the slope is measured."""
 
 
-def object_spectrum(survey: Survey) -> tuple[Array, Array, Array]:
-    """Cycles per PSF width, the object's power there, and the frequencies in each ring."""
-    band, width = survey.band, width_px(survey.measurement.psfs[survey.reference])
-    step = survey.blur.sampling.step
-    heard = (band.snr > 2) & (band.rings.frequencies / step < (survey.cutoff or 0))
-    heard[np.flatnonzero(heard)[-1:]] = False  # the window leaks the others' power into the last
-    power = band.snr[heard] * band.floor[heard] / band.transfer[heard]
-    return band.rings.frequencies[heard] / step * width, power, band.rings.counts[heard]
-
-
-def excess_width(survey: Survey, image: Array) -> tuple[float, Correction] | None:
-    """The σ in pixels of the Gaussian by which the PSF is too wide, if the frames share one PSF."""
-    psfs = survey.measurement.psfs
-    if (
-        psfs.ndim > 3
-        or np.ptp(
-            np.log([width_px(psf) for psf in psfs[:: 1 + len(psfs) // 4]] + [width_px(psfs[-1])])
-        )
-        > 0.03
-    ):
-        return None
-    cycles, power, counts = object_spectrum(survey)
-    if np.count_nonzero(upper := cycles > 0.38) < 4 or cycles[-1] < 0.6:
-        return None
-    cycles, weights = cycles[upper], np.sqrt(counts[upper])
-    slope, square = (
-        np.polyfit(np.log(cycles), y, 1, w=weights)[0] for y in (np.log(power[upper]), cycles**2)
-    )
+def narrowed(stats: Statistics, image: Array) -> Measurement | None:
+    """Narrow the PSF if the frames share one, and `image`, its solution, shows it too wide."""
+    given, sums = stats.measurement, per_frame(stats.measurement.brightness, stats.frames)
+    shapes = given.psfs / (sums + 1e-30)
     density = float(image.mean() ** 2 / max(np.mean(image**2), 1e-30)) ** 2
     most = _SPARSE_SLOPE + (_DENSE_SLOPE - _SPARSE_SLOPE) * min(density / 0.6, 1)
-    if slope < most:
+    if image.ndim > 2 or np.ptp(shapes, axis=0).max() > 0.03 * shapes.max() or _slope(stats) < most:
         return None
-    width = width_px(psfs[survey.reference])
-    sigma = min(math.sqrt(0.6 * (slope - most + _MARGIN) / square) / (2 * math.pi), 0.28) * width
-    finding = (
-        "The frames hold finer detail than the given PSF makes likely, so the image was "
-        f"smoothed by σ = {sigma:.1f} px"
-    )
-    return sigma, Correction("oversharpening", sigma, finding)
+    for factor in (0.9, 0.82, 0.75, 0.68):
+        offset = (np.array(shapes.shape[1:]) // 2) * (1 - 1 / factor)
+        shape = ndimage.affine_transform(shapes[stats.reference], [1 / factor] * 2, offset)
+        measurement = replace(given, psfs=shape / shape.sum() * sums)
+        if _slope(measure(measurement, stats.window)) < most - _MARGIN:
+            break
+    finding = f"The detail was too fine for the given PSF, so that was narrowed to {factor:.0%}"
+    sigma_px = stats.width_px * math.sqrt((1 - factor**2) / (8 * math.log(2)))
+    remedy = "check the NA and the pixel size, or measure the PSF"
+    return measurement.corrected(Correction("oversharpening", sigma_px, "px", finding, remedy))
 
 
-def haze_is_defocus(measurement: Measurement, reference: int) -> bool:
-    """Whether the haze that was subtracted is a slightly blurred copy of the sample itself.
-
-    The rings of a defocused PSF are too dim to saturate, and so pass for haze. Real haze comes
-    from other structures, or from so far away that it shares little detail with the frame.
-    """
-    if measurement.haze is None:
-        return False
-    images = np.array([measurement.haze[1], measurement.frames[reference]])
-    grid = Grid.around(images.shape[1:], (0, 0))
-    cycles = grid.radius * width_px(measurement.psfs[reference])
-    haze, frame = windowed_spectra(images, grid)[:, (cycles > 0.1) & (cycles < 0.35)]
-    shared, (own, seen) = np.vdot(frame, haze).real, np.linalg.norm([haze, frame], axis=1)
-    return bool(shared > 0.7 * own * seen and shared > 0.08 * seen**2)
-
-
-def looks_defocused(survey: Survey, alphas: Array) -> bool:
-    """Whether the spectrum of an unsaturated stack is that of a sample out of focus.
-
-    It then has nulls well inside the band. Or it falls steeply, as a diffuse sample's also does,
-    while the levels keep a trace of the saturation that they would have had in focus.
-    """
-    cycles, power, _ = object_spectrum(survey)
-    inner = power[(cycles > 0.12) & (cycles < 0.9)]
-    if not inner.size:
-        return False
-    coarse, fine = np.exp(np.interp((0.15, 0.4), cycles, np.log(power)))
-    has_nulls = (inner / np.minimum.accumulate(inner)).max() > 4
-    if has_nulls or np.unique(alphas).size < 3:
-        return bool(has_nulls)
-    bend, slope, _ = np.polyfit(alphas / alphas.max(), survey.measurement.frames.mean((1, 2)), 2)
-    return bool(-bend > _TRACE * slope and coarse > 20 * fine)
+def _slope(stats: Statistics) -> float:
+    """Of the object's spectrum in the upper part of the band, if the frames reach that far."""
+    band, cycles = stats.band, stats.band.rings.frequencies / stats.blur.sampling.step
+    is_heard = (band.snr > 2) & (cycles > _UPPER / stats.width_px) & (cycles < (stats.cutoff or 0))
+    heard = np.flatnonzero(is_heard)[:-1]  # the window leaks the others' power into the last
+    if heard.size < 4 or cycles[heard[-1]] * stats.width_px < 1.4 * _UPPER:
+        return -math.inf
+    power = np.log(band.snr[heard] * band.floor[heard] / band.transfer[heard])
+    return float(np.polyfit(np.log(cycles[heard]), power, 1, w=band.rings.counts[heard] ** 0.5)[0])

@@ -1,1 +1,1 @@
-"""What the sample adds to the model: haze, bleaching and very bright objects."""
+"""What the sample adds to the model: bleaching, an uneven α, and very bright objects."""

@@ -1,60 +1,55 @@
-"""Bleaching while the beam passes.
-
-A fluorophore is lit by the rows that approach it before those that leave it, so it is brighter in
-the first. That makes each effective PSF lopsided along the slow axis, the wider ones more so.
-"""
-
-import math
-from dataclasses import replace
+"""Bleaching between the frames that varies over the field."""
 
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.reconstruction.estimation.survey import Survey, survey
+from csa_scope.reconstruction.estimation.corrections import Correction
+from csa_scope.reconstruction.estimation.faults import EACH, SAME
+from csa_scope.reconstruction.estimation.linear import Linear
+from csa_scope.reconstruction.estimation.measurement import per_frame
+from csa_scope.reconstruction.estimation.model import Model
+from csa_scope.reconstruction.estimation.statistics import Statistics
+from csa_scope.reconstruction.estimation.terms import Fault, Fitted, LinearTerm
 
 _NEGLIGIBLE = 0.03
+"""A share of the dye."""
+_PRIOR, _PATCH_WIDTHS = 0.1, 1.3
+"""The standard deviation of a frame's log brightness over the field, and its finest detail."""
 
 
-def exposure(psfs: Array, interleaved: bool) -> Array:
-    """Levels × y × 1: the light that a fluorophore has had by each row, less half of it all."""
-    rows = psfs.sum(axis=2, keepdims=True)
-    if interleaved:
-        rows = np.broadcast_to(rows.sum(axis=0), rows.shape)
-    return np.asarray(np.cumsum(rows, axis=1) - rows / 2 - rows.sum(axis=1, keepdims=True) / 2)
+class Bleaching(LinearTerm):
+    """Each frame has its own smooth gain, and is brought to the state of the reference."""
+
+    is_smooth = True
+
+    def faults(self, model: Model) -> dict[str, Fault]:
+        frames = model.measurement.frames
+        # Interleaved levels bleach alike.
+        if model.measurement.order == "lines" or frames.ndim == 4 or not model.stats.can_compare:
+            return {}
+        others = per_frame(np.arange(len(frames)) != model.stats.reference, frames)
+
+        def basis(linear: Linear) -> Array:
+            return np.asarray(others * linear.predicted())
+
+        def undo(_: Linear, frames: Array, logarithms: Array) -> Array:
+            return np.asarray(frames * np.exp(-others * logarithms))
+
+        return {
+            "field": Fault(basis, (EACH, _bumps, _bumps), _PRIOR, undo),
+            "gains": Fault(basis, (EACH, SAME, SAME), _PRIOR, undo),
+        }
+
+    def findings(self, fitted: dict[str, Fitted], stats: Statistics) -> list[Correction]:
+        size = float(np.delete(fitted["field"].rms, stats.reference).max())
+        finding = f"Bleaching between the frames varied by {size:.0%} over the field"
+        remedy = "interleave the levels line by line, or use less light"
+        return [Correction("bleaching", 100 * size, "%", finding, remedy)] * (size > _NEGLIGIBLE)
 
 
-def lopsided(psfs: Array, rate: float, interleaved: bool) -> Array:
-    """The PSFs if `rate` times a PSF's sum is the logarithm of the dye that its scan costs."""
-    return np.asarray(psfs * np.exp(-rate * exposure(psfs, interleaved)), np.float32)
-
-
-def allowing_for_bleaching(found: Survey) -> tuple[Survey, float]:
-    """The survey with lopsided PSFs if the stack shows bleaching, and the share of dye it cost."""
-    measurement, interleaved = found.measurement, found.measurement.order == "lines"
-    psfs, sums = measurement.psfs, measurement.psfs.sum(axis=(1, 2))
-    if interleaved:
-        # Interleaved levels cannot drift apart, so their shifts along y are the lopsidedness.
-        tilted = lopsided(psfs, 0.1 / sums.sum(), True).sum(axis=2)
-        rows = np.arange(psfs.shape[1])
-        moved = tilted @ rows / tilted.sum(axis=1) - psfs.sum(axis=2) @ rows / sums
-        cause = moved * sums.sum() / 0.1
-    else:  # each frame is dimmer by what those before it have bleached
-        cause = sums / 2 - np.cumsum(sums)
-    cause -= cause.mean()
-    if not np.abs(cause).max() > 0.03 * sums.sum():
-        return found, 0.0
-
-    def with_rate(rate: float) -> Survey:
-        return survey(replace(measurement, psfs=lopsided(psfs, rate, interleaved)), found.window)
-
-    def unexplained(seen: Survey) -> float:
-        alignment = seen.alignment
-        effect = alignment.shifts_px[:, 0] if interleaved else np.log(alignment.gains)
-        return 0.0 if alignment.unclear else float(cause @ effect / (cause @ cause))
-
-    rate = unexplained(found)
-    if not _NEGLIGIBLE < rate * sums.sum() < 2:
-        return found, 0.0
-    if interleaved:  # registration answers to more than the centroid, so measure how much
-        rate /= float(np.clip(1 - unexplained(with_rate(rate)) / rate, 0.7, 3))
-    return with_rate(rate), -math.expm1(-rate * float(sums.sum()))
+def _bumps(linear: Linear, side: int) -> Array:
+    """side × n: Gaussians whose sum, with random weights of variance 1, has about that variance."""
+    spacing = _PATCH_WIDTHS * linear.stats.width_px / linear.step
+    centres = np.linspace(0, side - 1, max(round(side / spacing), 2) + 1)
+    bumps = np.exp(-((np.arange(side)[:, None] - centres) ** 2) / (2 * centres[1] ** 2))
+    return np.asarray(bumps / np.pi**0.25 * (bumps > 1e-6), np.float32)

@@ -14,47 +14,63 @@ from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.estimation.measurement import Measurement, Window
 from csa_scope.reconstruction.estimation.noise import NOISELESS, noise_level
-from csa_scope.reconstruction.estimation.scan.zigzag import lags_both_ways
+from csa_scope.reconstruction.estimation.scan.bidirectional import lags_both_ways
 
 _BINS, _BEYOND = 32, (0.32, 0.485)
 CYCLES = (np.arange(_BINS) + 0.5) / (2 * _BINS)
 """Per pixel: where the spectra are known."""
-_LEAST_CORRELATION, _LEAST_EXCESS, _MOST_EXCESS = 0.05, 1.2, 50.0
+_LEAST_CORRELATION, _LEAST_EXCESS, _MOST_EXCESS = 0.05, 1.4, 50.0
 _MOST_LEAK = 0.5
 _POLES, _ZEROS = (a.ravel() for a in np.meshgrid(np.arange(0, 0.86, 0.02), np.arange(0, 0.8, 0.1)))
 
 
-def with_white_noise(measurement: Measurement, window: Window | None) -> Measurement:
-    """Undo any filter along y and x, and note the noise that is left above the white level."""
-    part = measurement.within(window).frames
-    if min(part.shape[-2:]) < 56:
-        return measurement
-    top = int(part[..., ::5, ::5].reshape(len(part), -1).std(axis=1).argmax())
-    brightest = part[top]
-    if width_px(measurement.psfs[0]) < 3 and _leak(brightest, measurement.psfs[top]) > _MOST_LEAK:
-        return measurement  # the image itself would pass for correlated noise
-    if noise_level(brightest) < NOISELESS * np.abs(brightest).max():
-        return measurement
+def unfiltered(measurement: Measurement, window: Window | None) -> Measurement:
+    """Undo any filter along y and x."""
     for axis, name in ((-2, "y"), (-1, "x")):
-        spectrum, chance = _spectrum(brightest, axis)
-        least = max(_LEAST_CORRELATION, 3 * chance / np.sqrt(_BINS))
-        if _correlation(spectrum) < 0.6 * least:
-            continue
-        spectra = np.array([_spectrum(frame, axis)[0] for frame in part])
+        spectra, chance, top = _spectra(measurement, window, axis)
         pole, power = _best_filter(spectra, chance)
-        if (size := _correlation(power)) > least:
-            is_causal = name == "x" and _runs_rightwards(measurement, brightest, pole)
+        if (size := _correlation(power)) > max(_LEAST_CORRELATION, 3 * chance / np.sqrt(_BINS)):
+            is_causal = name == "x" and _runs_rightwards(measurement, top, pole)
             frames = _unfiltered(measurement.frames, power, pole * is_causal, axis)
             finding = f"Pixels were blurred together along {name}, with a correlation of {size:.2f}"
-            correction, spectra = Correction(f"filter_{name}", size, finding), spectra / power
+            remedy = "dwell longer or use a faster preamplifier, and do not smooth or interpolate"
+            correction = Correction(f"filter_{name}", size, "correlation", finding, remedy)
             measurement = measurement.corrected(correction, frames=frames)
-        excess = np.array([_excess(spectrum, chance) for spectrum in spectra])
-        size = float(excess[:, CYCLES < 0.1].mean(axis=1).max())
-        if name == "x" and size > _LEAST_EXCESS + 1.5 * chance:
-            finding = f"Noise that runs along the line raised the noise's power {size:.1f}-fold"
-            correction = Correction("streaks", size, finding)
-            measurement = measurement.corrected(correction, noise_excess=excess)
     return measurement
+
+
+def with_streaks(measurement: Measurement, window: Window | None) -> Measurement:
+    """Note the noise along the line that is above the white level."""
+    spectra, chance, _ = _spectra(measurement, window, -1)
+    ratios = np.log(spectra / np.median(spectra[:, CYCLES > 0.25], axis=1, keepdims=True))
+    ratios = ndimage.gaussian_filter1d(ratios, 1, mode="reflect")
+    excess = np.exp(np.where(ratios > 1.5 * chance, ratios, 0)).clip(1, _MOST_EXCESS)
+    if (size := float(excess[:, CYCLES < 0.1].mean(axis=1).max())) < _LEAST_EXCESS + 1.5 * chance:
+        return measurement
+    finding = f"Noise that runs along the line raised the noise's power {size:.1f}-fold"
+    remedy = "check the laser's and the detector's stability, or average faster scans"
+    correction = Correction("streaks", size, "ratio", finding, remedy)
+    return measurement.corrected(correction, noise_excess=excess)
+
+
+def _spectra(
+    measurement: Measurement, window: Window | None, axis: int
+) -> tuple[Array, float, Array]:
+    """Each frame's noise spectrum, their relative error, and the clearest frame.
+
+    They are white if the clearest frame's is, or if the image itself would pass for noise.
+    """
+    part = measurement.within(window).frames
+    top = int(part[..., ::5, ::5].reshape(len(part), -1).std(axis=1).argmax())
+    white = np.ones((len(part), _BINS)), 0.0, (frame := part[top])
+    if min(part.shape[-2:]) < 56 or noise_level(frame) < NOISELESS * np.abs(frame).max():
+        return white
+    if width_px(measurement.psfs[0]) < 3 and _leak(frame, measurement.psfs[top]) > _MOST_LEAK:
+        return white
+    spectrum, chance = _spectrum(frame, axis)
+    if _correlation(spectrum) < 0.6 * _LEAST_CORRELATION:
+        return white
+    return np.array([_spectrum(each, axis)[0] for each in part]), chance, frame
 
 
 def _leak(frame: Array, psf: Array) -> float:
@@ -114,19 +130,19 @@ def filtered(frames: Array, gains: Array, axis: int) -> Array:
 
 
 def ripple(frame: Array) -> float:
-    """The RMS by which the noise's log spectrum along the line swings, beyond chance."""
-    if min(frame.shape) < 56 or noise_level(frame) < NOISELESS * np.abs(frame).max():
+    """The RMS by which the noise's log spectrum along the line swings, as an echo makes it."""
+    if min(frame.shape[-2:]) < 56 or noise_level(frame) < NOISELESS * np.abs(frame).max():
         return 0.0
     spectrum, chance = _spectrum(frame, -1)
-    logs = np.log(spectrum[CYCLES > 0.08])
-    swing = logs - np.polynomial.Polynomial.fit(np.arange(logs.size), logs, 3)(np.arange(logs.size))
+    logs, cycles = np.log(spectrum[CYCLES > 0.08]), CYCLES[CYCLES > 0.08]
+    swing = logs - np.polynomial.Polynomial.fit(cycles, logs, 3)(cycles)
     return float(np.sqrt(max(swing.var() - 2.5 * chance**2, 0)))
 
 
 def _spectrum(frame: Array, axis: int) -> tuple[Array, float]:
     """The noise's power at `CYCLES` along an axis, and the relative error of each value."""
     lines = np.diff(frame if axis == -1 else frame.swapaxes(-1, -2), 4, axis=-2)[..., 6:-6]
-    # Above any optical band, and below a zigzag's frequency.
+    # Above any optical band, and below that of a bidirectional offset.
     low, high = (round(2 * cycles * lines.shape[-2]) for cycles in _BEYOND)
     lines = fft.idct(fft.dct(lines, axis=-2)[..., low:high, :], axis=-2)
     lines /= np.abs(lines).max() or 1
@@ -150,14 +166,7 @@ def _best_filter(spectra: Array, chance: float) -> tuple[float, Array]:
     powers = (1 + b * b + 2 * b * cosine) / (1 + a * a - 2 * a * cosine)
     misfit = np.log(spectra[:, None] / powers)
     misfit -= misfit[..., CYCLES > 0.15].mean(axis=-1, keepdims=True)
-    # At low frequencies, wavering light may lift the noise above the filter's curve.
+    # At low frequencies, wavering light and jitter may lift the noise above the filter's curve.
     misfit = np.where(CYCLES > 0.15, misfit, np.clip(misfit, None, 2.5 * chance))
     best = (misfit**2).sum(axis=(0, 2)).argmin()
     return float(_POLES[best]), powers[best]
-
-
-def _excess(spectrum: Array, chance: float) -> Array:
-    """The power over the white level, smoothed, and 1 where it is within chance of that."""
-    ratio = np.log(spectrum / np.median(spectrum[CYCLES > 0.25]))
-    smooth = ndimage.gaussian_filter1d(ratio, 1, mode="reflect")
-    return np.asarray(np.exp(np.where(smooth > 1.5 * chance, smooth, 0)).clip(1, _MOST_EXCESS))

@@ -1,5 +1,7 @@
 """Pixels that do not show the sample: blank borders, lost lines, spikes and hot pixels."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
@@ -18,63 +20,47 @@ _PAIRS = np.array([(y, x) for y in (1, 2) for x in range(-2, 3)] + [(0, 2)])
 """With their opposites, the neighbours that predict a pixel. A spike may spread along its line."""
 
 
-def without_borders(measurement: Measurement) -> Measurement:
-    """Give no weight to the constant margins that another program's registration left."""
-    frames, unusable, widest = measurement.frames, measurement.unusable, 0
+def without_blank_lines(measurement: Measurement) -> Measurement:
+    """Give no weight to constant margins, as registration leaves them, or to lost lines."""
+    frames, blank, widest, lost = measurement.frames, None, 0, 0
     for index in np.ndindex(frames.shape[:-2]):
-        frame = frames[index]
-        edges = (frame, frame[::-1], frame.T, frame.T[::-1])
-        top, bottom, left, right = widths = [_blank_lines(lines) for lines in edges]
-        inside = np.s_[top : len(frame) - bottom, left : frame.shape[1] - right]
-        if not any(widths) or min(frame[inside].shape) < 8:
-            continue
-        if not widest:
-            frames = frames.copy()
-            unusable = np.zeros(frames.shape, bool) if unusable is None else unusable.copy()
-        assert unusable is not None
-        room, widest = ((top, bottom), (left, right)), max(widest, max(widths) - 1)
-        frames[index] = np.pad(frame[inside], room, "symmetric")
-        unusable[index] = np.pad(unusable[index][inside], room, constant_values=True)
-    if not widest:
+        for axis in (0, 1):
+            for gap in _gaps(frames[index].swapaxes(0, axis), is_inner=not axis):
+                if blank is None:
+                    frames, blank = frames.copy(), np.zeros(frames.shape, bool)
+                lines, count = frames[index].swapaxes(0, axis), gap.stop - gap.start
+                if gap.start and gap.stop < len(lines):
+                    lost += count
+                else:  # interpolation may have dimmed one more
+                    widest, gap = max(widest, count), slice(max(gap.start - 1, 0), gap.stop + 1)
+                blank[index].swapaxes(0, axis)[gap] = True
+                ends = [n for n in (gap.start - 1, gap.stop) if 0 <= n < len(lines)]
+                lines[gap] = lines[ends].mean(axis=0)
+    if blank is None:
         return measurement
-    finding = f"Blank borders of up to {widest} px got no weight"
-    correction = Correction("border", widest, finding)
-    return measurement.corrected(correction, frames=frames, unusable=unusable)
+    border = f"Blank borders of up to {widest} px got no weight"
+    gaps = f"{lost} blank {'lines' if lost > 1 else 'line'} got no weight"
+    found = (
+        Correction("border", widest, "px", border, "give the frames before any registration"),
+        Correction("lost_lines", lost, "count", gaps, "the digitiser lost data, so scan slower"),
+    )
+    blank |= measurement.unusable is not None and measurement.unusable
+    return measurement.corrected(*(c for c in found if c.size), frames=frames, unusable=blank)
 
 
-def _blank_lines(lines: Array) -> int:
-    """How many of the first lines are blank, and one more, which interpolation may have dimmed."""
-    blank, count = lines[0, 0], 0
-    while count < len(lines) - 2 and (lines[count] == blank).all():
-        count += 1
-    # The dark parts of a dim frame are blank too, but they do not end at a straight line.
-    lit = np.count_nonzero(lines[count] != blank) if count else 0
-    return count + 1 if lit >= max(20, lines.shape[1] // 4) else 0
-
-
-def without_lost_lines(measurement: Measurement) -> Measurement:
-    """Give no weight to a few constant lines between lit ones, as a lost buffer leaves them."""
-    frames, lost = measurement.frames, np.zeros(measurement.frames.shape[:-1], bool)
-    for index in np.ndindex(frames.shape[:-2]):
-        frame = frames[index]
-        is_blank = np.ptp(frame, axis=1) == 0
-        for (rows,) in ndimage.find_objects(ndimage.label(is_blank)[0]):
-            count = rows.stop - rows.start
-            if rows.start == 0 or rows.stop == len(frame) or count > _MOST_LOST:
+def _gaps(lines: Array, is_inner: bool) -> Iterator[slice]:
+    """Runs of constant lines. The dark parts of a dim frame are blank too, but end in no edge."""
+    for (gap,) in ndimage.find_objects(ndimage.label(np.ptp(lines, axis=1) == 0)[0]):
+        around = lines[[n for n in (gap.start - 1, gap.stop) if 0 <= n < len(lines)]]
+        around, count = np.abs(around - lines[gap.start, 0]), gap.stop - gap.start
+        if len(around) == 2:
+            is_plain = around.mean() > 0.1 * np.abs(lines - lines[gap.start, 0]).mean()
+            if not (is_inner and count <= _MOST_LOST and is_plain):
                 continue
-            blank, around = frame[rows.start, 0], frame[[rows.start - 1, rows.stop]]
-            is_lit = np.count_nonzero(around != blank, axis=1).min() >= max(20, frame.shape[1] // 4)
-            if is_lit and np.abs(around - blank).mean() > 0.1 * np.abs(frame - blank).mean():
-                frames = frames if lost.any() else frames.copy()
-                frames[index][rows] = np.linspace(around[0], around[1], count + 2)[1:-1]
-                lost[index][rows] = True
-    if not (count := int(lost.sum())):
-        return measurement
-    unusable = np.broadcast_to(lost[..., None], frames.shape)
-    unusable = unusable | (measurement.unusable is not None and measurement.unusable)
-    finding = f"{count} blank {'lines' if count > 1 else 'line'} got no weight"
-    correction = Correction("lost_lines", count, finding)
-    return measurement.corrected(correction, frames=frames, unusable=unusable)
+        if count < len(lines) - _BLOCK and (around > 0).sum(axis=1).min() >= max(
+            20, around.shape[1] / 4
+        ):
+            yield gap
 
 
 def without_spikes(measurement: Measurement) -> Measurement:
@@ -93,8 +79,17 @@ def without_spikes(measurement: Measurement) -> Measurement:
     if not count:
         return measurement
     what = "spikes or hot pixels" if count > 1 else "spike or hot pixel"
-    finding = f"{count} {what} got no weight, and the neighbours' value instead"
-    return measurement.corrected(Correction("spikes", count, finding), frames=frames)
+    finding = f"{count} {what} got the neighbours' value"
+    return measurement.corrected(
+        Correction(
+            "spikes",
+            count,
+            "count",
+            finding,
+            "check the detector's cable, its shielding and its high voltage",
+        ),
+        frames=frames,
+    )
 
 
 def _spikes(frame: Array) -> tuple[Array, Array, Array, int]:

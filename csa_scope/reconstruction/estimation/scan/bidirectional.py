@@ -1,7 +1,6 @@
 """The offset between the two directions of a bidirectional scan, and how lines are moved."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +13,10 @@ from csa_scope.reconstruction.estimation.scan.pixels import without_spikes
 from csa_scope.reconstruction.spectrum import tukey
 
 _GROUPS = 8
-_LEAST_OFFSET_PX, _LARGE_OFFSET_PX = 0.25, 1.0
+_LEAST_OFFSET_PX = 0.25
 
 
-def without_zigzag_or_spikes(measurement: Measurement) -> Measurement:
+def without_offset_or_spikes(measurement: Measurement) -> Measurement:
     """Bring the two directions of a bidirectional scan together, and replace the spikes.
 
     An offset hides spikes, and a shift by part of a pixel would spread them along the line. So
@@ -29,13 +28,18 @@ def without_zigzag_or_spikes(measurement: Measurement) -> Measurement:
     offset, shifts = found
     if (whole := shifts.round()).any():
         cleaned = without_spikes(replace(measurement, frames=moved(measurement.frames, whole)))
-    unusable = widened(measurement.unusable, shifts)
-    if offset > _LARGE_OFFSET_PX:  # the outermost columns were seen in one direction only
-        columns = 0.6 * shifts.max(), -0.6 * shifts.min()
-        unusable = with_margins(unusable, cleaned.frames.shape, (0, 0), columns)
+    # The outermost columns were seen in one direction only.
+    x, unusable = np.arange(cleaned.frames.shape[-1]), measurement.unusable
+    is_outer = (x < 0.6 * shifts.max()) | (x[::-1] < -0.6 * shifts.min())
+    if unusable is not None and unusable.any():
+        unusable = ndimage.maximum_filter1d(unusable, 2 * math.ceil(np.abs(shifts).max()) + 1)
+    if offset > 1:
+        unusable = np.broadcast_to(
+            is_outer | (unusable is not None and unusable), cleaned.frames.shape
+        )
     finding = f"Alternate lines were {offset:.1f} px apart"
     return cleaned.corrected(
-        Correction("bidirectional", offset, finding),
+        Correction("bidirectional", offset, "px", finding, "calibrate the phase"),
         frames=moved(cleaned.frames, shifts - whole),
         unusable=unusable,
     )
@@ -139,21 +143,3 @@ def _fill_ends(frame: Array, shifts: Array, room: int) -> None:
     for x in range(min(room, frame.shape[1])):
         if 0 < np.count_nonzero(known := shifts < x + 0.3) < len(frame):
             frame[~known, x] = np.interp(rows[~known], rows[known], frame[known, x])
-
-
-def widened(unusable: Array | None, shifts: Array) -> Array | None:
-    """The unusable pixels, wherever those shifts may have taken them."""
-    if unusable is None or not unusable.any():
-        return unusable
-    return np.asarray(ndimage.maximum_filter1d(unusable, 2 * math.ceil(np.abs(shifts).max()) + 1))
-
-
-def with_margins(
-    unusable: Array | None, shape: tuple[int, ...], rows: Sequence[float], columns: Sequence[float]
-) -> Array:
-    """The unusable pixels, and so many of the first and last rows and columns."""
-    y, x = (
-        (np.arange(side) < first) | (np.arange(side)[::-1] < last)
-        for side, (first, last) in zip(shape[-2:], (rows, columns), strict=True)
-    )
-    return np.asarray(np.broadcast_to(y[:, None] | x, shape) | (unusable is not None and unusable))

@@ -7,19 +7,28 @@ import numpy as np
 from scipy import ndimage
 
 from csa_scope.arrays import Array
-from csa_scope.optics.psf import width_px
+from csa_scope.optics.psf import pixel_offsets, width_px
 from csa_scope.reconstruction.blur import Blur, Grid, Sampling, squared
-from csa_scope.reconstruction.estimation.measurement import Measurement, Window, per_frame
+from csa_scope.reconstruction.estimation.measurement import (
+    FINE_WIDTH_PX,
+    Layer,
+    Measurement,
+    Window,
+    per_frame,
+)
 from csa_scope.reconstruction.estimation.noise import Noise, noise_level, shot_share
 from csa_scope.reconstruction.estimation.registration import Alignment, align
 from csa_scope.reconstruction.spectrum import Band, Rings, windowed_spectra
 
 SHIFT_ALLOWANCE_PX = 4
 _HALF_BAND = 0.18
+"""Cycles per pixel. Frames with no signal above it are solved on every second pixel."""
+_HAZE_WIDTHS = 0.6
+"""The σ of the blur of haze, in PSF widths."""
 
 
 @dataclass(frozen=True)
-class Survey:
+class Statistics:
     """A stack's noise, band and registration, and its frames scaled to noise of variance 1."""
 
     measurement: Measurement
@@ -45,13 +54,28 @@ class Survey:
         return self.band.cutoff / self.blur.sampling.step if self.band.cutoff else None
 
     @cached_property
-    def is_periodic(self) -> bool:
-        """Whether the reference is a few waves, like a grating, which mimics many faults."""
-        grid = self.blur.sampling.data
-        power = squared(windowed_spectra(self.frames[self.reference][None], grid))
-        power *= grid.radius > 4.5 / min(grid.frame)
-        power = np.append(power, power[:, 1:])  # with the half of the spectrum that is not stored
-        return bool(power.size > 300 and np.partition(power, -16)[-16:].sum() > 0.7 * power.sum())
+    def width_px(self) -> float:
+        """Of the reference's PSF."""
+        return width_px(self.measurement.psfs[self.reference])
+
+    @property
+    def coarse_step(self) -> int:
+        """How many pixels one sample can stand for without a loss of signal."""
+        step = max(round(0.55 / (self.cutoff or 1)), round(self.width_px / FINE_WIDTH_PX))
+        return max(min(step, int(self.measurement.psf_width_px / 2)), 1)
+
+    @property
+    def can_compare(self) -> bool:
+        """Whether the frames can show how they differ."""
+        return bool(self.cutoff) and self.measurement.can_compare
+
+    def haze(self, weight: float) -> Layer:
+        """Make a layer so far from the focus that it does not saturate, and is a Gaussian blur."""
+        sigma_px = _HAZE_WIDTHS * self.width_px
+        y, x = pixel_offsets(round(3.5 * sigma_px))
+        blur = np.exp(-(y * y + x * x) / (2 * sigma_px**2))
+        psfs = np.multiply.outer(self.measurement.unsaturated, blur / blur.sum())
+        return Layer(psfs.astype(np.float32), weight)
 
     def whitened(self, part: Measurement, sampling: Sampling) -> Array:
         """Prepare any part of the field as `frames` was prepared."""
@@ -59,13 +83,13 @@ class Survey:
         _fill_unusable(frames, part.unusable)
         return _reduced(frames, sampling)
 
-    def blur_on(self, sampling: Sampling) -> Blur:
-        """Build the forward operator on any grid."""
-        otfs = sampling.transfer(self.measurement.psfs)
+    def blur_on(self, sampling: Sampling, psfs: Array | None = None) -> Blur:
+        """Build the forward operator on any grid, with the measurement's PSFs or with others."""
+        otfs = sampling.transfer(self.measurement.psfs if psfs is None else psfs)
         return _placed(otfs * per_frame(self.unit / self.sigma, otfs), sampling, self.alignment)
 
 
-def survey(measurement: Measurement, window: Window | None = None) -> Survey:
+def measure(measurement: Measurement, window: Window | None = None) -> Statistics:
     """Measure a stack's noise, band, shifts and gains, within `window` if there is one."""
     part, psfs, reference = measurement.within(window), measurement.psfs, measurement.reference
     dark_level, unusable = part.dark_level or 0.0, part.unusable
@@ -93,14 +117,15 @@ def survey(measurement: Measurement, window: Window | None = None) -> Survey:
     rings, spectra = Rings(sampling.data), windowed_spectra(small, sampling.data)
     otfs = sampling.transfer(psfs)
     otfs *= per_frame(scales, otfs)
+    # A PSF with negative lobes has no brightness to match, nor has a calibrated thick sample.
+    is_matched = part.match_brightness and not (part.layers and part.given)
     alignment = align(
         small,
         spectra,
         otfs,
         rings,
         reference,
-        # A PSF with negative lobes has no brightness to match.
-        np.where(part.match_brightness & (sums > 0.5 * masses * scales), sums, 0),
+        np.where(is_matched & (sums > 0.5 * masses * scales), sums, 0),
         step / sigma if part.dark_level is None else None,
         part.register,
         sampling.steps,
@@ -115,7 +140,7 @@ def survey(measurement: Measurement, window: Window | None = None) -> Survey:
     )
     small -= per_frame(alignment.offset * step / sigma, small)
     band = Band.measure(rings, spectra, blur)
-    return Survey(
+    return Statistics(
         measurement,
         window,
         reference,

@@ -1,0 +1,84 @@
+"""An α that varies smoothly over the field and with depth, from vignetting, tilt and scattering."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.reconstruction.estimation.corrections import Correction
+from csa_scope.reconstruction.estimation.faults import EACH, SAME
+from csa_scope.reconstruction.estimation.linear import Linear
+from csa_scope.reconstruction.estimation.measurement import per_frame
+from csa_scope.reconstruction.estimation.model import Model
+from csa_scope.reconstruction.estimation.statistics import Statistics
+from csa_scope.reconstruction.estimation.terms import Fault, Fitted, LinearTerm
+
+_PRIOR = (0, 0.5, 0.2), (0.5, 0.15, 0.1), (0.2, 0.1, 0.05)
+_DEPTH_PRIOR = (0.5, 0, 0), (0, 0, 0), (0, 0, 0)
+"""The standard deviations of log α's Legendre coefficients along y and x, and of their change with
+depth. The mean is the focus's."""
+_LEAST_RANGE, _STEP = 1.2, 0.4
+"""The least factor on α that is worth saying, and the step of log α between tabulated ePSFs."""
+
+
+class Shading(LinearTerm):
+    """Log α is a polynomial. The frames are brought to its mean, so the image shows the dye."""
+
+    is_smooth = True
+
+    def faults(self, model: Model) -> dict[str, Fault]:
+        if not (model.stats.can_compare and (used := model.measurement.saturation)):
+            return {}
+        scaled = (replace(used, alphas=used.alphas * math.exp(u)) for u in (-_STEP, 0, _STEP))
+        psfs = np.array([each.unscaled_epsfs() for each in scaled])
+        sums = psfs.sum(axis=tuple(range(2, psfs.ndim)), keepdims=True)
+        low, mean, high = np.log(sums)
+        slope, bend = (high - low) / (2 * _STEP), (high + low - 2 * mean) / (2 * _STEP**2)
+        shape = (psfs[2] / sums[2] - psfs[0] / sums[0]) / (2 * _STEP)
+        shape *= per_frame(model.measurement.brightness, shape)
+
+        def sharpening(linear: Linear) -> Array:
+            return linear.predicted(otfs=linear.stats.blur_on(linear.blur.sampling, shape).otfs)
+
+        def basis(linear: Linear) -> Array:  # the reference's brightness could be the sample's
+            return np.asarray(sharpening(linear) + (slope - slope[used.top]) * linear.predicted())
+
+        def undo(linear: Linear, frames: Array, u: Array) -> Array:
+            return np.asarray(frames * np.exp(-u * (slope + u * bend)) - u * sharpening(linear))
+
+        sigmas = np.array([_PRIOR, _DEPTH_PRIOR] if psfs.ndim == 5 else _PRIOR) + 1e-6
+        axes = [partial(_legendre, size - 1) for size in sigmas.shape]
+        gains = Fault(Linear.predicted, [EACH] + [SAME] * sigmas.ndim, 0.02)
+        return {"alpha": Fault(basis, [SAME, *axes], sigmas[None], undo), "gains": gains}
+
+    def findings(self, fitted: dict[str, Fitted], stats: Statistics) -> list[Correction]:
+        field, given, found = fitted["alpha"].field[0], stats.measurement.given, []
+        if (size := math.exp(np.ptp(field[0] if field.ndim == 3 else field))) > _LEAST_RANGE:
+            finding = (
+                f"The saturation α varied {size:.1f}-fold over the field, which was evened out"
+            )
+            remedy = "centre the beam, level the sample, or scan a smaller field"
+            found.append(Correction("shading", size, "ratio", finding, remedy))
+        if (
+            given
+            and field.ndim == 3
+            and abs(fall := (field[0] - field[-1]).mean()) > math.log(_LEAST_RANGE)
+        ):
+            finding = (
+                f"The saturation α in the last plane was {math.exp(-fall):.2f} of that in the first"
+            )
+            remedy = "let the power follow the depth, with a plan's [depth]"
+            if given.z_step_um:
+                per_um = fall / (len(field) - 1) / given.z_step_um / given.law.photons
+                length_um = 1 / abs(per_um + given.compensated_per_um)
+                finding += f", as for an attenuation length of {length_um:.3g} µm"
+                found.append(Correction("attenuation", length_um, "µm", finding, remedy))
+            else:
+                found.append(Correction("fading", math.exp(-fall), "ratio", finding, remedy))
+        return found
+
+
+def _legendre(degree: int, _: Linear, side: int) -> Array:
+    return np.polynomial.legendre.legvander(np.linspace(-1, 1, side), degree).astype(np.float32)

@@ -1,0 +1,155 @@
+"""The verdict: a few measured quantities against their limits. Causes explain it afterwards."""
+
+import math
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from csa_scope.arrays import Array
+from csa_scope.reconstruction.estimation.focus.model import ALPHA, PRIOR, SPREAD
+from csa_scope.reconstruction.estimation.model import Model
+from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA
+from csa_scope.reconstruction.methods.joint import Deconvolution
+from csa_scope.reconstruction.methods.method import Method
+from csa_scope.reconstruction.quality.misfit import ErrorBudget, Residuals
+
+_PLAIN_MISFIT = 0.35
+"""The χ² for each resolved value below which a misfit counts for less, since it may be chance."""
+_GAINS_WEIGHT, _SPREAD_WEIGHT = 0.7, 0.25
+"""How much these count in the surprise. Wrong powers and fixed dipoles do an image little harm."""
+_TRACE = 0.004
+"""The loss of light at the top level that an unsaturated stack may show. One that is merely out of
+focus keeps a trace of its saturation."""
+
+
+@dataclass(frozen=True)
+class Measures:
+    """What the verdict rests on. Each is 0 for a perfect stack."""
+
+    disagreement: float
+    """The error that the levels' disagreement adds to the image, over the error without it."""
+    residual: float
+    """The share of the light that the written image does not predict, beyond the noise."""
+    surprise: float
+    """The χ² of the fitted PSF, α and brightness against the calibration."""
+    nonlinearity: float
+    """How far the noise departs from that of a raw, linear detector. 1 for smoothed frames."""
+    shot_noise: float
+    """The relative noise of a focal spot, where the light is. 1 if there is no structure."""
+    distance: float
+    """Of another method's image from the default's, over the default's own error."""
+
+    @property
+    def failed(self) -> list[str]:
+        return [name for name, value in asdict(self).items() if value > getattr(LIMITS, name)]
+
+
+LIMITS = Measures(0.13, 0.045, 16.0, 0.08, 0.25, 0.62)
+"""Chosen on benchmarks/robustness.py, so that errors above 1.5 times the ideal fail."""
+
+
+def disagreement(model: Model, budget: ErrorBudget) -> float:
+    """Measure how much the levels disagree with each other, by what that does to the image."""
+    plainness = min(model.linear.misfit / (model.resolved + 1) / _PLAIN_MISFIT, 1)
+    return float(
+        min(
+            budget.added / budget.expected,
+            math.inf if plainness == 1 else plainness * LIMITS.disagreement,
+        )
+    )
+
+
+def surprise(model: Model) -> float:
+    """Measure how unlikely the fitted model is, for a rig that was calibrated."""
+    focus, given = model.measurement.focus, model.measurement.given
+    total = _GAINS_WEIGHT * model.brightness_misfit / len(model.stats.sigma)
+    if focus and given:
+        squares = (focus.values / PRIOR) ** 2
+        squares[SPREAD:] *= _SPREAD_WEIGHT
+        if focus.applied(given).alphas.max() < LEAST_ALPHA:
+            gains = model.stats.alignment.gains[np.argsort(given.alphas)]
+            squares[ALPHA] = (max(gains[0] / gains[-1] - 1, 0) / _TRACE) ** 2
+        squares[ALPHA] *= not given.is_from_stack
+        total += float(squares.sum())
+    return total
+
+
+def causes(
+    measures: Measures, residuals: Residuals, best: Deconvolution, method: Method, echo: float
+) -> dict[str, str]:
+    """Say for each measure that failed what most likely caused it, and what to do about it."""
+    sentences = {
+        "shot_noise": _of_light(measures.shot_noise),
+        "nonlinearity": _of_detector(measures.nonlinearity, echo),
+        "surprise": _of_calibration(best),
+        "disagreement": _of_misfit(residuals.misfits),
+        "residual": _of_misfit(residuals.misfits),
+        "distance": f"This image is far from the one that fits best. {_of_method(method, best)}",
+    }
+    return {name: sentence for name, sentence in sentences.items() if name in measures.failed}
+
+
+def _of_light(shot_noise: float) -> str:
+    if shot_noise == 1:
+        return "There is no structure above the noise. Check the focus and the light."
+    return (
+        f"There is too little light: the noise of a whole focal spot is {shot_noise:.0%} of its "
+        "light. Dwell longer, or average more frames."
+    )
+
+
+def _of_detector(size: float, echo: float) -> str:
+    if size == 1:
+        return (
+            "The frames show almost no noise, so noise cannot be told from detail. They may have "
+            "been smoothed, denoised or enlarged. Use the raw frames."
+        )
+    if size == echo:
+        return (
+            f"The noise's spectrum along the line has a ripple of {size:.0%}, from an echo or from "
+            "interference that drifts. Check the detector cable's termination and shielding."
+        )
+    return (
+        f"The noise flattens in the bright parts, as if the detector read {size:.0%} low there. "
+        "A compressing detector passes for saturation: lower its gain."
+    )
+
+
+def _of_calibration(best: Deconvolution) -> str:
+    if (focus := best.focus) and (focus.aberration_waves > 0.09 or focus.values[ALPHA] < -2):
+        return (
+            "The sample is out of focus, or the optics are badly aberrated: the levels show far "
+            "less saturation than was calibrated. Focus, and record the stack again."
+        )
+    gain = max(best.gains, key=lambda gain: abs(math.log(gain)))
+    why = " The field is too small, or its pixels too coarse, to correct that."
+    return (
+        f"The levels are far from the calibration. One is {gain:.2f} times as bright as the model "
+        f"predicts.{why * (not best.measurement.can_compare)} Check the focus, the powers and "
+        "their order, the pixel size and P_sat."
+    )
+
+
+def _of_misfit(misfits: Array) -> str:
+    number, size = misfits.argmax() + 1, misfits.max()
+    what = f"Frame {number} differs from the model by {size:.0%} of its signal, beyond the noise."
+    if len(misfits) == 1:
+        return f"{what} Check the NA, the pixel size and ‹dark_level›."
+    return (
+        f"{what if size > 0.01 else 'The levels disagree in a way that distorts the image.'} If "
+        "the residual map shows the sample, it moved, changed or left the focus: interleave the "
+        "levels line by line. If it shows stripes, check the laser and the detector's cable. If it "
+        "is even, give ‹dark_level›."
+    )
+
+
+def _of_method(method: Method, best: Deconvolution) -> str:
+    if method.as_given and best.corrections:
+        return " ".join(
+            ["It was taken as given, with faults.", *(c.text for c in best.corrections)]
+        )
+    if method.name in ("dsax", "sax"):
+        return "This method does not deconvolve, so it keeps much of the blur and the noise."
+    if method.name == "deconv":
+        return "One frame holds less than the whole stack."
+    return "It is smoothed too much or too little, or was stopped too early."
