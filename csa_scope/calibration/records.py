@@ -5,12 +5,14 @@ from typing import Any, Generic, Literal, TypeVar, get_args
 
 from pydantic import AwareDatetime
 
-from csa_scope.calibration.beads import BeadPsf
+from csa_scope.calibration.beads import BeadPsf, describe_psf
 from csa_scope.calibration.dark import DarkLevel
 from csa_scope.calibration.linearity import Linearity
 from csa_scope.calibration.phase import LinePhase
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.saturation import SaturationFit
+from csa_scope.optics.pinhole import Pinhole
+from csa_scope.optics.psf import Psf
 from csa_scope.settings import Frozen
 
 Kind = Literal["power", "dark", "phase", "psf", "linearity", "saturation"]
@@ -57,7 +59,22 @@ class Calibrations(Frozen):
         record: Record[Any] | None = getattr(self, kind)
         return record
 
+    def excitation_psf(self, pinhole: Pinhole | None) -> Psf | None:
+        """Give the measured PSF without the pinhole's share. A survey stores it so already."""
+        if not self.psf:
+            return None
+        return without_pinhole(self.psf.value.psf, None if self.psf.source == "survey" else pinhole)
+
     @property
     def warnings(self) -> tuple[str, ...]:
         records = [self.get(kind) for kind in KINDS]
         return tuple(text for record in records if record for text in record.warnings)
+
+
+def without_pinhole(beads: Psf, pinhole: Pinhole | None) -> Psf:
+    """Find the excitation's PSF from that of beads, which were seen through the pinhole."""
+    if not pinhole:
+        return beads
+    pixel_nm = beads.fwhm_nm / 6
+    core = pinhole.on(pixel_nm).removed_from(beads.sample(pixel_nm, 48), beads.photons)
+    return describe_psf(core, pixel_nm, beads.photons).psf

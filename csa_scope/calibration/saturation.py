@@ -8,6 +8,7 @@ import scipy
 from csa_scope.arrays import Array
 from csa_scope.calibration.geometry import Focus, Geometry
 from csa_scope.errors import CalibrationError
+from csa_scope.optics.pinhole import Pinhole
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.settings import Frozen, Positive
 
@@ -223,7 +224,7 @@ def _doubts(data: _Data, fitted: Array, alphas: Array, law: SaturationLaw) -> li
 
 
 def fit_frame_means(
-    frames: Array, powers_mw: Array, law: SaturationLaw, psf: Array
+    frames: Array, powers_mw: Array, law: SaturationLaw, psf: Array, pinhole: Pinhole | None = None
 ) -> SaturationFit:
     """Fit P_sat to the frames' means. Averaging makes any sample look like a sheet of dye."""
     means = frames.reshape(len(frames), -1).mean(axis=1, dtype=float)
@@ -232,4 +233,5 @@ def fit_frame_means(
         powers_mw=powers_mw.tolist(), signal=means.tolist(), spread=spread.tolist()
     )
     what = "The brightness of the frames"
-    return fit_curve(curve, law, Focus.binned(psf), "sheet", background=False, what=what)
+    focus = Focus.binned(psf, pinhole.over(psf, law.photons) if pinhole else None)
+    return fit_curve(curve, law, focus, "sheet", background=False, what=what)

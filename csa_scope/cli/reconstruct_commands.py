@@ -75,6 +75,8 @@ def _imaging(
     na: Annotated[Maybe, typer.Option(help="Numerical aperture; by default the file's.")] = None,
     wavelength_nm: Annotated[Maybe, typer.Option(help="Excitation wavelength, likewise.")] = None,
     refractive_index: Annotated[Maybe, typer.Option(help="Of the immersion, for a volume.")] = None,
+    pinhole_airy_units: Annotated[Maybe, typer.Option(help="A confocal pinhole's size.")] = None,
+    emission_nm: Annotated[Maybe, typer.Option(help="Emission wavelength, for a pinhole.")] = None,
     psfs: Annotated[
         Path | None, typer.Option(help="One PSF for each frame, in place of a saturation model.")
     ] = None,

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from csa_scope.arrays import Array
 from csa_scope.errors import LimitError
+from csa_scope.optics.pinhole import Pinhole
 from csa_scope.scan.motion import MotionLimits
 from csa_scope.settings import (
     Frozen,
@@ -37,6 +38,9 @@ class Optics(Frozen):
     lifetime_ns: Positive | None = None
     refractive_index: Annotated[Positive, Field(ge=1, le=2.5)] | None = None
     """Of the immersion medium. Only volumes need it."""
+    pinhole_airy_units: Annotated[Positive, Field(le=10)] | None = None
+    """The diameter of a confocal pinhole, at `emission_nm`."""
+    emission_nm: Annotated[Positive, Field(ge=100, le=5000)] | None = None
 
     @model_validator(mode="after")
     def _pulsed_needs_times(self) -> Self:
@@ -44,7 +48,15 @@ class Optics(Frozen):
             raise ValueError("needs pulse_period_ns and lifetime_ns for two-photon-pulsed")
         if self.refractive_index and self.na >= self.refractive_index:
             raise ValueError("needs an na below its refractive_index")
+        if bool(self.pinhole_airy_units) != bool(self.emission_nm):
+            raise ValueError("needs both pinhole_airy_units and emission_nm, or neither")
         return self
+
+    @property
+    def pinhole(self) -> Pinhole | None:
+        if not (self.pinhole_airy_units and self.emission_nm):
+            return None
+        return Pinhole(self.pinhole_airy_units, self.emission_nm, self.na, self.wavelength_nm)
 
     @property
     def photons(self) -> int:

@@ -28,6 +28,8 @@ def methods_paragraph(result: Result) -> str:
     facts = (
         (made.wavelength_nm, "excitation at {:g} nm"),
         (made.na, "NA {:g}"),
+        (made.pinhole_airy_units, "a confocal pinhole of {:g} AU"),
+        (made.emission_nm, "emission at {:g} nm"),
         (made.dwell_us, "a dwell of {:.4g} µs"),
         (made.dose_mj, "a dose of {:.3g} mJ"),
     )
@@ -53,7 +55,8 @@ def methods_paragraph(result: Result) -> str:
             )
         sentences.append(
             f"Effective PSFs were computed from the {saturation.law.model} saturation law{known} "
-            f"and the unsaturated PSF ({saturation.psf_source})."
+            f"and the unsaturated PSF ({saturation.psf_source})"
+            + (", and multiplied by the pinhole's detection PSF." if saturation.pinhole else ".")
         )
     if result.corrections:
         findings = "; ".join(c.finding[0].lower() + c.finding[1:] for c in result.corrections)

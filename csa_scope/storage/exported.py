@@ -21,12 +21,19 @@ class Exported(Frozen):
     psf: Psf | None = None
     """The measured one."""
     rotation_deg: float = 0.0
+    psf_is_excitation: bool = False
+    """Whether `psf` is without the pinhole's share, as a survey's is."""
+    pinhole_airy_units: Positive | None = None
+    emission_nm: Positive | None = None
+    power_factors: tuple[Positive, ...] = ()
+    """For each plane: by how much a `[depth]` raised its powers."""
 
     @classmethod
     def of(cls, description: dict[str, Any]) -> "Exported":
         """Read an image's description. Any but an export's gives the defaults."""
         with suppress(InputError, KeyError, TypeError):
             known = {"polarity": description["polarity"], **description.get("from_run", {})}
+            known["power_factors"] = description.get("power_factors", ())
             return cls.parse(known, "The export")
         return cls()
 

@@ -17,7 +17,7 @@ _UNEVENNESS = 0.3
 def add_clutter(specimen: Specimen, spot: FocalSpot, sim: Simulation) -> None:
     """Spoil a specimen whose brightness is already set. Sizes refer to the clean one at α = 3."""
     shape, fwhm = specimen.density.shape, samples.focal_width(spot)
-    focus, mean_dye = spot.excited(3 * spot.rate), float(specimen.density.mean())
+    focus, mean_dye = spot.detected(3), float(specimen.density.mean())
 
     def patches(spread: float, name: str) -> Array:
         return patchy(shape, _PATCH_FWHM * fwhm, spread, sim.random_for(name))

@@ -5,6 +5,7 @@ imperfect pupil, where the reconstruction uses Bessel functions or a bead.
 """
 
 import numpy as np
+from scipy import signal
 
 from csa_scope.arrays import Array
 from csa_scope.hardware.rig_file import Optics
@@ -32,22 +33,43 @@ class FocalSpot:
         )
         """From the focus to the first dark point on the axis."""
         self._peak = self._intensity(0.0).max()
+        self._most_passed = self._through_pinhole(0.0).max()
         self.defocus(0.0)
 
     def defocus(self, z_um: float) -> None:
         self.rate = ((self._intensity(z_um) / self._peak) ** self.order).astype(np.float32)
         """Excitation rate around the focus, relative to its peak when in focus."""
+        self.passed = (self._through_pinhole(z_um) / self._most_passed).astype(np.float32)
+        """The share of each place's light that a pinhole passes, relative to the most."""
 
-    def _intensity(self, z_um: float) -> Array:
+    def detected(self, alpha: float) -> Array:
+        """Compute the light that the detector gets from each place around the focus."""
+        return np.asarray(self.excited(alpha * self.rate) * self.passed)
+
+    def _through_pinhole(self, z_um: float) -> Array:
+        """Image each place back through the same imperfect pupil, and sum over the opening."""
+        optics = self._optics
+        if not (optics.pinhole_airy_units and optics.emission_nm):
+            return np.ones((2 * self.radius + 1,) * 2)
+        radius = 0.61e-3 * optics.pinhole_airy_units * optics.emission_nm / optics.na / self.grid_um
+        steps = np.arange(-int(radius) - 1, int(radius) + 2)
+        opening = np.clip(radius - np.hypot(steps[:, None], steps) + 0.5, 0, 1)
+        image = self._intensity(z_um, optics.emission_nm, steps[-1])
+        return np.asarray(signal.fftconvolve(image, opening, "valid"))
+
+    def _intensity(self, z_um: float, emission_nm: float | None = None, margin: int = 0) -> Array:
+        """Compute the beam's intensity, or that of emitted light, which fills the pupil evenly."""
         optics, simulation = self._optics, self._simulation
+        ratio = optics.wavelength_nm / (emission_nm or optics.wavelength_nm)
         axis = np.linspace(-1.02, 1.02, _PUPIL_POINTS)
         v, u = np.meshgrid(axis, axis, indexing="ij")
         rho = np.hypot(u, v)
         aperture = np.clip((1 - rho) / (axis[1] - axis[0]) + 0.5, 0, 1)
         axial = np.sqrt(self._index**2 - (optics.na * np.minimum(rho, 1)) ** 2)
         waves = _wavefront(simulation, u, v) + axial * z_um * 1e3 / optics.wavelength_nm
-        pupil = aperture * np.exp(-_falloff(simulation, u, v) + 2j * np.pi * waves)
-        offsets = np.arange(-self.radius, self.radius + 1) * self.grid_um / self.unit_um
+        falloff, reach = 0 if emission_nm else _falloff(simulation, u, v), self.radius + margin
+        pupil = aperture * np.exp(-falloff + 2j * np.pi * waves * ratio)
+        offsets = np.arange(-reach, reach + 1) * self.grid_um / self.unit_um * ratio
         propagate = np.exp(2j * np.pi * np.outer(offsets, axis))
         return np.asarray(np.abs(propagate @ pupil @ propagate.T) ** 2)
 

@@ -49,7 +49,7 @@ class Specimen:
 
     def image(self, alpha: float) -> Array:
         """One period of the unbleached specimen, in photons per second."""
-        return self._periodic_image(self._spot.excited(alpha * self._spot.rate))
+        return self._periodic_image(self._spot.detected(alpha))
 
     def density_at(self, yx_um: Array) -> Array:
         """The fluorophore map before any bleaching."""
@@ -104,7 +104,7 @@ class Specimen:
         """Too weak to saturate or, while moving, to bleach: one linear image serves."""
         rate = self._spot.rate
         if self._faint is None or self._faint[0] is not rate:
-            self._faint = rate, self._periodic_image(rate)
+            self._faint = rate, self._periodic_image(rate * self._spot.passed)
         return np.asarray(self._spot.excited(alpha) * _nearest(self._faint[1], index))
 
     def _is_glance(self, index: Array, alpha: Array, dt_s: float) -> bool:
@@ -120,12 +120,12 @@ class Specimen:
         """From whole images at a ladder of saturations, dimmed by the bleaching at each point."""
         if self._glanced[0] is not self._spot.rate or len(self._glanced[1]) > _NODES:
             self._glanced = self._spot.rate, {}
-        rate, images = self._glanced
+        images = self._glanced[1]
         rungs = 1.1 ** np.rint(np.log(np.maximum(alpha, 1e-3)) / np.log(1.1))
         photons_hz = np.empty(alpha.size)
         for rung in np.unique(rungs).tolist():
             if rung not in images:
-                images[rung] = self._periodic_image(self._spot.excited(rung * rate))
+                images[rung] = self._periodic_image(self._spot.detected(rung))
             at = rungs == rung
             seen = ndimage.map_coordinates(images[rung], index[:, at], order=1, mode="grid-wrap")
             photons_hz[at] = (
@@ -143,7 +143,7 @@ class Specimen:
         rate = self._spot.rate.ravel()
         patch = self._patch(corner, self._spot.rate.shape).ravel()
         bins = (rate ** (1 / 3) * (_RATE_BINS - 1)).astype(int)
-        amount = np.bincount(bins, patch, _RATE_BINS + 8)
+        amount = np.bincount(bins, patch * self._spot.passed.ravel(), _RATE_BINS + 8)
         present = np.maximum(np.bincount(bins, patch + 1e-20, amount.size), 1e-30)
         typical = np.bincount(bins, (patch + 1e-20) * rate, amount.size) / present
         photons_hz = np.empty(alpha.size)
@@ -168,11 +168,14 @@ class Specimen:
         shape = tuple(fft.next_fast_len(int(n) + radius + 3, True) for n in local.max(axis=1))
         nodes, blend = _blend(alpha)
         blend = blend * self._spot.excited(alpha) / self._spot.excited(nodes)[:, None]
-        kernels = []
-        for node in nodes.tolist():  # as plain floats, or the focus would become float64
+
+        def transformed(focus: Array) -> Array:
             padded = np.zeros(shape, np.float32)
-            padded[: 2 * radius + 1, : 2 * radius + 1] = self._spot.excited(node * self._spot.rate)
-            kernels.append(self._forward(np.roll(padded, (-radius, -radius), axis=(0, 1))))
+            padded[: 2 * radius + 1, : 2 * radius + 1] = focus
+            return self._forward(np.roll(padded, (-radius, -radius), axis=(0, 1)))
+
+        # As plain floats, or the focus would become float64.
+        kernels = [transformed(self._spot.excited(n * self._spot.rate)) for n in nodes.tolist()]
         patch, fading = self._patch(corner, shape), np.ones(())
         if self._bleaching_per_s:
             cell = np.ravel_multi_index(tuple(np.rint(local).astype(int)), shape)
@@ -197,6 +200,8 @@ class Specimen:
             # sees about 0.7 of the loss at its own middle.
             dose = np.cumsum(self._spot.excited(alpha))
             fading = np.exp(-0.7 * lost.ravel()[cell] * (dose / dose[-1] - 0.5))
+        if self._spot.passed.min() < 1:  # dye bleaches whether or not a pinhole passes its light
+            kernels = [transformed(self._spot.detected(node)) for node in nodes.tolist()]
         spectrum = self._forward(patch)
         photons_hz = np.zeros(alpha.size)
         for kernel, share in zip(kernels, blend, strict=True):

@@ -30,6 +30,8 @@ _NUMBERS = (
     ("p_sat_mw", "P_sat", "from the stack", "mW", "For levels in mW: the saturation power"),
     ("na", "NA", "from the file", "", "The objective's numerical aperture"),
     ("wavelength_nm", "Wavelength", "from the file", "nm", "Of the excitation"),
+    ("pinhole_airy_units", "Pinhole", "none", "Airy units", "A confocal pinhole's diameter"),
+    ("emission_nm", "Emission", "", "nm", "For a pinhole: the wavelength that is detected"),
     ("pixel_nm", "Pixel size", "from the file", "nm", "At the sample"),
     ("dark_level", "Dark level", "found from the stack", "", "The pixel value that means no light"),
     ("pulse_period_ns", "Pulse period", "", "ns", "Time between laser pulses"),
@@ -90,6 +92,7 @@ class ImportForm(Form):
         for signal in (self.law.currentIndexChanged, self.level_unit.currentIndexChanged):
             signal.connect(self._enable)
         self.psf.textChanged.connect(self._enable)
+        self.fields["pinhole_airy_units"].textChanged.connect(self._enable)
         self.volume.toggled.connect(self._enable)
         self._enable()
 
@@ -158,7 +161,8 @@ class ImportForm(Form):
         for widget in (self.levels, self.level_unit, self.axis):
             widget.setEnabled(has_levels)
         needed = {"p_sat_mw": has_levels and self.level_unit.value() == "powers_mw"}
-        needed |= {"na": modelled, "wavelength_nm": modelled}
+        needed["emission_nm"] = bool(self.fields["pinhole_airy_units"].text().strip())
+        needed |= dict.fromkeys(("na", "wavelength_nm"), modelled or needed["emission_nm"])
         needed |= {"pulse_period_ns": pulsed, "lifetime_ns": pulsed}
         needed |= dict.fromkeys(("z_step_nm", "refractive_index"), self.volume.isChecked())
         for key, field in self.fields.items():

@@ -4,11 +4,13 @@ import itertools
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from csa_scope.arrays import Array
+from csa_scope.calibration.records import without_pinhole
 from csa_scope.errors import InputError
 from csa_scope.optics.psf import Psf, pixel_offsets
 from csa_scope.optics.volume import psf_volume
@@ -16,7 +18,13 @@ from csa_scope.reconstruction.inputs import checks
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.measurements import fit_saturation
 from csa_scope.reconstruction.inputs.psf_files import read_psf, read_psfs, resampled
-from csa_scope.reconstruction.inputs.stack import Recording, Saturation, Stack, self_calibrated
+from csa_scope.reconstruction.inputs.stack import (
+    Recording,
+    Saturation,
+    Stack,
+    rise_per_um,
+    self_calibrated,
+)
 from csa_scope.storage.exported import Exported
 from csa_scope.storage.external.formats.axes import MEANINGS
 from csa_scope.storage.external.formats.base import Scale
@@ -24,6 +32,7 @@ from csa_scope.storage.external.levels import LevelImages
 from csa_scope.storage.positions import Position, StackIndex
 
 _ORDINARY = " For ordinary frames, each on its own, give ‹photons› in place of a model and levels."
+_PINHOLE = ("pinhole_airy_units", "emission_nm")
 
 
 class ImageSource:
@@ -64,6 +73,8 @@ class ImageSource:
         self._scale = Scale(
             self._pixel_nm, self._pixel_nm and self._pixel_nm * self._aspect, self.z_step_nm
         )
+        pinhole = imaging.pinhole
+        self._pinhole = pinhole and pinhole.on(self._pixel_nm or 1, self._aspect)
         self._check_axes()
         if not imaging.psfs:
             self._require_model(levels)
@@ -74,7 +85,7 @@ class ImageSource:
                     include={"power_column", "signal_column", "power_unit"}
                 )
                 self._fit = fit_saturation(
-                    imaging.curve, self._law, geometry=imaging.geometry, **columns
+                    imaging.curve, self._law, geometry=imaging.geometry, pinhole=pinhole, **columns
                 )
                 self._law = self._fit.law
                 self._notes += self._fit.warnings
@@ -114,10 +125,19 @@ class ImageSource:
             psfs = read_psfs(imaging.psfs, frames, self._scale, warnings)
         elif self._is_ordinary:
             psf, source, fwhm_nm = self._psf(frames, warnings)
+            if self._pinhole and not imaging.psf:
+                psf = psf * self._pinhole.over(psf, imaging.photons or imaging.law().photons)
             psfs = np.asarray(psf / psf.sum(), np.float32)[None]
         else:
             psf, origin, fwhm_nm = self._psf(frames, warnings)
-            saturation = self._saturation(frames, psf, origin)
+            if self._pinhole and imaging.psf:
+                psf = self._pinhole.removed_from(psf, self._law.photons)
+            saturation = replace(
+                self._saturation(frames, psf, origin),
+                pinhole=self._pinhole,
+                z_step_um=self.z_step_nm and self.z_step_nm / 1e3,
+                compensated_per_um=rise_per_um(exported.power_factors, self.z_step_nm),
+            )
             psfs = saturation.epsfs()
         return Stack(
             name,
@@ -131,7 +151,7 @@ class ImageSource:
             exported.order,
             index=index,
             psf_source=source,
-            recording=Recording(wavelength_nm=imaging.wavelength_nm, na=imaging.na),
+            recording=Recording(**imaging.model_dump(include={"wavelength_nm", "na", *_PINHOLE})),
             aspect=self._aspect,
             psf_fwhm_nm=fwhm_nm,
             photons=imaging.law().photons if imaging.model else imaging.photons,
@@ -173,7 +193,10 @@ class ImageSource:
         wavelength_nm = channels[0].wavelength_nm if len(wavelengths) == 1 else None
         stored = {"na": recorded.na, "wavelength_nm": wavelength_nm}
         stored |= {"refractive_index": recorded.refractive_index} if self._volume else {}
-        for name, value in () if imaging.psf else stored.items():
+        if self._exported.emission_nm and not imaging.emission_nm:
+            own = self._exported.model_dump(include={*_PINHOLE})
+            imaging, taken = imaging.replace(**own), {key: f"{own[key]:g}" for key in own}
+        for name, value in () if imaging.psf and not imaging.emission_nm else stored.items():
             given = getattr(imaging, name)
             if self._either(given, value, name) and not given:
                 with suppress(InputError):  # programs write such as 9999 for what they do not know
@@ -212,6 +235,9 @@ class ImageSource:
             or (imaging.na and imaging.wavelength_nm),
             "‹pixel_nm›, since the file has no pixel size": not modelled or self._pixel_nm,
         }
+        if imaging.emission_nm and not (modelled or self._is_ordinary):
+            needs["‹na› and ‹wavelength_nm›, for the pinhole"] = self._pinhole
+            needs["‹pixel_nm›, for the pinhole"] = self._pixel_nm
         if self._volume and modelled:
             needs["‹z_step_nm›, since the file has no z step"] = self.z_step_nm
             needs["‹refractive_index›, of the immersion"] = imaging.refractive_index
@@ -233,7 +259,7 @@ class ImageSource:
         powers_mw = np.array(imaging.powers_mw)
         p_sat_mw = fit.p_sat_mw if fit else imaging.p_sat_mw
         is_from_stack = not p_sat_mw
-        p_sat_mw = p_sat_mw or self_calibrated(frames, powers_mw, law, psf)
+        p_sat_mw = p_sat_mw or self_calibrated(frames, powers_mw, law, psf, self._pinhole)
         alphas = law.alphas(powers_mw, p_sat_mw)
         if self._is_relative:  # so neither the powers nor P_sat are known in mW
             return Saturation(law, psf, source, alphas, is_from_stack=True)
@@ -248,8 +274,11 @@ class ImageSource:
         assert imaging.na and imaging.wavelength_nm and pixel_nm  # noqa: PT018
         exported = self._exported
         if exported.psf and len(shape) == 2 and not self._optics_are_given:
-            psf = exported.psf.sample(pixel_nm, max(shape), exported.rotation_deg)
-            return psf, "its run's calibration", exported.psf.fwhm_nm
+            own = without_pinhole(
+                exported.psf, None if exported.psf_is_excitation else self._pinhole
+            )
+            psf = own.sample(pixel_nm, max(shape), exported.rotation_deg)
+            return psf, "its run's calibration", own.fwhm_nm
         model = Psf.ideal(
             imaging.na, imaging.wavelength_nm, imaging.photons or imaging.law().photons
         )

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from csa_scope.errors import listed
+from csa_scope.optics.pinhole import Pinhole
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.settings import Count, Frozen, Number, Positive, PowerMw
 
@@ -70,6 +71,9 @@ class Imaging(Frozen):
     """Of the immersion medium, for a volume's modelled PSF."""
     series: Count | None = None
     """Which image of a file that holds several, from 1. By default all those like the first."""
+    pinhole_airy_units: Annotated[Positive, Field(le=10)] | None = None
+    """The diameter of a confocal pinhole, at `emission_nm`."""
+    emission_nm: Annotated[Positive, Field(ge=100, le=5000)] | None = None
 
     @field_validator("channel", mode="before")
     @classmethod
@@ -83,13 +87,14 @@ class Imaging(Frozen):
 
     @model_validator(mode="after")
     def _no_contradiction(self) -> Self:
+        if bool(self.pinhole_airy_units) != bool(self.emission_nm):
+            raise ValueError("‹pinhole_airy_units› and ‹emission_nm› go together")
         for first, second in (
             ("alphas", "powers_mw"),
             ("alphas", "p_sat_mw"),
             ("alphas", "curve"),
             ("p_sat_mw", "curve"),
-            ("psf", "na"),
-            ("psf", "wavelength_nm"),
+            *(() if self.emission_nm else (("psf", "na"), ("psf", "wavelength_nm"))),
         ):
             if {first, second} <= self.given:
                 raise ValueError(f"give ‹{first}› or ‹{second}›, not both")
@@ -109,6 +114,12 @@ class Imaging(Frozen):
     def law(self) -> SaturationLaw:
         values = self.model_dump(include={"model", "pulse_period_ns", "lifetime_ns"})
         return SaturationLaw(**values, measured_photons=self.photons or 1)
+
+    @property
+    def pinhole(self) -> Pinhole | None:
+        if not (self.pinhole_airy_units and self.emission_nm and self.na and self.wavelength_nm):
+            return None
+        return Pinhole(self.pinhole_airy_units, self.emission_nm, self.na, self.wavelength_nm)
 
     @property
     def has_levels(self) -> bool:

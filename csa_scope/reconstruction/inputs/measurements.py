@@ -14,6 +14,7 @@ from csa_scope.calibration.geometry import Focus
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.saturation import SaturationCurve, SaturationFit, fit_curve
 from csa_scope.errors import CalibrationError, InputError
+from csa_scope.optics.pinhole import Pinhole
 from csa_scope.optics.psf import Psf
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.reconstruction.inputs.checks import as_stack, find_clipped
@@ -35,6 +36,7 @@ def fit_saturation(
     power_column: str | None = None,
     signal_column: str | None = None,
     power_unit: str | None = None,
+    pinhole: Pinhole | None = None,
 ) -> SaturationFit:
     """Fit P_sat to a table of signal against power, with a constant background.
 
@@ -48,6 +50,7 @@ def fit_saturation(
             doubt.
         power_unit: "W", "mW", "uW" or "nW", if the table names none.
         signal_column: As `power_column`.
+        pinhole: For a confocal curve, the `pinhole` of an `Imaging` or of a rig's `optics`.
     """
     law = (
         model if isinstance(model, SaturationLaw) else SaturationLaw.parse({"model": model}, "fit")
@@ -66,8 +69,9 @@ def fit_saturation(
         signal=data.values(signal).tolist(),
         spread=spread,
     )
-    # The sum over the focus depends on the PSF's shape but not on its size.
-    focus = Focus.of(geometry or "point", Psf.ideal(1, 500, law.photons))
+    # Without a pinhole, the sum over the focus depends on the PSF's shape but not on its size.
+    optics = (pinhole.na, pinhole.wavelength_nm) if pinhole else (1, 500)
+    focus = Focus.of(geometry or "point", Psf.ideal(*optics, law.photons), pinhole)
     fit = fit_curve(curve, law, focus, geometry or "point", background=True)
     fit = fit.replace(wavelength_nm=_wavelength_nm(data.names[power]))
     if geometry:

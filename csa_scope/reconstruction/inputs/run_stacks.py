@@ -17,6 +17,7 @@ from csa_scope.reconstruction.inputs.stack import (
     Stack,
     ideal_psf,
     law_of,
+    rise_per_um,
     self_calibrated,
 )
 from csa_scope.storage.external.formats.base import Scale, require_loadable
@@ -126,11 +127,13 @@ def recorded_stack(
     imaging: Imaging,
 ) -> Stack:
     """Give recorded frames their ePSFs. `powers_mw` would reach the focus without attenuation."""
-    warnings = list(info.calibrations.warnings)
+    warnings, optics = list(info.calibrations.warnings), info.rig.optics
+    pinhole = optics.pinhole and optics.pinhole.on(info.pixel_nm)
     if imaging.psf:
         psf, fwhm_nm = read_psf(
             imaging.psf, frames, Scale(info.pixel_nm, info.pixel_nm, info.z_step_nm), warnings
         )
+        psf = pinhole.removed_from(psf, optics.photons) if pinhole else psf
         source = str(imaging.psf)
     else:
         psf, source, fwhm_nm = _stored_psf(info, frames.shape[1:], imaging)
@@ -139,14 +142,22 @@ def recorded_stack(
             f"The frames of {name} are darker than the dark level. Check the detector's polarity "
             "in the rig file."
         )
-    law, record = law_of(info.rig.optics), info.calibrations.saturation
+    law, record = law_of(optics), info.calibrations.saturation
     stored_mw = info.channels.get(index.channel, info.p_sat_mw if index.channel == 1 else None)
-    p_sat_mw = imaging.p_sat_mw or stored_mw or self_calibrated(frames, powers_mw, law, psf)
+    p_sat_mw = (
+        imaging.p_sat_mw or stored_mw or self_calibrated(frames, powers_mw, law, psf, pinhole)
+    )
     fit = record.value if record and record.value.p_sat_mw == p_sat_mw else None
     law = fit.law if fit else law
     alphas = law.alphas(powers_mw, p_sat_mw)
     saturation = Saturation(law, psf, source, alphas, powers_mw, p_sat_mw, fit, info.harmonics)
-    saturation = replace(saturation, is_from_stack=not (imaging.p_sat_mw or stored_mw))
+    saturation = replace(
+        saturation,
+        is_from_stack=not (imaging.p_sat_mw or stored_mw),
+        pinhole=pinhole,
+        z_step_um=info.z_step_nm and info.z_step_nm / 1e3,
+        compensated_per_um=rise_per_um(info.power_factors, info.z_step_nm),
+    )
     psfs = saturation.epsfs()
     if info.harmonics:  # they alternate in sign
         signs = np.sign(psfs.sum(axis=(1, 2), keepdims=True))
@@ -169,11 +180,13 @@ def recorded_stack(
         index=index,
         recording=Recording(
             info.rig.is_simulated,
-            info.rig.optics.wavelength_nm,
-            info.rig.optics.na,
+            optics.wavelength_nm,
+            optics.na,
             info.dwell_us,
             float(mean_mw * frames[0].size * info.dwell_us / 1e6 * info.plan.get("average", 1)),
             info.started_at.isoformat(timespec="seconds"),
+            pinhole_airy_units=optics.pinhole_airy_units,
+            emission_nm=optics.emission_nm,
         ),
         psf_fwhm_nm=fwhm_nm,
     )
@@ -182,7 +195,7 @@ def recorded_stack(
 def _stored_psf(info: RunInfo, shape: Sequence[int], imaging: Imaging) -> tuple[Array, str, float]:
     """The unsaturated PSF, where it came from, and its FWHM in nm."""
     beads, optics = info.calibrations.psf, info.rig.optics
-    model = beads.value.psf if beads else ideal_psf(optics)
+    model = info.calibrations.excitation_psf(optics.pinhole) or ideal_psf(optics)
     source = f"{beads.value.beads} beads" if beads else "Airy model"
     if beads and beads.source == "survey":
         source = "a survey stack of the sample"

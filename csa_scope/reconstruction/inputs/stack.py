@@ -1,6 +1,7 @@
 """A stack with its ePSFs, ready to solve."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,6 @@ from csa_scope.calibration.saturation import SaturationFit, fit_frame_means
 from csa_scope.errors import CalibrationError
 from csa_scope.optics.pinhole import Pinhole
 from csa_scope.optics.psf import Psf
-from csa_scope.optics.pupil import defocus_waves
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.optics.sax import harmonic_psfs
 from csa_scope.storage.positions import StackIndex
@@ -30,6 +30,7 @@ class Saturation:
 
     law: SaturationLaw
     psf: Array
+    """The excitation's, without a pinhole's share."""
     psf_source: str
     alphas: Array
     powers_mw: Array | None = None
@@ -46,7 +47,7 @@ class Saturation:
     pinhole: Pinhole | None = None
     z_step_um: float | None = None
     compensated_per_um: float = 0.0
-    """By how much the logarithm of the power was raised from the first plane on, against depth."""
+    """The rise of log power per µm that a `[depth]` made, signed in the order of the planes."""
 
     def excitation(self, a: Array) -> Array:
         """The fluorescence at local saturation `a`, from all the fluorophores."""
@@ -67,8 +68,7 @@ class Saturation:
             epsfs = harmonic_psfs(self.law, self.psf, self.alphas[0], self.harmonics)
         else:
             epsfs = self.excitation(np.multiply.outer(self.alphas, self.psf).astype(np.float32))
-        y, x = np.ix_(*(np.arange(side) - side // 2 for side in self.psf.shape[-2:]))
-        return np.asarray(epsfs * self.detection(y, x, defocus_waves(self.psf, self.law.photons)))
+        return epsfs * self.pinhole.over(self.psf, self.law.photons) if self.pinhole else epsfs
 
     def epsfs(self) -> Array:
         """Compute the ePSFs. The top level's sums to 1, so the result keeps that frame's units."""
@@ -96,6 +96,8 @@ class Recording:
     date: str | None = None
     frames_id: str | None = None
     """Of a run's stack: it ties a result to the frames that it was made from."""
+    pinhole_airy_units: float | None = None
+    emission_nm: float | None = None
 
 
 @dataclass(frozen=True)
@@ -173,10 +175,19 @@ def ideal_psf(optics: "Optics") -> Psf:
     return Psf.ideal(optics.na, optics.wavelength_nm, law_of(optics).photons)
 
 
-def self_calibrated(frames: Array, powers_mw: Array, law: SaturationLaw, psf: Array) -> float:
+def rise_per_um(power_factors: Sequence[float], z_step_nm: float | None) -> float:
+    """Compute the rise of log power per µm, from each plane's factor on the power."""
+    if not (z_step_nm and power_factors[1:]):
+        return 0.0
+    return math.log(power_factors[1] / power_factors[0]) / z_step_nm * 1e3
+
+
+def self_calibrated(
+    frames: Array, powers_mw: Array, law: SaturationLaw, psf: Array, pinhole: Pinhole | None
+) -> float:
     """P_sat from the frames' means. If they do not bend at all, it is far above the powers."""
     try:
-        return fit_frame_means(frames, powers_mw, law, psf).p_sat_mw
+        return fit_frame_means(frames, powers_mw, law, psf, pinhole).p_sat_mw
     except CalibrationError as error:
         yields = frames.reshape(len(frames), -1).mean(axis=1) / powers_mw**law.photons
         if np.ptp(np.log(powers_mw)) * law.photons > 1 and np.ptp(yields) < 0.05 * yields.min():
