@@ -9,7 +9,6 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from csa_scope.arrays import Array
 from csa_scope.errors import LimitError
-from csa_scope.optics.pinhole import Pinhole
 from csa_scope.scan.motion import MotionLimits
 from csa_scope.settings import (
     Frozen,
@@ -51,12 +50,6 @@ class Optics(Frozen):
         if bool(self.pinhole_airy_units) != bool(self.emission_nm):
             raise ValueError("needs both pinhole_airy_units and emission_nm, or neither")
         return self
-
-    @property
-    def pinhole(self) -> Pinhole | None:
-        if not (self.pinhole_airy_units and self.emission_nm):
-            return None
-        return Pinhole(self.pinhole_airy_units, self.emission_nm, self.na, self.wavelength_nm)
 
     @property
     def photons(self) -> int:

@@ -10,6 +10,7 @@ from scipy import special
 from csa_scope.arrays import Array
 from csa_scope.errors import CalibrationError
 from csa_scope.optics.pupil import defocus_waves
+from csa_scope.settings import Frozen
 
 _AIRY_RADIUS_V = 3.8317
 """The optical radius of the Airy pattern's first dark ring. That ring is one Airy unit across."""
@@ -35,6 +36,13 @@ class Pinhole:
     """Of the excitation."""
     pixel_nm: tuple[float, float] = (1.0, 1.0)
     """A pixel's height and width."""
+
+    @classmethod
+    def of(cls, optics: Frozen, pixel_nm: float = 1.0, aspect: float = 1.0) -> "Pinhole | None":
+        """Make the pinhole of a rig's `optics` or of an `Imaging`, if they describe one."""
+        keys = ("pinhole_airy_units", "emission_nm", "na", "wavelength_nm")
+        values = [getattr(optics, key) for key in keys]
+        return cls(*values).on(pixel_nm, aspect) if all(values) else None
 
     def on(self, pixel_nm: float, aspect: float = 1.0) -> "Pinhole":
         """Make the same pinhole for pixels of this width, and this height over width."""

@@ -12,6 +12,7 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.calibration.records import without_pinhole
 from csa_scope.errors import InputError
+from csa_scope.optics.pinhole import Pinhole
 from csa_scope.optics.psf import Psf, pixel_offsets
 from csa_scope.optics.volume import psf_volume
 from csa_scope.reconstruction.inputs import checks
@@ -73,8 +74,7 @@ class ImageSource:
         self._scale = Scale(
             self._pixel_nm, self._pixel_nm and self._pixel_nm * self._aspect, self.z_step_nm
         )
-        pinhole = imaging.pinhole
-        self._pinhole = pinhole and pinhole.on(self._pixel_nm or 1, self._aspect)
+        self._pinhole = pinhole = Pinhole.of(imaging, self._pixel_nm or 1, self._aspect)
         self._check_axes()
         if not imaging.psfs:
             self._require_model(levels)

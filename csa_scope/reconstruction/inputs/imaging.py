@@ -7,7 +7,6 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from csa_scope.errors import listed
-from csa_scope.optics.pinhole import Pinhole
 from csa_scope.optics.saturation import SaturationLaw
 from csa_scope.settings import Count, Frozen, Number, Positive, PowerMw
 
@@ -114,12 +113,6 @@ class Imaging(Frozen):
     def law(self) -> SaturationLaw:
         values = self.model_dump(include={"model", "pulse_period_ns", "lifetime_ns"})
         return SaturationLaw(**values, measured_photons=self.photons or 1)
-
-    @property
-    def pinhole(self) -> Pinhole | None:
-        if not (self.pinhole_airy_units and self.emission_nm and self.na and self.wavelength_nm):
-            return None
-        return Pinhole(self.pinhole_airy_units, self.emission_nm, self.na, self.wavelength_nm)
 
     @property
     def has_levels(self) -> bool:

@@ -50,7 +50,7 @@ def fit_saturation(
             doubt.
         power_unit: "W", "mW", "uW" or "nW", if the table names none.
         signal_column: As `power_column`.
-        pinhole: For a confocal curve, the `pinhole` of an `Imaging` or of a rig's `optics`.
+        pinhole: For a confocal curve, `Pinhole.of` an `Imaging` or a rig's `optics`.
     """
     law = (
         model if isinstance(model, SaturationLaw) else SaturationLaw.parse({"model": model}, "fit")
@@ -70,8 +70,8 @@ def fit_saturation(
         spread=spread,
     )
     # Without a pinhole, the sum over the focus depends on the PSF's shape but not on its size.
-    optics = (pinhole.na, pinhole.wavelength_nm) if pinhole else (1, 500)
-    focus = Focus.of(geometry or "point", Psf.ideal(*optics, law.photons), pinhole)
+    na, nm = (pinhole.na, pinhole.wavelength_nm) if pinhole else (1, 500)
+    focus = Focus.of(geometry or "point", Psf.ideal(na, nm, law.photons), pinhole)
     fit = fit_curve(curve, law, focus, geometry or "point", background=True)
     fit = fit.replace(wavelength_nm=_wavelength_nm(data.names[power]))
     if geometry:

@@ -8,6 +8,7 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError, listed
+from csa_scope.optics.pinhole import Pinhole
 from csa_scope.optics.volume import psf_volume
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.psf_files import read_psf
@@ -128,7 +129,7 @@ def recorded_stack(
 ) -> Stack:
     """Give recorded frames their ePSFs. `powers_mw` would reach the focus without attenuation."""
     warnings, optics = list(info.calibrations.warnings), info.rig.optics
-    pinhole = optics.pinhole and optics.pinhole.on(info.pixel_nm)
+    pinhole = Pinhole.of(optics, info.pixel_nm)
     if imaging.psf:
         psf, fwhm_nm = read_psf(
             imaging.psf, frames, Scale(info.pixel_nm, info.pixel_nm, info.z_step_nm), warnings
@@ -195,7 +196,7 @@ def recorded_stack(
 def _stored_psf(info: RunInfo, shape: Sequence[int], imaging: Imaging) -> tuple[Array, str, float]:
     """The unsaturated PSF, where it came from, and its FWHM in nm."""
     beads, optics = info.calibrations.psf, info.rig.optics
-    model = info.calibrations.excitation_psf(optics.pinhole) or ideal_psf(optics)
+    model = info.calibrations.excitation_psf(Pinhole.of(optics)) or ideal_psf(optics)
     source = f"{beads.value.beads} beads" if beads else "Airy model"
     if beads and beads.source == "survey":
         source = "a survey stack of the sample"

@@ -62,7 +62,7 @@ def conditions(rig: RigConfig, kind: Kind, power: Record[Any] | None = None) -> 
         physics = {k: v for k, v in values["simulation"].items() if k not in ("seed", "realtime")}
         limits = {k: v for k, v in values["limits"].items() if k not in _NOT_PHYSICS}
         found |= {"simulation": physics, "limits": limits}
-    if not rig.optics.pinhole:  # as in the records from before these keys
+    if not rig.optics.pinhole_airy_units:  # as in the records from before these keys
         del values["optics"]["pinhole_airy_units"], values["optics"]["emission_nm"]
     values["meter"] = values["meter"] or {"ratio": 1.0}
     values["detectors"] = [d.model_dump(mode="json", exclude_none=True) for d in rig.detectors]

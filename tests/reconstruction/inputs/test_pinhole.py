@@ -53,7 +53,7 @@ def test_the_detection_psf_is_the_airy_pattern_summed_over_the_opening():
     assert pinhole.on(35, 2).over(h[::2], 1) == pytest.approx(passed[::2], abs=0.005)
     core = passed > 0.06
     assert pinhole.removed_from(h * passed, 1)[core] == pytest.approx(h[core], abs=0.005)
-    with pytest.raises(CalibrationError, match="wider than a pinhole of 0.7 Airy units"):
+    with pytest.raises(CalibrationError, match=r"wider than a pinhole of 0\.7 Airy units"):
         pinhole.removed_from(airy(1000, 32, 35), 1)
 
 
@@ -62,7 +62,10 @@ def test_it_agrees_with_the_bench_in_and_out_of_focus(model, units):
     optics = {"model": model, "na": 0.3, "wavelength_nm": 500 if model == "cw" else 950}
     optics = rig_with(optics=PINHOLE | optics | {"pinhole_airy_units": units}).optics
     spot = FocalSpot(optics, Simulation(astigmatism_waves=0))
-    steps, pinhole = np.arange(-spot.radius, spot.radius + 1), optics.pinhole.on(1e3 * spot.grid_um)
+    steps, pinhole = (
+        np.arange(-spot.radius, spot.radius + 1),
+        Pinhole.of(optics, 1e3 * spot.grid_um),
+    )
     for depths in (0, 0.5, 1, 2):
         spot.defocus(depths * spot.depth_um)
         ours = pinhole.detection(steps[:, None], steps, depths / np.sqrt(12))
@@ -76,7 +79,7 @@ def test_a_pinhole_is_removed_from_a_volume():
         spot.defocus(depths * spot.depth_um)
         planes.append([spot.rate[::4, ::4], spot.passed[::4, ::4]])
     h, passed = np.swapaxes(planes, 0, 1)
-    found = rig.optics.pinhole.on(4e3 * spot.grid_um).removed_from(h * passed, 1)
+    found = Pinhole.of(rig.optics, 4e3 * spot.grid_um).removed_from(h * passed, 1)
     assert np.abs(found - h)[passed > 0.06].max() < 0.02
 
 
