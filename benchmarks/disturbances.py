@@ -32,6 +32,8 @@ class Rig:
     detected: list[Callable] = field(default_factory=list)
     unscored: np.ndarray | None = None
     sample: np.ndarray | None = None
+    whole: np.ndarray | None = None
+    """The object, once it is drawn."""
 
     def between(self, low: float, high: float) -> float:
         return float(np.exp(self.random.uniform(np.log(low), np.log(high))))
@@ -128,6 +130,25 @@ def bleaching(rig: Rig) -> None:
     rate = rig.between(0.2, 0.5) * np.exp(0.4 * rig.smooth(np.inf, *[rig.between(15, 35)] * 2))
     dose = np.cumsum(rig.alphas ** rig.random.uniform(0, 1))
     rig.light.append(lambda frames: frames * np.exp(rate * (1 - dose / dose[-1])[:, None, None]))
+
+
+def shading(rig: Rig) -> None:
+    """α falls to 0.4 from one side of the field to the other."""
+    angle, top = rig.random.uniform(0, 2 * np.pi), rig.alphas
+    y, x = np.indices((rig.size,) * 2)
+    across = y * np.sin(angle) + x * np.cos(angle)
+    place = 4 * (across - across.min()) / np.ptp(across)
+
+    def fade(frames: np.ndarray) -> np.ndarray:
+        total, means = np.zeros_like(frames), []
+        for n, factor in enumerate(np.linspace(1, 0.4, 5)):
+            rig.alphas = top * factor
+            images = [signal.fftconvolve(rig.whole, psf, "valid") for psf in rig.epsfs()]
+            total += np.array(images) * np.maximum(1 - np.abs(place - n), 0)
+            means.append(images[-1].mean())
+        return total * frames[-1].mean() / means[0]
+
+    rig.light.append(fade)
 
 
 def flicker(rig: Rig) -> None:
@@ -260,7 +281,7 @@ def clean(rig: Rig) -> None:
 CORRECTED = [
     *(clean, aberrated, wrong_width, wrong_p_sat, dipoles, unsaturated, aggregate, haze),
     *(bleaching, flicker, streaks, zigzag, jitter, slow_preamp, spikes, hum, bad_day),
-    *(baseline, columns, pick_up, line_target),
+    *(baseline, columns, pick_up, line_target, shading),
 ]
 UNMODELLED = [defocus, warp, blinking, compression, ringing, turned, focus_drift, two_dyes, chirp]
 """Kinds for which csa-scope has no correction of their own."""
@@ -306,6 +327,7 @@ def disturbed(
     disturb(rig)
     if rig.sample is not None:
         whole, kind = rig.sample, "lines"
+    rig.whole = whole
     psfs, ideal = rig.epsfs(), rig.epsfs(in_focus=True)
     light, calm = (
         np.array([signal.fftconvolve(whole, psf, "valid") for psf in each])

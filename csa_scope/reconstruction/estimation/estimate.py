@@ -19,7 +19,7 @@ from csa_scope.reconstruction.estimation.terms import Term
 
 SCAN_TERMS: list[Term] = [Hum(), Lines(), Columns()]
 """These are fitted to one plane at a time."""
-TERMS: list[Term] = [Layers(), Refocus(), Shading(), Bleaching()]
+TERMS: list[Term] = [Layers(), Refocus(Layers(), Shading()), Shading(), Bleaching()]
 _LEAST_SIDE_PX, _MOST_STEPS = 32, 10
 _WEAK_FILTER = 0.2
 """A correlation of the noise that jitter could cause, so that the lines are mended first."""

@@ -176,15 +176,17 @@ class Linear:
             misfit += count * math.log(max(ratio, 1))
         return misfit
 
-    def predicted(self, dy: int = 0, dx: int = 0, otfs: Array | None = None) -> Array:
-        """The frames without noise, or these derivatives of them.
-
-        With `otfs`, it is the object in focus as those would show it.
-        """
+    def predicted(self, dy: int = 0, dx: int = 0) -> Array:
+        """The frames without noise, or these derivatives of them."""
         y, x = (2j * np.pi / self.step * f.astype(np.complex64) for f in self.grid.frequencies[-2:])
-        every = (self.blur.otfs, *self.layers) if otfs is None else (otfs,)
-        spectra = sum(each * dye for each, dye in zip(every, self._objects, strict=False))
-        return self.grid.crop(self.grid.invert(spectra * (y[:, None] ** dy * x**dx)))
+        return self.grid.crop(self.grid.invert(self._denoised * (y[:, None] ** dy * x**dx)))
+
+    def through(self, psfs: Array) -> Array:
+        """The object in focus as other PSFs would show it, with even its faintest detail."""
+        weighted = self._whitening(GENEROUS, GENEROUS, self._noise).twice(self.spectra)
+        spectrum = inner(self.blur.otfs, weighted) * (GENEROUS * self.object_power / self._noise)
+        otfs = self.stats.blur_on(self.blur.sampling, psfs).otfs
+        return self.grid.crop(self.grid.invert(otfs * spectrum))
 
     def fit(
         self, designs: Sequence[Design], iterations: int, prior: float = 1.0
@@ -267,11 +269,9 @@ class Linear:
         return free
 
     @cached_property
-    def _objects(self) -> list[Array]:
-        """The spectrum of each layer, by a Wiener filter."""
-        noise = self._noise
-        weighted = self._whitening(1, 1, noise).twice(self.spectra) * (self.object_power / noise)
-        return [inner(otfs, weighted) for otfs in (self.blur.otfs, *self.layers)]
+    def _denoised(self) -> Array:
+        """The frames' spectra through a Wiener filter."""
+        return np.asarray(self.spectra - self._whitening(1, 1, self._noise).twice(self.spectra))
 
     def _whitening(self, in_focus: float, layers: float, noise: Array) -> Whitening:
         amplitude = np.sqrt(self.object_power / noise)

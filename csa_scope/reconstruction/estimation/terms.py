@@ -20,6 +20,8 @@ from csa_scope.reconstruction.estimation.model import Model
 from csa_scope.reconstruction.estimation.statistics import Statistics
 
 Sigmas = dict[str, Array | float]
+_SETTLED = 0.1
+"""The relative change of a term's first fault at which its fit ends."""
 _BAND_SAMPLES, _OVERLAP_WIDTHS = 1 << 22, 3
 
 
@@ -102,7 +104,7 @@ class LinearTerm(Term):
             stats = replace(
                 stats, measurement=replace(stats.measurement, layers=(stats.haze(2.5),))
             )
-        frames = changed(stats, stats.coarse_step if self.is_smooth else 1, change)
+        frames = changed(stats, stats.blur.sampling.step if self.is_smooth else 1, change)
         fitted, unknowns = bands[len(bands) // 2]
         if found := self.findings(fitted, model.stats):
             corrected = model.measurement.corrected(*found, frames=frames)
@@ -145,7 +147,7 @@ class LinearTerm(Term):
                 for name, fault in faults.items()
             ]
             every, unknowns, solved = linear.fit(designs, 16, GENEROUS if self.is_smooth else 1)
-            mended, before, axes = recorded, linear.misfit, tuple(range(1, recorded.ndim))
+            mended, changes, axes = recorded, [], tuple(range(1, recorded.ndim))
             for (name, fault), design, values in zip(faults.items(), designs, every, strict=True):
                 values = self.constrained(values).clip(-5 * design.sigma, 5 * design.sigma)
                 field, weights = design.field(values), design.basis**2 + 1e-30
@@ -155,10 +157,11 @@ class LinearTerm(Term):
                     mended = mended - design.basis * field
                 rms = np.sqrt((weights * field**2).sum(axis=axes) / weights.sum(axis=axes))
                 fitted[name] = Fitted(values, field, rms)
+                changes.append(float((values - design.removed).std() / (values.std() + 1e-30)))
                 if fault.sigma is None:
                     sigmas[name] = min(float(values.std()) + 1e-6, 2 * float(design.sigma))
             linear = replace(solved, frames=mended)
-            if not unknowns / 4 < linear.misfit < 0.7 * before:
+            if changes[0] < _SETTLED:
                 break
         return mended, fitted, unknowns
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.estimation.focus.comparison import Comparison
-from csa_scope.reconstruction.estimation.focus.layers import Layers
 from csa_scope.reconstruction.estimation.focus.model import (
     ALPHA,
     DEFOCUS,
@@ -34,7 +33,13 @@ _ALL, _WIDTHS_AND_ALPHA = range(PRIOR.size), (0, 1, 2, ALPHA)
 
 
 class Refocus(Term):
-    """The PSF, α or the dye's law are not as they were calibrated."""
+    """The PSF, α or the dye's law are not as they were calibrated.
+
+    A wrong focus hides the terms in `then`, and they hide it, so each is also tried with it.
+    """
+
+    def __init__(self, *then: Term) -> None:
+        self._then = then
 
     def trials(self, model: Model) -> Iterator[Model]:
         measurement = model.measurement
@@ -54,12 +59,13 @@ class Refocus(Term):
         focus = _fitted(levels, kept if measurement.focus else None, measurement)
         if focus.corrections(given) or given.is_from_stack:
             yield (refocused := model.of(with_focus(measurement, focus)))
-            # The fit passed over any haze, but took the near layers of a thick sample for defocus.
-            for trial in () if measurement.layers else Layers().trials(refocused):
-                if trial.measurement.is_thick:
-                    yield from self.trials(model.of(with_focus(trial.measurement, None)))
-                else:
-                    yield trial
+            for term in () if measurement.layers else self._then:
+                for trial in term.trials(refocused):
+                    if trial.measurement.is_thick:
+                        # The fit took the near layers for defocus, so it is made again with them.
+                        yield from self.trials(model.of(with_focus(trial.measurement, None)))
+                    else:
+                        yield trial
 
     def finished(self, stats: Statistics) -> Measurement:
         focus, given = stats.measurement.focus, stats.measurement.given

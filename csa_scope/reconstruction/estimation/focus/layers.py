@@ -79,7 +79,7 @@ class Layers(Term):
         dark = stats.noise.offset + _from_means(stats)[1]
         frames = changed(
             replace(stats, noise=replace(stats.noise, offset=dark)),
-            stats.coarse_step,
+            stats.blur.sampling.step,
             _out_of_focus,
         )
         before, after = (f.mean(axis=(1, 2), dtype=float) - dark for f in (recorded.frames, frames))

@@ -39,14 +39,13 @@ class Shading(LinearTerm):
         shape = (psfs[2] / sums[2] - psfs[0] / sums[0]) / (2 * _STEP)
         shape *= per_frame(model.measurement.brightness, shape)
 
-        def sharpening(linear: Linear) -> Array:
-            return linear.predicted(otfs=linear.stats.blur_on(linear.blur.sampling, shape).otfs)
-
         def basis(linear: Linear) -> Array:  # the reference's brightness could be the sample's
-            return np.asarray(sharpening(linear) + (slope - slope[used.top]) * linear.predicted())
+            return np.asarray(
+                linear.through(shape) + (slope - slope[used.top]) * linear.predicted()
+            )
 
         def undo(linear: Linear, frames: Array, u: Array) -> Array:
-            return np.asarray(frames * np.exp(-u * (slope + u * bend)) - u * sharpening(linear))
+            return np.asarray(frames * np.exp(-u * (slope + u * bend)) - u * linear.through(shape))
 
         sigmas = np.array([_PRIOR, _DEPTH_PRIOR] if psfs.ndim == 5 else _PRIOR) + 1e-6
         axes = [partial(_legendre, size - 1) for size in sigmas.shape]

@@ -113,6 +113,7 @@ def _spikes(frame: Array) -> tuple[Array, Array, Array, int]:
     dark = min(light.min(), 0.9 * light.min())
     lit = (light > dark) & (variance > 0)
     photon = float(np.median(variance[lit] / (light[lit] - dark))) if lit.any() else 0.0
+    photon = max(photon, float(not (seen % 1).any()))  # nor is one grey level
     noise = ndimage.median_filter(typical, 3, mode="nearest") / 4.8
     noise = np.maximum(noise, max(np.median(noise) / 2, 1e-4 * np.ptp(light), 1e-30))
     scatter = 1.5 * np.median(np.abs(pairs - middle), axis=0)
