@@ -61,6 +61,8 @@ class Sample:
             words += f" --photons {1 if self.model == 'cw' else 2}"
         if self.z_step_nm:
             words += f" --volume --refractive-index {WATER}" + " --level-axis T" * bool(self.alphas)
+        elif self.psfs.ndim > self.frames.ndim:
+            words += f" --refractive-index {WATER}"
         return words.split()
 
     def by_peer(self) -> tuple[np.ndarray, float, int]:

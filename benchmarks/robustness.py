@@ -1,25 +1,25 @@
 """Default reconstructions of disturbed stacks: their errors, verdicts, resolutions and times.
 
-    python benchmarks/robustness.py public | new | unmodelled | mishaps | clean | time  [FIRST_SEED]
+    python benchmarks/robustness.py public | new | unmodelled | mishaps | clean  [FIRST_SEED]
+    python benchmarks/robustness.py cells | sections | volumes | time  [FIRST_SEED]
 
 The ideal error is that of the same stack without its disturbance, solved with its true ePSFs. The
 truth supports the period at which its ring correlation with the result falls to 1/2. Seeds below
-3000 guided the design, so report on others.
+3000 guided the design, so report on others. For sections and volumes, the peer gives the ideal.
 """
 
 import sys
-import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
-import tifffile
+import peer
 from cases import OPTICS
+from cells import new_sample, new_section
 from disturbances import ALPHAS, CORRECTED, UNMODELLED, aligned, clean, disturbed
 from mishaps import MISHAPS
-from public import public
+from public import public, solved
 from scipy import ndimage
 
 import csa_scope
@@ -28,15 +28,6 @@ from csa_scope.reconstruction.result import Result, solve_stack
 
 Scored = tuple[str, str, Result, np.ndarray, float]
 """The kind, the name, the result, the truth and the ideal error."""
-
-
-def solved(frames: np.ndarray, model: str) -> Result:
-    na, wavelength_nm, pixel_nm = OPTICS[model]
-    optics = {"na": na, "wavelength_nm": wavelength_nm, "pixel_nm": pixel_nm}
-    with tempfile.TemporaryDirectory() as folder:
-        tifffile.imwrite(path := Path(folder) / "stack.tif", frames, photometric="minisblack")
-        imaging = csa_scope.Imaging(model=model, alphas=ALPHAS[model], **optics)
-        return csa_scope.reconstruct(path, imaging)
 
 
 def of_public(pattern: str = "*") -> Iterator[Scored]:
@@ -49,8 +40,38 @@ def generated(kinds: list, seeds: range) -> Iterator[Scored]:
     for kind in kinds:
         for case in (disturbed(kind, seed) for seed in seeds):
             ideal = csa_scope.deconvolve(case.calm, case.psfs, as_given=True).image
-            result = solved(case.frames, case.model)
+            words = "--na {} --wavelength-nm {} --pixel-nm {}".format(*OPTICS[case.model])
+            words += f" --model {case.model} --alphas {','.join(map(str, ALPHAS[case.model]))}"
+            result = solved(case.frames, words.split(), evidence=True)
             yield kind.__name__, case.name, result, case.truth, aligned(ideal, case.truth)[1]
+
+
+def cell_like(seed: int) -> Iterator[Scored]:
+    for sample in (new_sample(number, seed) for number in range(60)):
+        ideal = csa_scope.deconvolve(sample.frames, sample.psfs, as_given=True).image
+        result = solved(sample.frames, sample.arguments, evidence=True)
+        yield sample.kind, sample.name, result, sample.truth, aligned(ideal, sample.truth)[1]
+
+
+def against_the_peer(cases: Iterator[tuple[str, Result, np.ndarray, float]]) -> None:
+    ratios = []
+    for name, result, truth, theirs in cases:
+        ratios.append(peer.error(result.image, truth) / theirs)
+        print(
+            f"  {name:36} {ratios[-1]:.2f}  {'passes' if result.evidence.passed else 'FAILS '}",
+            *(f"{correction.kind} {correction.size:.2g}," for correction in result.corrections),
+            flush=True,
+        )
+    print(f"Error over the peer's: geometric mean {_mean(np.array(ratios)):.3f}")
+
+
+def thick(pattern: str, seed: int, count: int) -> Iterator[tuple[str, Result, np.ndarray, float]]:
+    for case in public(*(f"volumes/{name}" for name in pattern.split())):
+        yield case.folder.name, case.solved(True), case.truth, case.facts["peer_error"]
+    kinds = ["nuclei", "neuron", "organelles", "puncta", "fibres"]
+    for sample in (new_section(number, seed, kinds) for number in range(count)):
+        result = solved(sample.frames, sample.arguments, evidence=True)
+        yield sample.name, result, sample.truth, sample.by_peer()[1]
 
 
 def score(cases: Iterator[Scored]) -> None:
@@ -77,6 +98,9 @@ def score(cases: Iterator[Scored]) -> None:
     ratios, passed, quoted, corrected = np.array(rows).T
     print(f"Error over the ideal: geometric mean {_mean(ratios):.3f}, worst {ratios.max():.2f}")
     print(f"Of {len(rows)}, {passed.sum():.0f} pass and {corrected.sum():.0f} have corrections.")
+    for name, chosen, wrong in (("poor", ratios > 1.5, 1), ("good", ratios <= 1.2, 0)):
+        verb = "pass" if wrong else "fail"
+        print(f"Of {chosen.sum()} {name} results, {np.sum(passed[chosen] == wrong)} {verb}.")
     print(f"The worst that passes: {ratios[passed > 0].max(initial=0):.2f}.", end=" ")
     print(
         f"The finest resolution that passes: {quoted[passed > 0].min(initial=9):.2f} of the true."
@@ -104,6 +128,12 @@ if __name__ == "__main__":
         times()
     elif which == "public":
         score(of_public())
+    elif which == "sections":
+        against_the_peer(thick("section-*", first, 20))
+    elif which == "volumes":
+        against_the_peer(thick("wrong-* fading", first, 0))
+    elif which == "cells":
+        score(cell_like(first))
     elif which == "clean":
         score(generated([clean], range(first, first + 100)))
     else:

@@ -154,3 +154,27 @@ def test_the_measured_airyscan_set_with_modelled_psfs(cli):
     smooth = [ndimage.gaussian_filter(i / i.mean(), 1) for i in (image, summed)]  # not noise
     steepest = [np.percentile(np.hypot(*np.gradient(i)), 99) for i in smooth]
     assert steepest[0] > 1.15 * steepest[1]
+
+
+def test_the_awkward_single_frames_get_the_right_verdict():
+    imaging = Imaging(photons=2, na=0.8, wavelength_nm=920, pixel_nm=120)
+    clean, wrapped, negative = (
+        reconstruct(SHARED / f"awkward/images/{name}.tif", imaging)
+        for name in ("clean_fails", "wrapped_int16", "negative_dark")
+    )
+    assert (clean.warnings, clean.corrections) == ((), ())
+    assert wrapped.evidence.passed
+    assert negative.evidence.passed
+    assert negative.solution.noise.offset == pytest.approx(-150, abs=8)
+
+
+def test_a_starved_stack_fails_for_want_of_light():
+    evidence = reconstruct(SHARED / "awkward/images/starved.tif", IMAGING).evidence
+    assert evidence.measures.failed == ["shot_noise"]
+    assert "too little light" in evidence.problems[0]
+
+
+def test_the_grey_levels_of_a_dim_real_background_are_no_spikes():
+    imaging = Imaging(photons=1, na=1.4, wavelength_nm=561)
+    result = reconstruct(SHARED / "data/cells/mitotic_plate.tif", imaging, plane=3, evidence=False)
+    assert "spikes" not in sizes_of(result)

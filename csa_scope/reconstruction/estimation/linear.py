@@ -56,15 +56,8 @@ class Linear:
             unusable = ndimage.maximum_filter(unusable, 2 * step - 1, axes=(-2, -1))
             unusable = unusable[..., ::step, ::step]
         layers = [stats.blur_on(sampling, layer.psfs).otfs * layer.weight for layer in part.layers]
-        return cls(
-            stats,
-            stats.blur_on(sampling),
-            layers,
-            stats.whitened(part, sampling),
-            unusable,
-            None,
-            window,
-        )
+        frames = stats.whitened(part, sampling)
+        return cls(stats, stats.blur_on(sampling), layers, frames, unusable, part=window)
 
     @property
     def grid(self) -> Grid:
@@ -199,8 +192,7 @@ class Linear:
         Returns:
             The values, how many of them the frames determine, and the model with that surround.
         """
-        grid, free, otfs = self.grid, self._free, self.blur.otfs
-        noise = self._noise
+        grid, free, otfs, noise = self.grid, self._free, self.blur.otfs, self._noise
         whitening, weights = self._whitening(prior, prior, noise), (grid.radius > 0) / noise
 
         def change(parts: Sequence[Array]) -> Array:
@@ -212,18 +204,15 @@ class Linear:
         def gradient(spectra: Array, parts: Sequence[Array]) -> list[Array]:
             images = grid.invert(whitening.twice(spectra) * weights)
             pairs, inside = zip(designs, parts, strict=False), grid.crop(images)
-            return [
-                *(d.gathered(d.basis * inside) + p / d.sigma**2 for d, p in pairs),
-                images * free,
-            ]
+            own = [d.gathered(d.basis * inside) + part / d.sigma**2 for d, part in pairs]
+            return [*own, images * free]
 
         information = [self._information(design, whitening, weights) for design in designs]
         scales = [1 / (each + d.sigma**-2) for each, d in zip(information, designs, strict=True)]
         determined = sum(float(np.sum(a * b)) for a, b in zip(information, scales, strict=True))
         # The free pixels' preconditioner favours changes that an object could make.
-        boost = ((1 + self.object_power * self.blur.power / noise) ** 0.4 - 1) / (
-            self.blur.power + 1e-30
-        )
+        power = self.blur.power + 1e-30
+        boost = ((1 + self.object_power * power / noise) ** 0.4 - 1) / power
         left = gradient(self.spectra, [-design.removed for design in designs])
         steps = [np.zeros_like(part) for part in left]
         direction, size = [0 * part for part in left], np.inf

@@ -16,7 +16,7 @@ from csa_scope.reconstruction.estimation.statistics import measure
 _LEAST_PRICE, _PRICE_SHARE = 50.0, 0.025
 """Chance gives a χ² of about ten. Less than this share of the resolved values is not seen."""
 _CHANCE = 0.6
-"""The χ² that is charged for each unknown. Fitted to noise, it would take 1."""
+"""The χ² that is charged for each unknown. Noise would give it 1, but the misfit forgives some."""
 _POWER_ERROR, _BLEACHING = 0.015, 0.15
 """The standard deviations of a calibrated level's log brightness, and of a stack's loss of dye."""
 _PART_WIDTHS = (48, 20)
@@ -27,10 +27,8 @@ class Model:
     """A measurement with its statistics, its linear model and its misfit."""
 
     def __init__(self, measurement: Measurement, window: Window | None) -> None:
-        self.measurement, self.stats = (
-            measurement,
-            allowing_for_bleaching(measure(measurement, window)),
-        )
+        self.measurement = measurement
+        self.stats = allowing_for_bleaching(measure(measurement, window))
         if measurement.layers:  # their light spoils the means, so the detail must give the gains
             for _ in range(2 if measurement.given else 3):  # without levels, they start far off
                 self.coarse = _with_fitted_gains(self.coarse)
@@ -43,9 +41,8 @@ class Model:
         kept = np.minimum(sides[-2:], round(_PART_WIDTHS[len(sides) - 2] * stats.width_px))
         corner = [part.start for part in stats.window] if stats.window else (0, 0)
         top, left = corner + (sides[-2:] - kept) // 2
-        return Linear.at(
-            stats, stats.coarse_step, np.s_[top : top + kept[0], left : left + kept[1]]
-        )
+        part = np.s_[top : top + kept[0], left : left + kept[1]]
+        return Linear.at(stats, stats.coarse_step, part)
 
     @cached_property
     def resolved(self) -> float:

@@ -71,7 +71,7 @@ class LinearTerm(Term):
     """A term that is a few `Fault`s, which are fitted together by Gauss–Newton steps."""
 
     is_smooth = False
-    """Whether they vary so slowly that a coarse grid holds them, and any sample could hide them."""
+    """Whether they vary so slowly that one frame could not tell them from the sample."""
 
     @abstractmethod
     def faults(self, model: Model) -> dict[str, Fault]:
@@ -97,13 +97,10 @@ class LinearTerm(Term):
             bands.append((fitted, unknowns))
             return np.asarray(mended - linear.frames)
 
-        stats = model.stats
-        if not (
-            self.is_smooth or stats.measurement.layers
-        ):  # so that no haze is fitted in its place
-            stats = replace(
-                stats, measurement=replace(stats.measurement, layers=(stats.haze(2.5),))
-            )
+        stats, layers = model.stats, model.measurement.layers
+        if not self.is_smooth:  # without a haze to take it, any would be fitted as bands
+            layers = layers or (stats.haze(2.5),)
+        stats = replace(stats, measurement=replace(stats.measurement, layers=layers))
         frames = changed(stats, stats.blur.sampling.step if self.is_smooth else 1, change)
         fitted, unknowns = bands[len(bands) // 2]
         if found := self.findings(fitted, model.stats):
@@ -126,9 +123,7 @@ class LinearTerm(Term):
         cost, sigmas, left = model.linear.misfit, Sigmas(), model.linear
         known = {name: fault.sigma for name, fault in faults.items() if fault.sigma is not None}
         while len(sigmas) < len(faults):
-            sizes = {
-                name: _size(f, left) for name, f in faults.items() if name not in sigmas | known
-            }
+            sizes = {k: _size(f, left) for k, f in faults.items() if k not in sigmas | known}
             choices = [Sigmas({name: size}) for name, size in sizes.items() if size]
             choices += [known] if known and not sigmas else []
             best = min((tried(sigmas | more) for more in choices), key=itemgetter(0), default=None)
@@ -191,6 +186,5 @@ def _size(fault: Fault, linear: Linear) -> float:
     black, white = (design.gathered(weighted * linear.residual * c) for c in (is_black, ~is_black))
     size = design.gathered(weighted * design.basis, 2)
     agreed = 4 * black * white / (size + 0.3 * size.mean() + 1e-30)
-    return (
-        2 * math.sqrt(agreed.sum() / size.sum()) if agreed.sum() > 3 * np.linalg.norm(agreed) else 0
-    )
+    is_sure = agreed.sum() > 3 * np.linalg.norm(agreed)
+    return 2 * math.sqrt(agreed.sum() / size.sum()) if is_sure else 0.0

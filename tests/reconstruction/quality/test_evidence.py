@@ -102,6 +102,7 @@ def test_the_verdict_is_about_the_image_that_was_written(options, phrase):
     other = solve_stack(best.stack, Method(**options)).with_evidence()
     ratio = relative_error(other.image, truth) / relative_error(best.image, truth)
     assert other.evidence.passed == (phrase is None) == (ratio < 1.5)
+    assert other.evidence.verdict.startswith("The model explains the data")
     assert (phrase or "") in " ".join(other.evidence.problems)
 
 
