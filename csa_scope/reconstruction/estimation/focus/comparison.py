@@ -20,7 +20,6 @@ from csa_scope.reconstruction.estimation.focus.model import (
     PRIOR,
     FocusModel,
 )
-from csa_scope.reconstruction.estimation.linear import TOLERANCE
 from csa_scope.reconstruction.estimation.lopsided import lopsided
 from csa_scope.reconstruction.estimation.measurement import per_frame
 from csa_scope.reconstruction.estimation.model import Model, gain_precision
@@ -30,6 +29,8 @@ _MOST_GROUPS = 5
 _HAZE_BAND, _LOW_BAND = 0.3, 0.45
 """Cycles per PSF width. Below the first, light that is linear in α is left out of the comparison.
 Below the second, the transfer functions have no zeros, and so the fit has no local minima."""
+_TRUSTED_SNR = 2000.0
+"""Stronger frequencies count no more than that, since the edges' errors grow with them."""
 _FAR = 4.0
 """Of (log α)². Beyond it, any α is as likely as another."""
 _TAILS = 20
@@ -83,7 +84,7 @@ class Comparison:
             linear.band.rings.spread(linear.signal),
             grid.radius * stats.width_px / linear.step,
         )
-        self._all = np.sqrt(snr / (2 + snr) / (1 + 10 * TOLERANCE * snr)) * (cycles > 0)
+        self._all = np.sqrt(snr / (2 + snr) / (1 + snr / _TRUSTED_SNR)) * (cycles > 0)
         self._all *= np.clip(6 - 12 * grid.radius, 0, 1)
         self._low, self.weights = np.exp(-((cycles / _LOW_BAND) ** 4)), self._all
         haze = per_frame(self._levels @ given.alphas, linear.frames).astype(np.complex64)

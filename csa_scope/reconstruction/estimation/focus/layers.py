@@ -22,7 +22,7 @@ from csa_scope.reconstruction.estimation.terms import Term, changed
 
 _HAZE_WEIGHTS, _NEAR_WEIGHT = (0.5, 2.5, 12.0), 0.7
 """The amplitudes that are tried, over that of the dye in focus."""
-_LEAST_SHARE = 0.1
+_LEAST_SHARE = 0.16
 """Of the reference's light. The layers are dye, so they must add to the frames' means."""
 _LEAST_CONTRAST = 0.2
 """Of log brightness over the levels, between haze and the sample. Less cannot tell them apart."""
