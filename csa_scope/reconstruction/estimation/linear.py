@@ -27,6 +27,8 @@ _MOST_SNR, _OPAQUE = 1e6, 1e-4
 """Where Σ|Ψ|² is below the last share of its peak, strong detail is more likely a fault."""
 _WHITE_CYCLES = 0.33
 """Per sample. Above it, the residual is taken for white noise."""
+_PLANE_ERROR = 0.005
+"""How well a sound model predicts the brightness of a level in one plane of a volume."""
 _MARGIN_WIDTHS = 1.2
 """How far in from an edge the sample beyond it shows."""
 
@@ -167,6 +169,11 @@ class Linear:
             count = float(freedom[axis].sum()) * self.counts.sum() / ratios.size * 2
             ratio = ratios[axis].sum() / freedom[axis].sum() / (1 + 3 * math.sqrt(2 / count))
             misfit += count * math.log(max(ratio, 1))
+        if self.frames.ndim == 4:  # so does a trend with depth, which each plane's mean shows
+            weights = self.window**2 * (self.window > 0).sum()
+            left, light = ((a * weights).sum(axis=(2, 3)) for a in (self.residual, self.frames))
+            variance = (_PLANE_ERROR * light) ** 2 + (weights**2).sum(axis=(1, 2)) + 1e-30
+            misfit += max(float((left**2 / variance).sum()) - 2 * left.size, 0)
         return misfit
 
     def predicted(self, dy: int = 0, dx: int = 0) -> Array:

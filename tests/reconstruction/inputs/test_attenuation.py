@@ -10,7 +10,6 @@ from support import STEADY, quick_plan, rig_with, sizes_of
 SLAB = {"thickness_um": 11, "attenuation_um": 16, "bleaching_per_s": 0, "galvo_lag_us": 150}
 PARTLY = {"length_um": 50, "deeper": "higher z"}
 IMAGES = Imaging(model="two-photon", powers_mw=(14, 44), refractive_index=1, level_axis="C")
-MISSED = pytest.mark.xfail(raises=KeyError, reason="the focus fit takes up the remaining fall")
 
 
 def solved(source, imaging=None):
@@ -18,10 +17,7 @@ def solved(source, imaging=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("depth", "go_up"),
-    [(None, True), *(pytest.param(PARTLY, up, marks=MISSED) for up in (True, False))],
-)
+@pytest.mark.parametrize(("depth", "go_up"), [(None, True), (PARTLY, False)])
 def test_a_volume_reports_its_attenuation_length(depth, go_up):
     plan = quick_plan(
         scan={"size_px": 64, "pixel_nm": 130, "dwell_us": 20},

@@ -71,7 +71,7 @@ class Shading(LinearTerm):
             remedy = "let the power follow the depth, with a plan's [depth]"
             if given.z_step_um:
                 per_um = fall / (len(field) - 1) / given.z_step_um / given.law.photons
-                length_um = 1 / abs(per_um + given.compensated_per_um)
+                length_um = float(1 / abs(per_um + given.compensated_per_um))
                 finding += f", as for an attenuation length of {length_um:.3g} µm"
                 found.append(Correction("attenuation", length_um, "µm", finding, remedy))
             else:
