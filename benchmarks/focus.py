@@ -1,6 +1,9 @@
 """Autofocus, calibration out of focus, tracking, and the survey, on the simulated rigs.
 
-python benchmarks/focus.py autofocus|saturation|series|survey [FIRST_SEED]
+python benchmarks/focus.py MODE [FIRST_SEED]
+
+The modes are autofocus, saturation, series, survey, thick, thick_curve and first_harsh.
+`thick` also draws docs/section.png, from its first sample.
 """
 
 import sys
@@ -8,16 +11,33 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 from disturbances import aligned
+from PIL import Image
 
 import csa_scope
 from csa_scope.analysis import relative_error
 
+FIRST_HARSH = {
+    "sample": "fibres", "p_sat_mw": 20, "sample_p_sat_mw": 22,
+    "astigmatism_waves": 0.03, "coma_waves": 0.03, "trefoil_waves": 0.02, "spherical_waves": 0.02,
+    "pupil_fill_across": 1.1, "pupil_angle_deg": 30,
+    "fixed_dipole_share": 0.5, "dark_state_ratio": 0.2, "haze_ratio": 0.3, "bleaching_spread": 0.5,
+    "galvo_lag_change_us": 10, "galvo_lag_change_at_s": 10, "galvo_jitter_nm": [18, 18],
+    "laser_flicker": 0.012, "preamp_bandwidth_hz": 25e3, "hum_v": 0.001, "hum_hz": 3100,
+    "spike_rate_hz": 3, "spike_photons": 1500,
+}  # fmt: skip
+"""A worse day than that of `simulated-harsh`."""
+
 
 @contextmanager
-def microscope(base="simulated", **simulation):
+def microscope(base="simulated", bare=False, **simulation):
     rig = csa_scope.load_rig(base)
+    if bare:
+        rig = rig.replace(
+            calibration=rig.calibration.replace(beads_at_um=None, dye_sheet_at_um=None)
+        )
     rig = rig.replace(simulation=rig.simulation | simulation)
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -101,6 +121,81 @@ def survey(seed):
         print(
             f"seed {case_seed}: P_sat {without.run.info.p_sat_mw:.2f} mW, where it is 21; error "
             f"{without.error:.3f}, calibrated {with_beads.error:.3f}; passed {passed}"
+        )
+
+
+def thick(seed):
+    """A survey without beads, and then one plane. Each sample takes a few minutes to simulate."""
+    for number, thickness_um in enumerate((4, 15, 3, 8)):
+        own = {"seed": seed + number, "thickness_um": thickness_um}
+        with microscope("simulated-thick", bare=True, **own) as (scope, bench, at):
+            p_sat_mw = scope.survey().saturation.value.p_sat_mw
+            plan = csa_scope.Plan(scan={"size_px": 128})
+            run = scope.acquire(plan, at / "run", reconstruct=False)
+            result, truth = csa_scope.reconstruct(run), section(bench, run.info)
+        pictures = {"Raw, top level": result.stack.frames[-1], "Section": result.image}
+        errors = " and ".join(f"{relative_error(p, truth):.3f}" for p in pictures.values())
+        print(
+            f"{own}: P_sat {p_sat_mw / bench.p_sat_mw - 1:+.1%}; passed {result.evidence.passed}; "
+            f"{[(c.kind, round(c.size, 2)) for c in result.corrections]}; raw and section {errors}",
+            flush=True,
+        )
+        if not number:
+            draw(pictures | {"Truth": truth}, run.info.pixel_nm)
+
+
+def section(bench, info):
+    """The dye around z = 0, weighted by the square of the unsaturated axial response."""
+    pixel_um, slab = info.pixel_nm / 1e3, bench._specimen("sample")
+    y, x = (np.indices(info.shape) - (info.shape[0] - 1) / 2) * pixel_um
+    responses = np.array([spot.rate[spot.radius, spot.radius] for spot in slab._spots])
+    step_um = slab.z_um[1] - slab.z_um[0]
+    return sum(
+        response**2 * bench.truth(x, y, pixel_um, info.clock_start_s, (z_um, step_um))
+        for z_um, response in zip(slab.z_um, responses / responses.max(), strict=True)
+        if response > 0.03
+    )
+
+
+def draw(pictures, pixel_nm):
+    figure, panels = plt.subplots(1, 3, figsize=(7.5, 2.75), layout="constrained")
+    for panel, (title, image) in zip(panels, pictures.items(), strict=True):
+        panel.imshow(image, cmap="gray", vmin=0, vmax=np.percentile(image, 99.8))
+        panel.set_title(title)
+        panel.set_axis_off()
+    bottom, length = len(image) - 6, 2000 / pixel_nm
+    panels[0].plot([6, 6 + length], [bottom, bottom], color="white", linewidth=3)
+    panels[0].text(6 + length / 2, bottom - 3, "2 µm", color="white", ha="center")
+    figure.canvas.draw()
+    grey = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("L")
+    grey.save(Path(__file__).parents[1] / "docs/section.png", optimize=True)
+
+
+def thick_curve(seed):
+    for number, thickness_um in enumerate((0, 3, 4, 8, 15)):
+        own = {"seed": seed + number, "thickness_um": thickness_um}
+        with microscope("simulated-thick", **own) as (scope, bench, _):
+            fit = scope.calibrate("saturation", geometry="structure").value
+        print(f"{own}: P_sat {fit.p_sat_mw / bench.p_sat_mw - 1:+.1%}", flush=True)
+
+
+def first_harsh(seed):
+    """The first harsh rig against the kind one, and small stacks on `simulated-harsh`."""
+    first = csa_scope.load_rig("simulated-harsh").replace(simulation=FIRST_HARSH)
+    small = csa_scope.load_plan("demo")
+    small = small.replace(scan=small.scan.replace(size_px=96))
+    cases = (("simulated", "demo"), (first, "demo"), ("simulated-harsh", small))
+    for case_seed in range(seed, seed + 5):
+        with tempfile.TemporaryDirectory() as folder:
+            kind, harsh, little = (
+                csa_scope.run_demo(Path(folder) / str(n), rig=rig, plan=plan, seed=case_seed)
+                for n, (rig, plan) in enumerate(cases)
+            )
+        print(
+            f"seed {case_seed}: error {harsh.error:.3f}, {harsh.error / kind.error:.2f} times the "
+            f"kind rig's; passed {harsh.summary['evidence']['passed']}. 96² on simulated-harsh: "
+            f"error {little.error:.3f}; passed {little.summary['evidence']['passed']}",
+            flush=True,
         )
 
 

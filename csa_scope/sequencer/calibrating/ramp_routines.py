@@ -1,6 +1,7 @@
 """The calibrations that park the beam and ramp the AOM: saturation, and detector linearity."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from csa_scope.scan.motion import Piece
 from csa_scope.scan.ramps import Ramps
 from csa_scope.sequencer.calibrating import parking
 from csa_scope.sequencer.calibrating.routines import Routines
+from csa_scope.sequencer.calibrating.survey import of_thick_sample
 from csa_scope.sequencer.planning import rasters
 
 RAMP_CYCLES = 10
@@ -26,6 +28,8 @@ _STEP_US = {1: 48.0, 2: 16.0}
 """By photon order. A one-photon curve bends gently, so it needs more light."""
 _NOISE_SAMPLES = 64
 """Per step, for the linearity."""
+_CLEARLY_BETTER = 0.6
+"""Of a curve's misfit. One more unknown takes it this low by chance in under 1 of 1,000 curves."""
 
 
 class RampRoutines(Routines):
@@ -62,6 +66,8 @@ class RampRoutines(Routines):
         if law.photons == 1:  # far rings light dye that no PSF or survey accounts for
             focus = replace(focus, unbounded=True)
         fit = fit_curve(curve, law, focus, geometry, background=False)
+        if geometry == "structure" and not focus.unbounded and law.model != "measured":
+            fit = _with_depth(fit, focus, Focus.of("volume", self.shape))
         self.warnings += fit.warnings
         beads = self._known.psf
         if beads and (alpha := law.alphas(beads.value.power_mw or 0, fit.p_sat_mw)) > 0.1:
@@ -151,6 +157,22 @@ class RampRoutines(Routines):
                 "the PMT gain or calibration.ramp_top_mw."
             )
         return ramps, self._light(np.array(recorded))
+
+
+def _with_depth(flat: SaturationFit, plane: Focus, volume: Focus) -> SaturationFit:
+    """Fit again with dye above and below the structure, if the curve clearly asks for that."""
+    curve, fits = flat.curve, [flat]
+    own, around = (part.amounts / (part.amounts @ part.rates) for part in (plane, volume))
+    for share in np.arange(0.05, 1, 0.05):  # of the unsaturated light
+        focus = Focus(np.r_[plane.rates, volume.rates], np.r_[(1 - share) * own, share * around])
+        with suppress(CalibrationError):  # this much depth does not fit at all
+            fits.append(fit_curve(curve, flat.law, focus, "structure", background=False))
+    misfits = [
+        np.sum((np.subtract(f.fitted, curve.signal) / curve.smooth_errors()) ** 2) for f in fits
+    ]
+    if min(misfits) > _CLEARLY_BETTER * misfits[0]:
+        return flat
+    return of_thick_sample(fits[np.argmin(misfits)])
 
 
 class _Survey:

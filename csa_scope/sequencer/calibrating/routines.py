@@ -1,7 +1,7 @@
 """The calibrations that read the meter or scan frames."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.calibration.beads import BeadPsf, measure_psf
 from csa_scope.calibration.dark import DarkLevel
+from csa_scope.calibration.focusing import without_spikes
 from csa_scope.calibration.phase import LinePhase, line_offset_px
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import Calibrations
@@ -22,6 +23,8 @@ from csa_scope.sequencer.scanning.stage import coming_back, go_to
 from csa_scope.storage.positions import Position
 
 _SWEEP_POINTS = 25
+_BEADS_PX, _ENOUGH_BEADS = 256, 3
+"""Among fewer beads, a clump cannot be told from the rest."""
 
 
 class Routines:
@@ -104,9 +107,18 @@ class Routines:
         )
 
     def psf(self) -> BeadPsf:
+        """Image the beads. By chance few of them may stand alone, and then a wider field helps."""
         with self._focused_on("beads"):
-            raster, image, clipped = self._survey(256, None, 0, 1)
-        bead_nm = self._config.calibration.bead_nm
+            if 2 * _BEADS_PX * self._ideal.fwhm_nm / 6e3 < self._config.galvos.field_um:
+                with suppress(CalibrationError):  # the wider field says why, if it fails too
+                    if (found := self._beads(_BEADS_PX)).beads >= _ENOUGH_BEADS:
+                        return found
+                return self._beads(2 * _BEADS_PX)
+            return self._beads(_BEADS_PX)
+
+    def _beads(self, size_px: int) -> BeadPsf:
+        raster, image, clipped = self._survey(size_px, None, 0, 1)
+        image, bead_nm = without_spikes(image), self._config.calibration.bead_nm
         found = measure_psf(image, raster.pixel_um * 1e3, self._ideal.photons, bead_nm, clipped)
         return found.replace(power_mw=self._config.low_power_mw)
 
@@ -188,7 +200,8 @@ class Routines:
                 go_to(rig, Position(x_um=at_um[0], y_um=at_um[1], z_um=z_um))
             if focuses:
                 try:
-                    found = autofocus(rig, self._known, on_sheet=geometry == "sheet")
+                    on_sheet = geometry == "sheet"
+                    found = autofocus(rig, self._known, on_sheet=on_sheet, any_depth=not on_sheet)
                 except CalibrationError as error:
                     raise CalibrationError(
                         f"{error} If you have focused by hand, turn off ‹autofocus›."

@@ -8,7 +8,11 @@ from csa_scope.calibration.beads import BeadPsf, describe_psf
 from csa_scope.calibration.saturation import SaturationFit, fit_frame_means
 from csa_scope.errors import CalibrationError
 from csa_scope.jobs.in_run import stack_in_memory
-from csa_scope.reconstruction.inputs.stack import law_of
+from csa_scope.reconstruction.estimation.focus.comparison import Comparison
+from csa_scope.reconstruction.estimation.focus.model import ALPHA, PRIOR, Focus
+from csa_scope.reconstruction.estimation.measurement import Measurement
+from csa_scope.reconstruction.estimation.model import Model
+from csa_scope.reconstruction.inputs.stack import Saturation, law_of
 from csa_scope.reconstruction.result import solve_stack
 from csa_scope.scan.pixels import Frame
 from csa_scope.sequencer.calibrating.routines import Routines
@@ -25,6 +29,8 @@ _SIDE_PX, _PIXELS_PER_FWHM = 192, 5
 """A little wider than the default scan, so that it bleaches no edge into that."""
 _CLIMB, _ENOUGH_ALPHA, _TOP_ALPHA = 2.0, 0.8, 2.5
 """The factor on α between steps, the α that shows P_sat well enough, and the stack's top level."""
+_THICK_ERROR = 0.05
+"""Of P_sat in a thick sample. It comes from how the dye lies in depth, and no residual shows it."""
 
 
 class SampleSurvey(Routines):
@@ -47,16 +53,18 @@ class SampleSurvey(Routines):
         if not result.evidence.passed:
             raise CalibrationError(f"The survey stack cannot be trusted. {result.evidence.verdict}")
         found = result.corrected.saturation
+        whole = result.joint.unsectioned
+        if thick := whole if whole and whole.is_thick else None:
+            found = _with_free_alpha(thick)
         assert found and found.p_sat_mw and found.powers_mw is not None  # noqa: PT018
         assert stack.pixel_nm is not None
         fit = fit_frame_means(result.corrected.frames, found.powers_mw, law, found.psf)
         factor = found.p_sat_mw / fit.p_sat_mw  # the levels' shapes say more than their means
         interval = tuple(factor * mw for mw in fit.p_sat_95_mw)
+        fit = fit.replace(p_sat_mw=found.p_sat_mw, p_sat_95_mw=interval, warnings=())
         self._show(result.image)
-        return (
-            fit.replace(p_sat_mw=found.p_sat_mw, p_sat_95_mw=interval, warnings=()),
-            describe_psf(found.psf, stack.pixel_nm, law.photons),
-        )
+        psf = describe_psf(found.psf, stack.pixel_nm, law.photons)
+        return of_thick_sample(fit) if thick else fit, psf
 
     def _top_mw(self) -> float:
         """Scan small frames at rising power, until their brightness shows the saturation."""
@@ -92,3 +100,21 @@ class SampleSurvey(Routines):
 
     def _unless_stopped(self, *_: object) -> None:
         self._rig.daq.wait(0, self._rig.stop)
+
+
+def of_thick_sample(fit: SaturationFit) -> SaturationFit:
+    """Widen a fit's standard error and interval to what a thick sample allows."""
+    mw, error = fit.p_sat_mw, float(np.hypot(fit.p_sat_error_mw / fit.p_sat_mw, _THICK_ERROR))
+    interval = (mw * np.exp(-2 * error), mw * np.exp(2 * error))
+    return fit.replace(p_sat_error_mw=mw * error, p_sat_95_mw=interval)
+
+
+def _with_free_alpha(thick: Measurement) -> Saturation:
+    """Fit α once more. The layers can hide a wrong α, which a reconstruction would then keep."""
+    assert thick.given
+    levels = Comparison(Model(thick, None), thick.given)
+    values = levels.begin((thick.focus or Focus()).values)
+    for _ in range(6):
+        levels.refresh(values)
+        values = levels.improved(values, 3, [ALPHA])
+    return Focus(tuple(values[: PRIOR.size].tolist())).applied(thick.given)

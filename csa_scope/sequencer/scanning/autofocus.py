@@ -36,10 +36,12 @@ def autofocus(
     range_um: float | None = None,
     within_um: tuple[float, float] = (-math.inf, math.inf),
     on_sheet: bool = False,
+    any_depth: bool = False,
 ) -> FoundFocus:
     """Move to the sharpest plane. However else it ends, go back to where it began.
 
     It looks `range_um` to either side, as far as `within_um` and the rig's limits allow.
+    A thick sample may have no sharpest plane. With `any_depth`, a plane inside it will then do.
     """
     config, fwhm_um = rig.config, rig.config.optics.axial_fwhm_um
     start_um, limits_um = starting_place(rig, False, True).z_um, config.limits.focus_um
@@ -49,6 +51,7 @@ def autofocus(
     low_um = min(max(start_um - reach_um, limits_um[0], within_um[0]), start_um)
     high_um = max(min(start_um + reach_um, limits_um[1], within_um[1]), start_um)
     scan, seen = probe_scan(config, offset_um), list[tuple[float, float]]()
+    contrasts = dict[float, Figure]()
 
     def measure(z_um: float) -> Figure:
         go_to(rig, Position(z_um=z_um))
@@ -57,11 +60,15 @@ def autofocus(
         else:
             light = _light(rig, known, scan, config.low_power_mw)
             figure = squared_figure(light, config.optics.photons)
+            contrasts[z_um] = squared_figure(light, 1)
         seen.append((z_um, math.sqrt(max(figure[0], 0))))
         return figure
 
     try:
-        if (z_um := find_peak(measure, start_um, (low_um, high_um), fwhm_um)) is None:
+        z_um = find_peak(measure, start_um, (low_um, high_um), fwhm_um)
+        if z_um is None and any_depth:
+            z_um = _inside(contrasts, start_um, fwhm_um)
+        if z_um is None:
             raise CalibrationError(
                 f"No focus was found from {low_um:.1f} to {high_um:.1f} µm, so the focus is back "
                 f"at {start_um:.1f} µm. Bring the sample nearer by hand, or raise the PMT gain."
@@ -76,6 +83,15 @@ def autofocus(
         raise
     planes_um, figures = zip(*sorted(seen), strict=True)
     return FoundFocus(z_um, z_um - start_um, planes_um, figures)
+
+
+def _inside(contrasts: dict[float, Figure], start_um: float, fwhm_um: float) -> float | None:
+    """Choose a sharp plane, if such planes span more than the focus is long. The start is best."""
+    best = max(contrast for contrast, _ in contrasts.values())
+    sharp = [z for z, (contrast, noise) in contrasts.items() if contrast > max(best / 2, 6 * noise)]
+    if not sharp or np.ptp(sharp) < fwhm_um:
+        return None
+    return start_um if start_um in sharp else sorted(sharp)[len(sharp) // 2]
 
 
 def _saturation(rig: Rig, known: Calibrations, scan: Scan) -> Figure:
