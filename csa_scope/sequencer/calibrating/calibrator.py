@@ -10,6 +10,7 @@ from csa_scope.calibration.geometry import Geometry
 from csa_scope.calibration.records import Calibrations, Kind, Record
 from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
+from csa_scope.optics.pinhole import Pinhole
 from csa_scope.sequencer.calibrating.plausibility import check_against
 from csa_scope.sequencer.calibrating.ramp_routines import RampRoutines
 from csa_scope.sequencer.calibrating.routines import Routines
@@ -122,6 +123,9 @@ class Calibrator:
         }
         record = Calibrations.parse({kind: entry}, f"The {kind} calibration").get(kind)
         assert record is not None
+        Calibrations(**{kind: record}).excitation_psf(
+            Pinhole.of(config.optics)
+        )  # refuses a wide one
         self._store.save(kind, record)
         if kind == "power":  # it ends what rested on the table before it
             self._look_up()

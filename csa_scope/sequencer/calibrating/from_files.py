@@ -8,6 +8,7 @@ from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.saturation import SaturationFit
 from csa_scope.errors import InputError, listed
 from csa_scope.hardware.rig_file import RigConfig
+from csa_scope.optics.pinhole import Pinhole
 from csa_scope.reconstruction.inputs import measurements
 from csa_scope.reconstruction.inputs.stack import law_of
 
@@ -40,4 +41,6 @@ def read_calibration(
         return measurements.psf_from_beads(file, **own | options)
     if options.get("geometry") == "structure":
         raise InputError("A curve from a file needs a ‹geometry› other than structure.")
-    return measurements.fit_saturation(file, law_of(rig.optics), **options)
+    return measurements.fit_saturation(
+        file, law_of(rig.optics), pinhole=Pinhole.of(rig.optics), **options
+    )

@@ -9,11 +9,11 @@ from csa_scope.errors import CalibrationError
 from csa_scope.optics.psf import Psf
 
 
-def focus_on(structure: Array, psf: Array, spots_px: Array) -> Focus:
+def focus_on(structure: Array, psf: Array, spots_px: Array, passed: Array | float = 1.0) -> Focus:
     """The dye around these spots of a deconvolved image, each spot counting equally."""
     radius = len(psf) // 2
     padded = np.pad(structure, radius, "symmetric")
-    patches = [padded[y : y + len(psf), x : x + len(psf)] for y, x in spots_px]
+    patches = [passed * padded[y : y + len(psf), x : x + len(psf)] for y, x in spots_px]
     return Focus.binned(psf, np.sum([patch / (patch * psf).sum() for patch in patches], axis=0))
 
 

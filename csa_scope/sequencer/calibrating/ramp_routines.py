@@ -12,6 +12,7 @@ from csa_scope.calibration.linearity import Linearity, measure_linearity
 from csa_scope.calibration.saturation import SaturationCurve, SaturationFit, fit_curve
 from csa_scope.calibration.spikes import mend_steps, spoilt_steps
 from csa_scope.errors import CalibrationError
+from csa_scope.optics.pinhole import Pinhole
 from csa_scope.optics.psf import Psf
 from csa_scope.reconstruction.inputs.stack import law_of
 from csa_scope.reconstruction.methods.deconvolve import deconvolve
@@ -56,14 +57,17 @@ class RampRoutines(Routines):
         cycles *= cycles.mean() / 2 / cycles.mean(axis=1, keepdims=True)  # spots differ in dye
         curve = SaturationCurve.from_cycles(scale * asked_mw, cycles)
         focus = (
-            survey.focus() if survey and geometry == "structure" else Focus.of(geometry, self.shape)
+            survey.focus()
+            if survey and geometry == "structure"
+            else Focus.of(geometry, self.shape, Pinhole.of(config.optics))
         )
         fit = fit_curve(curve, law, focus, geometry, background=False)
         if survey and geometry == "structure":  # the survey was itself a little saturated
             focus = survey.focus(fit)
         if config.calibration.law == "measured":
             law = law.parse({"model": "measured", "measured_photons": law.photons}, "law")
-        if law.photons == 1:  # far rings light dye that no PSF or survey accounts for
+        # far rings light dye that no PSF or survey accounts for
+        if law.photons == 1 and not config.optics.emission_nm:
             focus = replace(focus, unbounded=True)
         fit = fit_curve(curve, law, focus, geometry, background=False)
         if geometry == "structure" and not focus.unbounded and law.model != "measured":
@@ -106,7 +110,7 @@ class RampRoutines(Routines):
 
     @property
     def shape(self) -> Psf:
-        return self._known.psf.value.psf if self._known.psf else self._ideal
+        return self._known.excitation_psf(Pinhole.of(self._config.optics)) or self._ideal
 
     def _grid_um(self, row: int) -> list[tuple[float, float]]:
         """Fresh dye for every cycle."""
@@ -185,6 +189,8 @@ class _Survey:
         )
         psf, pixel_nm = routines.shape, raster.pixel_um * 1e3
         self._psf = psf.sample(pixel_nm, 64)
+        pinhole = Pinhole.of(routines._config.optics)
+        self._passed = pinhole.on(pixel_nm).over(self._psf, psf.photons) if pinhole else 1.0
         self._structure = self._deconvolved(self._psf)
         self._spots_px = parking.choose_spots(self._structure, psf, pixel_nm, geometry, RAMP_CYCLES)
         self._spots_px = np.resize(self._spots_px, (RAMP_CYCLES, 2))
@@ -195,7 +201,7 @@ class _Survey:
         if fit:
             alphas = fit.law.alphas([self._power_mw], fit.p_sat_mw)
             self._structure = self._deconvolved(fit.law.epsfs(self._psf, alphas)[0])
-        return parking.focus_on(self._structure, self._psf, self._spots_px)
+        return parking.focus_on(self._structure, self._psf, self._spots_px, self._passed)
 
     def _deconvolved(self, psf: Array) -> Array:
-        return deconvolve(self._image[None], psf[None], dark_level=0).image
+        return deconvolve(self._image[None], psf[None] * self._passed, dark_level=0).image

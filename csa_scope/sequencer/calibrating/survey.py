@@ -8,6 +8,7 @@ from csa_scope.calibration.beads import BeadPsf, describe_psf
 from csa_scope.calibration.saturation import SaturationFit, fit_frame_means
 from csa_scope.errors import CalibrationError
 from csa_scope.jobs.in_run import stack_in_memory
+from csa_scope.optics.pinhole import Pinhole
 from csa_scope.reconstruction.estimation.focus.comparison import Comparison
 from csa_scope.reconstruction.estimation.focus.model import ALPHA, PRIOR, Focus
 from csa_scope.reconstruction.estimation.measurement import Measurement
@@ -58,7 +59,9 @@ class SampleSurvey(Routines):
             found = _with_free_alpha(thick)
         assert found and found.p_sat_mw and found.powers_mw is not None  # noqa: PT018
         assert stack.pixel_nm is not None
-        fit = fit_frame_means(result.corrected.frames, found.powers_mw, law, found.psf)
+        fit = fit_frame_means(
+            result.corrected.frames, found.powers_mw, law, found.psf, found.pinhole
+        )
         factor = found.p_sat_mw / fit.p_sat_mw  # the levels' shapes say more than their means
         interval = tuple(factor * mw for mw in fit.p_sat_95_mw)
         fit = fit.replace(p_sat_mw=found.p_sat_mw, p_sat_95_mw=interval, warnings=())
@@ -74,6 +77,7 @@ class SampleSurvey(Routines):
         scan = scan.replace(pixel_nm=self._ideal.fwhm_nm * _SIDE_PX / _PIXELS_PER_FWHM / 64)
         scan = scan.replace(dwell_us=1.5 * scan.dwell_us)
         psf = self._ideal.sample(self._ideal.fwhm_nm / _PIXELS_PER_FWHM, _SIDE_PX)
+        pinhole = Pinhole.of(config.optics, self._ideal.fwhm_nm / _PIXELS_PER_FWHM)
         powers_mw, frames = [min(config.low_power_mw, most_mw)], []
         while True:
             _, light, clipped = scan_light(self._rig, self._known, scan, powers_mw[-1])
@@ -83,7 +87,9 @@ class SampleSurvey(Routines):
                 )
             frames.append(light[0])
             with suppress(CalibrationError):  # no bend shows yet
-                p_sat_mw = fit_frame_means(np.array(frames), np.array(powers_mw), law, psf).p_sat_mw
+                p_sat_mw = fit_frame_means(
+                    np.array(frames), np.array(powers_mw), law, psf, pinhole
+                ).p_sat_mw
                 if law.alphas(powers_mw[-1], p_sat_mw) >= _ENOUGH_ALPHA or powers_mw[-1] == most_mw:
                     return min(float(law.powers_mw(_TOP_ALPHA, p_sat_mw)), most_mw)
             if powers_mw[-1] == most_mw:

@@ -76,7 +76,9 @@ def _known(run: Run) -> dict[str, Any]:
         order=None if info.harmonics else info.plan["order"],
         psf=beads.value.psf if beads else None,
         rotation_deg=info.rotation_deg,
-    ).model_dump(mode="json", exclude={"polarity"})
+        psf_is_excitation=bool(beads and beads.source == "survey" and info.rig.optics.emission_nm),
+        **info.rig.optics.model_dump(include={"pinhole_airy_units", "emission_nm"}),
+    ).model_dump(mode="json", exclude={"polarity", "power_factors"})
 
 
 def _series(
