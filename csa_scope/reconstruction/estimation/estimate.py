@@ -55,7 +55,8 @@ def estimate(
     del model
     for term in terms:
         stats = replace(stats, measurement=term.finished(stats))
-    return (measure(stats.measurement, window), whole) if whole.layers else (stats, None)
+    stats = measure(stats.measurement, window) if whole.layers else stats
+    return stats, whole if stats.measurement.haze else None
 
 
 def with_terms(model: Model, terms: Sequence[Term]) -> Model:

@@ -125,7 +125,12 @@ def gather_evidence(
     budget, check = ErrorBudget.of(model, best.image), ModelCheck.of(part, best)
     linearity, weights = check and check.linearity, _weights(best, model.stats.width_px)
     distance = relative_error(image * weights, _in_window(best) * weights, min(weights.shape) // 16)
-    compression = linearity.compression * linearity.compresses if linearity else 0.0
+    bend = (
+        linearity.compression * (abs(linearity.compression) > 4 * linearity.error)
+        if linearity
+        else 0
+    )
+    compression = max(bend, -0.4 * bend)  # a wavering light adds to the bright parts' noise too
     echo = ripple(whole.frames[best.reference]) * (model.stats.width_px >= FINE_WIDTH_PX)
     is_fitted = not (section.is_coarse and len(section.frames) == 1)
     measures = judging.Measures(

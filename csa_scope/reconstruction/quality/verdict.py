@@ -13,10 +13,12 @@ from csa_scope.reconstruction.methods.joint import Deconvolution
 from csa_scope.reconstruction.methods.method import Method
 from csa_scope.reconstruction.quality.misfit import ErrorBudget, Residuals
 
-_PLAIN_MISFIT = 0.35
-"""The χ² for each resolved value below which a misfit counts for less, since it may be chance."""
+_PLAIN_MISFIT = 0.3
+"""The χ² for each resolved value below which a misfit never fails, since it may be chance."""
 _GAINS_WEIGHT, _SPREAD_WEIGHT = 0.7, 0.25
 """How much these count in the surprise. Wrong powers and fixed dipoles do an image little harm."""
+_VOLUME_WEIGHT = 0.4
+"""That of a volume's focus. It cannot be out of focus, and shows its PSF far better."""
 _TRACE = 0.004
 """The loss of light at the top level that an unsaturated stack may show. One that is merely out of
 focus keeps a trace of its saturation."""
@@ -44,19 +46,16 @@ class Measures:
         return [name for name, value in asdict(self).items() if value > getattr(LIMITS, name)]
 
 
-LIMITS = Measures(0.13, 0.045, 16.0, 0.08, 0.25, 0.62)
+LIMITS = Measures(0.09, 0.045, 16.0, 0.08, 0.25, 0.62)
 """Chosen on benchmarks/robustness.py, so that errors above 1.5 times the ideal fail."""
 
 
 def disagreement(model: Model, budget: ErrorBudget) -> float:
     """Measure how much the levels disagree with each other, by what that does to the image."""
-    plainness = min(model.linear.misfit / (model.resolved + 1) / _PLAIN_MISFIT, 1)
-    return float(
-        min(
-            budget.added / budget.expected,
-            math.inf if plainness == 1 else plainness * LIMITS.disagreement,
-        )
-    )
+    share, plainness = budget.added / budget.expected, model.linear.misfit / (model.resolved + 1)
+    if plainness < _PLAIN_MISFIT:
+        return min(share, plainness / _PLAIN_MISFIT * LIMITS.disagreement)
+    return share
 
 
 def surprise(model: Model) -> float:
@@ -70,7 +69,7 @@ def surprise(model: Model) -> float:
             gains = model.stats.alignment.gains[np.argsort(given.alphas)]
             squares[ALPHA] = (max(gains[0] / gains[-1] - 1, 0) / _TRACE) ** 2
         squares[ALPHA] *= not given.is_from_stack
-        total += float(squares.sum())
+        total += float(squares.sum()) * (_VOLUME_WEIGHT if given.psf.ndim == 3 else 1)
     return total
 
 
@@ -110,8 +109,8 @@ def _of_detector(size: float, echo: float) -> str:
             "interference that drifts. Check the detector cable's termination and shielding."
         )
     return (
-        f"The noise flattens in the bright parts, as if the detector read {size:.0%} low there. "
-        "A compressing detector passes for saturation: lower its gain."
+        "The noise does not follow the light as a linear detector's does. A compressing detector "
+        "passes for saturation: lower its gain. If the frames have had a gamma, use the raw ones."
     )
 
 

@@ -85,6 +85,8 @@ class Layers(Term):
         before, after = (f.mean(axis=(1, 2), dtype=float) - dark for f in (recorded.frames, frames))
         top, taken = stats.reference, np.maximum(before - after, 1e-30)
         share, haze = float(taken[top] / before[top]), recorded.frames[top] - frames[top]
+        if share < _LEAST_SHARE / 2:  # then they only took up some other misfit
+            return replace(recorded, layers=())
         finding = f"{share:.0%} of the brightest frame's light was out of focus, and was taken out"
         remedy = "only its noise stays, which a thinner sample or less free dye would lower"
         section = replace(recorded, layers=(), dark_level=dark, haze=(taken / taken[top], haze))
