@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 LEAST_WIDTH_PX = 1.3
 """Under a narrower PSF, a pixel's value depends on where within it the dye lies."""
-FINE_WIDTH_PX, _LEAST_WIDTHS = 3.6, 6.5
+FINE_WIDTH_PX, _LEAST_WIDTHS = 3.6, 5.5
 """To compare frames, the widest PSF must be so wide, and the field so many times wider."""
 Window = tuple[slice, slice]
 

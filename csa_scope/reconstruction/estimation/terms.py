@@ -118,7 +118,7 @@ class LinearTerm(Term):
             every, count, solved = model.linear.fit(designs, 8, GENEROUS if self.is_smooth else 1)
             change = sum(d.basis * d.field(v) for d, v in zip(designs, every, strict=True))
             left = replace(solved, frames=solved.frames - change)
-            return left.misfit + count / 2, sigmas, left
+            return left.misfit + count / 4, sigmas, left
 
         cost, sigmas, left = model.linear.misfit, Sigmas(), model.linear
         known = {name: fault.sigma for name, fault in faults.items() if fault.sigma is not None}
@@ -127,7 +127,8 @@ class LinearTerm(Term):
             choices = [Sigmas({name: size}) for name, size in sizes.items() if size]
             choices += [known] if known and not sigmas else []
             best = min((tried(sigmas | more) for more in choices), key=itemgetter(0), default=None)
-            if not best or best[0] > cost - model.price:
+            # A further fault adds no further term, so it need not earn a whole price.
+            if not best or best[0] > cost - model.price / (3 if sigmas else 1):
                 break
             cost, sigmas, left = best
         return sigmas

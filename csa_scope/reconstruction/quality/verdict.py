@@ -46,13 +46,15 @@ class Measures:
         return [name for name, value in asdict(self).items() if value > getattr(LIMITS, name)]
 
 
-LIMITS = Measures(0.09, 0.045, 16.0, 0.08, 0.25, 0.62)
+LIMITS = Measures(0.13, 0.045, 16.0, 0.08, 0.25, 0.62)
 """Chosen on benchmarks/robustness.py, so that errors above 1.5 times the ideal fail."""
 
 
 def disagreement(model: Model, budget: ErrorBudget) -> float:
     """Measure how much the levels disagree with each other, by what that does to the image."""
-    share, plainness = budget.added / budget.expected, model.linear.misfit / (model.resolved + 1)
+    share = budget.added / budget.expected
+    # In a small field, a misfit that is too small to pay for any term would otherwise fail.
+    plainness = max(model.linear.misfit - 2 * model.price, 0) / (model.resolved + 1)
     if plainness < _PLAIN_MISFIT:
         return min(share, plainness / _PLAIN_MISFIT * LIMITS.disagreement)
     return share

@@ -35,15 +35,17 @@ def test_both_orders_give_the_same_frames_of_a_steady_sample(levels):
 def test_bleaching_and_drift_cost_little():
     # 30 % of the dye and 5 pixels over the stack.
     disturbed = {"bleaching_per_s": 117, "drift_nm_per_s": (133, 100)}
-    calm, rough = (
-        csa_scope.run_demo(name, rig=rig_with(simulation=simulation), plan=PLAN)
-        for name, simulation in [
-            ("calm", STEADY | {"bleaching_per_s": 0}),
-            ("rough", STEADY | disturbed),
+    calm, rough, again = (
+        csa_scope.run_demo(name, rig=rig_with(simulation=simulation), plan=PLAN, seed=seed)
+        for name, simulation, seed in [
+            ("calm", STEADY | {"bleaching_per_s": 0}, 0),
+            ("rough", STEADY | disturbed, 0),
+            ("again", STEADY | disturbed, 1),
         ]
     )
-    # It is estimated before the solve, from shifts of a tenth of a pixel, and scatters by 0.04.
-    assert rough.summary["bleached"] == pytest.approx(0.3, abs=0.09)
+    # It is estimated from shifts of a tenth of a pixel. One estimate scatters by 0.04.
+    bleached = (rough.summary["bleached"] + again.summary["bleached"]) / 2
+    assert bleached == pytest.approx(0.3, abs=0.09 / 2**0.5)
     assert calm.summary["bleached"] < 0.05
     assert rough.error < 1.15 * calm.error
 

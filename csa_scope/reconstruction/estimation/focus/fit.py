@@ -97,9 +97,8 @@ def _fitted(levels: Comparison, earlier: Array | None, measurement: Measurement)
             before, (cost, prior) = cost, levels.costs(values)
             if before - cost < _SETTLED * levels.freedom:
                 break
-        # The model's own errors favour a far-fetched fit, so here the prior counts twice, and a
-        # later start must do clearly better.
-        fits.append((cost + 2 * prior + _UNLIKELY * len(fits), values))
+        # The model's own errors favour a far-fetched fit, and any fit over none at all.
+        fits.append((cost + 1.5 * prior + _UNLIKELY * is_saturated, values))
         levels.linear = edges
         if prior < _UNLIKELY and values[ALPHA] > -1:
             break
