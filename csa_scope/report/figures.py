@@ -96,8 +96,8 @@ def saturation_curve(stack: Stack, saturation: Saturation) -> Figure:
     else:
         means = stack.frames.mean(axis=(1, 2))
         alphas = np.linspace(0, saturation.alphas.max(), 60)
-        curve = replace(saturation, alphas=alphas, harmonics=None)
-        model = curve.unscaled_epsfs().sum(axis=(1, 2))
+        dye = replace(saturation, alphas=alphas, harmonics=None)
+        model = dye.unscaled_epsfs().sum(axis=(1, 2))
         axes.plot(saturation.alphas, means, "o", color=RAW, label="Mean of each frame")
         label = f"{saturation.law.model} model, scaled to the top level"
         axes.plot(alphas, model * means[saturation.top] / model[-1], color=CSA, label=label)
