@@ -7,7 +7,6 @@ focus, which is haze, does not saturate at all. The levels therefore tell the la
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
@@ -51,16 +50,11 @@ class Layers(Term):
             return
         choices = [{len(near): far} for far in _HAZE_WEIGHTS]
         if near:
-            choices += [
-                {0: w, 1: w, 2: far} for w, far in product((_NEAR_WEIGHT,), _HAZE_WEIGHTS[:2])
-            ]
+            choices += [{0: _NEAR_WEIGHT, 1: _NEAR_WEIGHT, 2: far} for far in _HAZE_WEIGHTS[:2]]
         tried = [replace(linear, layers=[linear.layers[n] * c[n] for n in c]) for c in choices]
         # If the frames cannot tell, a sample with light from out of focus is more likely thick.
-        best = int(
-            np.argmin(
-                [_evidence(each) - model.price / 2 * (len(each.layers) > 1) for each in tried]
-            )
-        )
+        costs = [_evidence(each) - model.price / 2 * (len(each.layers) > 1) for each in tried]
+        best = int(np.argmin(costs))
         layers = tuple(replace(every[n], weight=weight) for n, weight in choices[best].items())
         # The numbers that the layers take from the frames, in the whole window.
         taken = sum(-np.expm1(-logarithm) for logarithm in tried[best].whitening.logarithms[1:])
