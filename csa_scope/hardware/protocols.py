@@ -119,7 +119,11 @@ class Detector(Device, Protocol):
 
 
 class PowerMeter(Device, Protocol):
-    """A power meter. It reads its own head, and csa-scope applies the pick-off's ratio."""
+    """A power meter. It reads its own head, and csa-scope applies the pick-off's ratio.
+
+    One that corrects for the wavelength also offers `set_wavelength(wavelength_nm)`.
+    It is read only while no stream runs.
+    """
 
     def zero(self) -> None:
         """Take the present light as zero."""
@@ -172,6 +176,49 @@ class Gain(Device, Protocol):
         """Give the command for the detector of this name. The caller waits until it settles."""
 
 
+@dataclass(frozen=True)
+class LaserState:
+    """What a tunable laser says about itself."""
+
+    wavelength_nm: float
+    is_on: bool
+    is_tuning: bool
+    is_mode_locked: bool
+    shutter_open: bool
+    """The laser's own shutter, which csa-scope never moves."""
+
+
+class Laser(Device, Protocol):
+    """A tunable laser. Its driver never turns it on or off, and never opens its shutter."""
+
+    @property
+    def range_nm(self) -> tuple[float, float]:
+        """The shortest and the longest wavelength."""
+
+    def state(self) -> LaserState:
+        """Ask the laser. Called before each opening of the shutter, so it should be quick."""
+
+    def tune(self, wavelength_nm: int) -> None:
+        """Give the command. The caller waits until `state` shows that it has arrived."""
+
+
+Value = bool | int | float | str
+
+
+class Accessory(Device, Protocol):
+    """A further device, such as a filter wheel. It must not be able to open the shutter.
+
+    It may also offer `choices()`, which maps each setting that can be changed to its allowed
+    values, or to none if they are not a list. Plans are then checked before anything moves.
+    """
+
+    def state(self) -> dict[str, Value]:
+        """Read its settings and its readings. A run records them."""
+
+    def set(self, setting: str, value: Value) -> None:
+        """Change one setting. Return once that has taken effect, or raise."""
+
+
 class NoDaq(DeviceError):
     """A device was not opened, because the DAQ that it is built on has failed."""
 
@@ -195,7 +242,7 @@ class DeviceContext:
 
     rig: RigConfig
     index: int = 0
-    """Which of the rig's detectors this is."""
+    """Which of the rig's detectors, or of its named devices, this is."""
     shared: dict[str, Any] = field(default_factory=dict)
     """One per open rig, for drivers that share a connection."""
 

@@ -20,6 +20,8 @@ def device_sections(rig: RigConfig) -> Iterator[tuple[str, int, DeviceSection]]:
     yield from ((kind, 0, section) for kind, section in rig if isinstance(section, DeviceSection))
     for index, detector in enumerate(rig.detectors):
         yield "detector", index, detector
+    for index, section in enumerate(rig.devices.values()):
+        yield "device", index, section
 
 
 @cache

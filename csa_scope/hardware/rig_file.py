@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from csa_scope.arrays import Array
@@ -27,10 +28,11 @@ def _rising(span: tuple[float, float]) -> tuple[float, float]:
 
 
 Span = Annotated[Pair, AfterValidator(_rising)]
+WavelengthNm = Annotated[Positive, Field(ge=100, le=5000)]
 
 
 class Optics(Frozen):
-    wavelength_nm: Annotated[Positive, Field(ge=100, le=5000)]
+    wavelength_nm: WavelengthNm
     na: Annotated[Positive, Field(le=2)]
     model: Literal["cw", "two-photon", "two-photon-pulsed"]
     pulse_period_ns: Positive | None = None
@@ -39,7 +41,7 @@ class Optics(Frozen):
     """Of the immersion medium. Only volumes need it."""
     pinhole_airy_units: Annotated[Positive, Field(le=10)] | None = None
     """The diameter of a confocal pinhole, at `emission_nm`."""
-    emission_nm: Annotated[Positive, Field(ge=100, le=5000)] | None = None
+    emission_nm: WavelengthNm | None = None
 
     @model_validator(mode="after")
     def _pulsed_needs_times(self) -> Self:
@@ -65,6 +67,8 @@ class Optics(Frozen):
 
 class Limits(Frozen):
     aom_v: Positive
+    aom_min_v: Annotated[Number, Field(le=0)] = 0.0
+    """The lowest drive. Only a Pockels cell's can be negative."""
     power_mw: PowerMw
     """At the sample."""
     parked_s: Positive
@@ -84,6 +88,8 @@ class Limits(Frozen):
     """The same for the stage's x and y."""
     field_dose_mj: Positive | None = None
     """Most light that one position of the stage may get in one operation."""
+    align_s: Annotated[Positive, Field(le=3600)] = 300.0
+    """Longest time that the beam is held on for alignment, or for one typed reading."""
 
     def require_stage(self, x_um: float, y_um: float) -> None:
         for axis, at_um, span in zip("xy", (x_um, y_um), self.stage_um or (), strict=False):
@@ -116,7 +122,9 @@ class DaqSection(DeviceSection):
 
 class AomSection(DeviceSection):
     driver: str = "analog"
-    off_v: NonNegative = 0.0
+    kind: Literal["aom", "pockels"] = "aom"
+    """A Pockels cell is darkest at a drive that each power table finds anew, and still leaks."""
+    off_v: Number = 0.0
     delay_us: Annotated[NonNegative, Field(le=1e4)] = 1.0
 
 
@@ -178,6 +186,8 @@ class MeterSection(DeviceSection):
     """Fixed between the AOM and the shutter, or put under the objective by hand."""
     ratio: Positive = 1.0
     """Power at the sample for each unit of power on the meter."""
+    ratios: dict[WavelengthNm, Positive] = Field(default_factory=dict)
+    """The same at other wavelengths, in nm. Between them it is interpolated."""
     settle_s: Annotated[Positive, Field(le=60)] = 0.3
 
 
@@ -197,6 +207,11 @@ class PowerTableSection(Frozen):
 
 class ShutterSection(DeviceSection):
     opening_ms: Annotated[NonNegative, Field(le=5e3)] = 20.0
+
+
+class LaserSection(DeviceSection):
+    timeout_s: Annotated[Positive, Field(le=600)] = 60.0
+    """How long it may take to tune and mode-lock."""
 
 
 class GainSection(DeviceSection):
@@ -230,7 +245,8 @@ class RigConfig(Frozen):
     """A validated rig file.
 
     Each field that holds a `DeviceSection` is a kind of device, and they open in this order. Its
-    drivers are the entry points `csa_scope.<field>`, and an open one is in `Rig.devices`.
+    drivers are the entry points `csa_scope.<field>`, and an open one is in `Rig.devices`. The
+    drivers of the named `devices` are the entry points `csa_scope.device`.
     """
 
     name: Annotated[str, Field(min_length=1, max_length=100)]
@@ -245,6 +261,11 @@ class RigConfig(Frozen):
     stage: DeviceSection | None = None
     focus: DeviceSection | None = None
     gain: GainSection | None = None
+    laser: LaserSection | None = None
+    devices: dict[Annotated[str, Field(min_length=1, max_length=100)], DeviceSection] = Field(
+        default_factory=dict
+    )
+    """Further devices by name, such as a filter wheel."""
     detectors: Annotated[tuple[DetectorSection, ...], Field(min_length=1, max_length=8)]
     """All are recorded. The first is calibrated."""
     calibration: CalibrationSection = CalibrationSection()
@@ -252,11 +273,15 @@ class RigConfig(Frozen):
     """What is true on the virtual bench. Only the simulator reads it."""
     folder: Path = Path()
     """Where relative paths start; the rig file's own folder."""
+    tuned_from_nm: WavelengthNm | None = None
+    """The rig file's own wavelength, while the laser is at another. csa-scope sets it."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.aom.off_v >= self.limits.aom_v:
-            raise ValueError("aom.off_v must be below limits.aom_v")
+        if not self.limits.aom_min_v <= self.aom.off_v < self.limits.aom_v:
+            raise ValueError("aom.off_v must be below limits.aom_v, and not below limits.aom_min_v")
+        if self.limits.aom_min_v and self.aom.kind != "pockels":
+            raise ValueError('limits.aom_min_v is only for an [aom] with kind = "pockels"')
         for detector in self.detectors:
             key = "pmt_mhz" if detector.is_counter else "pmt_v"
             if (limit := getattr(self.limits, key)) is None:
@@ -268,7 +293,7 @@ class RigConfig(Frozen):
                 )
         if self.meter and self.power_table:
             raise ValueError("give a [meter] or a [power_table], not both")
-        if self.power_table and self.power_table.wavelength_nm != self.optics.wavelength_nm:
+        if self.power_table and self.power_table.wavelength_nm != self._written_nm:
             raise ValueError(
                 f"the power_table is for {self.power_table.wavelength_nm:g} nm, but the optics "
                 f"for {self.optics.wavelength_nm:g} nm; an AOM's response differs between them"
@@ -304,6 +329,28 @@ class RigConfig(Frozen):
         given = volts if isinstance(volts, Mapping) else {self.detectors[0].name: volts}
         self._require_gain(given, set(self.gain.volts))
         return self.replace(gain=self.gain.replace(volts={**self.gain.volts, **given}))
+
+    def with_wavelength(self, wavelength_nm: float | None) -> Self:
+        """Make a checked copy for the laser at another wavelength."""
+        if wavelength_nm is None:
+            return self
+        return self.replace(
+            optics=self.optics.replace(wavelength_nm=wavelength_nm),
+            tuned_from_nm=None if wavelength_nm == self._written_nm else self._written_nm,
+        )
+
+    @property
+    def _written_nm(self) -> float:
+        return self.tuned_from_nm or self.optics.wavelength_nm
+
+    @property
+    def meter_ratio(self) -> tuple[float, bool]:
+        """The meter's ratio at this wavelength, and whether the rig file covers the wavelength."""
+        meter, at_nm = self.meter or MeterSection(driver=""), self.optics.wavelength_nm
+        nm, ratios = zip(
+            *sorted(({self._written_nm: meter.ratio} | meter.ratios).items()), strict=True
+        )
+        return float(np.interp(at_nm, nm, ratios)), nm[0] <= at_nm <= nm[-1]
 
     def _require_gain(self, volts: Mapping[str, float], names: set[str]) -> None:
         if (limit_v := self.limits.pmt_gain_v) is None:

@@ -1,4 +1,4 @@
-"""An acousto-optic modulator on an analog output."""
+"""An acousto-optic modulator or a Pockels cell on an analog output."""
 
 import math
 from collections.abc import Iterable
@@ -43,10 +43,11 @@ class AnalogAom:
 
     def check(self, volts: Array) -> None:
         low, high = volts.min(), volts.max()
-        if not (low >= 0 and high <= self._limits.aom_v):  # written so that NaN fails
+        least, most = self._limits.aom_min_v, self._limits.aom_v
+        if not (low >= least and high <= most):  # written so that NaN fails
             raise LimitError(
-                f"An AOM drive of {low if low < 0 else high:.4g} V is outside "
-                f"0 to {self._limits.aom_v:g} V (limits.aom_v)."
+                f"An AOM drive of {low if low < least else high:.4g} V is outside "
+                f"{least:g} to {most:g} V (limits.{'aom_min_v' if low < least < 0 else 'aom_v'})."
             )
 
     def set_volts(self, volts: float) -> None:

@@ -13,7 +13,7 @@ from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.sequencer.planning.plan import Plan
 from csa_scope.storage.run.calibrations import CalibrationStore
 
-_AOM = ("aom.driver", "aom.options", "daq.options")
+_AOM = ("aom.driver", "aom.kind", "aom.options", "daq.options")
 _GALVOS = ("galvos.driver", "galvos.options", "daq.options.x", "daq.options.y")
 _DEPENDS_ON: dict[Kind, tuple[str, ...]] = {
     "power": ("optics.wavelength_nm", "optics.na", "aom.off_v", "meter.ratio", *_AOM),
@@ -30,9 +30,9 @@ _ADDED_LATER: dict[Kind, tuple[str, ...]] = {
     "saturation": ("galvos.um_per_v", _DETECTOR),
 }
 """Further conditions, which the first releases did not record. A new scale is a new objective."""
-_UNSTATED: tuple[object, ...] = (None, {}, "analog")
+_UNSTATED: tuple[object, ...] = (None, {}, "analog", "aom")
 """A record leaves out a setting that has one of these values."""
-_NOT_PHYSICS = ("pmt_gain_v", "field_dose_mj")
+_NOT_PHYSICS = ("pmt_gain_v", "field_dose_mj", "aom_min_v", "align_s")
 _NEVER = "never measured"
 
 
@@ -64,7 +64,7 @@ def conditions(rig: RigConfig, kind: Kind, power: Record[Any] | None = None) -> 
         found |= {"simulation": physics, "limits": limits}
     if not rig.optics.pinhole_airy_units:  # as in the records from before these keys
         del values["optics"]["pinhole_airy_units"], values["optics"]["emission_nm"]
-    values["meter"] = values["meter"] or {"ratio": 1.0}
+    values["meter"] = {"ratio": rig.meter_ratio[0]}
     values["detectors"] = [d.model_dump(mode="json", exclude_none=True) for d in rig.detectors]
     values[_DETECTOR] = rig.detectors[0].model_dump(include={"driver", "name", "input"})
     for dotted in _DEPENDS_ON[kind] + _ADDED_LATER.get(kind, ()):
@@ -125,7 +125,7 @@ def _find(
     rig: RigConfig, store: CalibrationStore, kind: Kind, power: Record[Any] | None
 ) -> tuple[Record[Any] | None, str | None]:
     """Find the newest record that holds. Failing that, give the newest and its problem."""
-    if kind == "power" and (given := rig.power_table):
+    if kind == "power" and (given := rig.power_table) and not rig.tuned_from_nm:
         try:
             table = PowerTable.from_sweep(given.volts, given.powers_mw)
         except CalibrationError:
