@@ -14,6 +14,7 @@ from csa_scope.cli import (
     bench_commands,
     calibration_commands,
     file_commands,
+    init_command,
     reconstruct_commands,
     rig_commands,
 )
@@ -27,7 +28,7 @@ app = typer.Typer(
 )
 _TOPICS: dict[str, list[Any]] = {
     "Start here": [rig_commands.demo, rig_commands.gui],
-    "Set up a rig": [bench_commands.init, rig_commands.doctor, calibration_commands.calibrate],
+    "Set up a rig": [init_command.init, rig_commands.doctor, calibration_commands.calibrate],
     "Record": [
         bench_commands.autofocus,
         bench_commands.snap,

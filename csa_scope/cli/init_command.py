@@ -1,0 +1,40 @@
+"""The command that writes a first rig file."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import csa_scope
+from csa_scope.cli.console import JsonFlag, Overwrite, show
+from csa_scope.storage.files import require_free
+
+
+def init(
+    out: Annotated[Path, typer.Option(help="The rig file to write.")] = Path("rig.toml"),
+    overwrite: Overwrite = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """List this computer's NI cards, ask about the wiring, and write a rig file."""
+    require_free(out, overwrite)
+    cards, answers = csa_scope.find_cards(), dict[str, str]()
+    for card in cards:
+        counts = f"{len(card.outputs)} outputs, {len(card.inputs)} inputs"
+        typer.echo(f"{card.name}: {card.model}, with {counts}", err=True)
+    for question in csa_scope.rig_questions(cards):
+        if question.key == "meter.options.resource" and answers["meter.driver"] in ("", "none"):
+            continue
+        choices = f" ({', '.join(question.choices)})" * (0 < len(question.choices) <= 8)
+        default = f" [{question.default}]" * bool(question.default)
+        while question.key not in answers:
+            typer.echo(f"{question.text}{choices}{default}: ", nl=False, err=True)
+            try:
+                question.read(answer := input())
+            except csa_scope.InputError as error:
+                typer.echo(str(error), err=True)
+            except EOFError:
+                raise csa_scope.InputError("The answers ended early. Nothing is written.") from None
+            else:
+                answers[question.key] = answer
+    csa_scope.write_rig_file(out, cards, answers, overwrite=overwrite)
+    show({"rig": out}, as_json, {"Rig file": out, "Next": f"csa-scope doctor --rig {out}"})
