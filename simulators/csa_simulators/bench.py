@@ -13,7 +13,7 @@ from csa_simulators.clutter import add_clutter
 from csa_simulators.focus import FocalSpot
 from csa_simulators.noise import Waver
 from csa_simulators.parameters import Simulation
-from csa_simulators.parts import LowPass, Mirror, Modulator, Photomultiplier
+from csa_simulators.parts import LowPass, Mirror, Modulator, Photomultiplier, TunableLaser
 from csa_simulators.slab import Slab
 from csa_simulators.specimen import Specimen, is_still
 
@@ -25,15 +25,18 @@ class Bench:
     """Laser, AOM, pick-off meter, shutter, galvos, objective, specimen and PMTs, in that order.
 
     Devices drive it through `run`, `idle`, `held_v` and the shutter, stage and focus. `is_dark`,
-    `dose_mj`, `galvos_tripped`, `defocus_um`, `p_sat_mw` and `truth` are only for tests and scores.
+    `dose_mj`, `galvos_tripped`, `defocus_um`, `p_sat_mw`, `null_v` and `truth` are only for tests
+    and scores. `[simulation]` describes it at the rig file's own wavelength.
     """
 
     def __init__(self, rig: RigConfig) -> None:
-        self._rig = rig
+        self.laser = TunableLaser(rig.optics.wavelength_nm)
+        self._meter_ratio = rig.meter_ratio[0]
+        self._rig = rig = rig.with_wavelength(rig.tuned_from_nm)
         self.simulation = sim = Simulation.parse(rig.simulation, "Rig file, [simulation]")
         self._random = np.random.default_rng([sim.seed, 0])
         self.spot = spot = FocalSpot(rig.optics, sim)
-        self.p_sat_mw = sim.p_sat_mw or rig.limits.power_mw / (3 if spot.order == 2 else 8)
+        self._p_sat_mw = sim.p_sat_mw or rig.limits.power_mw / (3 if spot.order == 2 else 8)
         self._drift_um_per_s = (
             np.array([0.005, -0.003]) * spot.unit_um
             if sim.drift_nm_per_s is None
@@ -61,6 +64,7 @@ class Bench:
         self._specimens: dict[str, Specimen | Slab] = {}
         self._stop: Event | None = None
         self._drive_um = self._focus_um = 0.0
+        self._focus_nm = rig.optics.wavelength_nm
         self._opens_at_s = math.inf
         self._stage_um = np.zeros(2)
         self.time_s = 0.0
@@ -117,6 +121,26 @@ class Bench:
     def move_focus(self, z_um: float) -> None:
         self._drive_um = z_um
 
+    def tune(self, wavelength_nm: float, by_hand: bool = False) -> None:
+        """Change the wavelength. By hand, the laser has already arrived."""
+        if wavelength_nm != self.laser.target_nm:
+            takes_s = 0 if by_hand else self.simulation.laser_tuning_s
+            self.laser.tune(wavelength_nm, self.time_s, takes_s)
+            self._meter_ratio = self._rig.with_wavelength(wavelength_nm).meter_ratio[0]
+
+    @property
+    def _spot_area(self) -> float:
+        """Over that at the rig file's wavelength. Every P_sat goes with it."""
+        return (self.laser.target_nm / self._rig.optics.wavelength_nm) ** 2
+
+    @property
+    def p_sat_mw(self) -> float:
+        return self._p_sat_mw * self._spot_area
+
+    @property
+    def null_v(self) -> float:
+        return self._modulator.null_v(self.laser.target_nm)
+
     def set_gain(self, detector: str, volts: float) -> None:
         tube = self._tubes[[section.name for section in self._rig.detectors].index(detector)]
         tube.gain = (volts / 0.7) ** self.simulation.pmt_gain_exponent
@@ -130,12 +154,13 @@ class Bench:
         return self._drive_um + sim.defocus_um - own_um - drift_um
 
     def _refocus(self) -> None:
-        """Work the focus out again, only once light needs it and it has moved by over 5 nm."""
-        if abs((z_um := self.defocus_um) - self._focus_um) > 0.005:
-            self._focus_um = z_um
-            self.spot.defocus(z_um)
+        """Work the focus out again, only once light needs it and it has changed noticeably."""
+        z_um, nm = self.defocus_um, self.laser.target_nm
+        if abs(z_um - self._focus_um) > 0.005 or nm != self._focus_nm:
+            self._focus_um, self._focus_nm = z_um, nm
+            self.spot.defocus(z_um, nm)
             if isinstance(slab := self._specimens.get("sample"), Slab):
-                slab.focus_at(z_um)
+                slab.focus_at(z_um, nm)
 
     def meter_mw(self) -> float:
         """Light on the meter's head as it shows it, with a small offset until it is zeroed."""
@@ -183,13 +208,14 @@ class Bench:
 
     def _shine(self, outputs_v: Array, dt_s: float, idle: bool = False) -> Array:
         count = outputs_v.shape[1]
-        power_mw, faint = self._modulator(outputs_v[2], self.time_s, dt_s)
-        metered_mw = power_mw
+        laser = self.laser.state(self.time_s)
+        power_mw, faint = self._modulator(outputs_v[2], self.time_s, dt_s, laser.wavelength_nm)
+        metered_mw = power_mw = power_mw * (laser.is_on and laser.shutter_open)
         power_mw = power_mw * (self.time_s + dt_s * np.arange(count) >= self._opens_at_s)
         if self._head.placement == "sample":
             metered_mw = power_mw * (idle and self.head_in_place)
             power_mw = power_mw - metered_mw
-        self._meter(metered_mw / self._head.ratio, dt_s)
+        self._meter(metered_mw / self._meter_ratio, dt_s)
         if (
             self.simulation.galvo_lag_change_us
             and self.time_s >= self.simulation.galvo_lag_change_at_s
@@ -203,18 +229,18 @@ class Bench:
         self.dose_mj += float(power_mw.sum()) * dt_s
         dyes = self.simulation.dyes
         photons_hz = np.zeros((1 + len(dyes), count))
-        if power_mw.any():
+        if power_mw.any() and (laser.is_mode_locked or self.spot.order == 1):
             self._refocus()
             name, origin_um = self._place(middle_s)
             xy_um = self._shaken(xy_um * self._um_per_v[:, None] + origin_um[:, None], dt_s)
-            lit = {name: self.p_sat_mw}
+            lit = {name: self._p_sat_mw}
             if name == "sample":
-                lit[name] = self.simulation.sample_p_sat_mw or self.p_sat_mw
+                lit[name] = self.simulation.sample_p_sat_mw or self._p_sat_mw
                 lit |= {f"dye {n}": dye.p_sat_mw for n, dye in enumerate(dyes, start=1)}
             for row, (which, p_sat_mw) in enumerate(lit.items()):
-                alpha, hurry = (power_mw / p_sat_mw) ** self.spot.order, self.simulation.realtime
+                alpha = (power_mw / (p_sat_mw * self._spot_area)) ** self.spot.order
                 photons_hz[row] = self._specimen(which).expose(
-                    xy_um[::-1], alpha, faint, dt_s, hurry
+                    xy_um[::-1], alpha, faint, dt_s, self.simulation.realtime
                 )
         return photons_hz
 
@@ -245,11 +271,11 @@ class Bench:
 
     def _specimen(self, name: str) -> Specimen | Slab:
         if name not in self._specimens:
-            self.spot.defocus(0.0)  # a brightness is meant in focus
+            self.spot.defocus(0.0)  # a brightness is meant in focus, and before any tuning
             try:
                 self._specimens[name] = self._prepare(name)
             finally:
-                self.spot.defocus(self._focus_um)
+                self.spot.defocus(self._focus_um, self._focus_nm)
         return self._specimens[name]
 
     def _prepare(self, name: str) -> Specimen | Slab:
@@ -261,7 +287,7 @@ class Bench:
         if name == "beads":  # nanodiamonds: bright at low power, and they do not bleach
             density = samples.beads(spot, random, self._rig.calibration.bead_nm)
             specimen = Specimen(density, spot, 0, self._checkpoint)
-            low_alpha = (self._rig.low_power_mw / self.p_sat_mw) ** spot.order
+            low_alpha = (self._rig.low_power_mw / self._p_sat_mw) ** spot.order
             specimen.scale_to(sim.reference_hz / 3, low_alpha, 99.8)
             return specimen
         bleaching_per_s = sim.bleaching_per_s
@@ -269,7 +295,7 @@ class Bench:
             bleaching_per_s = 50.0 if spot.order == 2 else 10.0
         if name == "sample" and sim.thickness_um:
             slab = Slab(spot, sim, random, bleaching_per_s, self._checkpoint)
-            slab.focus_at(self._focus_um)
+            slab.focus_at(self._focus_um, self._focus_nm)
             return slab
         kind = {"sheet": "sheet", "sample": sim.sample, **dyes}[name]
         if kind == "beads":

@@ -4,9 +4,11 @@ import time
 from collections.abc import Iterable, Iterator
 from threading import Event
 
+from pydantic import Field
+
 from csa_scope.arrays import Array
 from csa_scope.errors import DeviceError
-from csa_scope.hardware.protocols import DeviceContext, DriverOptions
+from csa_scope.hardware.protocols import DeviceContext, DriverOptions, LaserState, Value
 from csa_scope.hardware.windows import wait_in_slices
 from csa_simulators.bench import Bench
 
@@ -21,6 +23,14 @@ class _OnBench:
         if "bench" not in context.shared:
             context.shared["bench"] = Bench(context.rig)
         self._bench: Bench = context.shared["bench"]
+        self._is_tuned_by_hand = context.rig.laser is None
+        self._wavelength_nm = context.rig.optics.wavelength_nm
+
+    def set_wavelength(self, wavelength_nm: float) -> None:
+        """With no [laser], the bench follows, as if the user had tuned it."""
+        self._wavelength_nm = wavelength_nm
+        if self._is_tuned_by_hand:
+            self._bench.tune(wavelength_nm, by_hand=True)
 
     def close(self) -> None:
         """Nothing to release."""
@@ -82,7 +92,9 @@ class SimulatedMeter(_OnBench):
         self._zero_mw = sum(self._bench.meter_mw() for _ in range(16)) / 16
 
     def read_mw(self) -> float:
-        return self._bench.meter_mw() - self._zero_mw
+        """Like a photodiode head, it is wrong unless it is set to the light's wavelength."""
+        error = self._bench.laser.target_nm / self._wavelength_nm
+        return (self._bench.meter_mw() - self._zero_mw) * error
 
 
 class SimulatedShutter(_OnBench):
@@ -122,3 +134,45 @@ class SimulatedFocus(_OnBench):
         self._bench.idle(0.05)
         self._bench.move_focus(z_um)
         self._position_um = z_um
+
+
+class SimulatedLaser(_OnBench):
+    @property
+    def range_nm(self) -> tuple[float, float]:
+        return self._bench.laser.range_nm
+
+    def state(self) -> LaserState:
+        return self._bench.laser.state(self._bench.time_s)
+
+    def tune(self, wavelength_nm: int) -> None:
+        low, high = self.range_nm
+        if not low <= wavelength_nm <= high:
+            raise DeviceError(f"The laser tunes from {low:g} to {high:g} nm, not {wavelength_nm}.")
+        self._bench.tune(wavelength_nm)
+
+
+class SimulatedAccessory:
+    """Remembers its settings, which have no effect on the light. With no options, it takes any."""
+
+    class Options(DriverOptions):
+        choices: dict[str, tuple[Value, ...]] = Field(default_factory=dict)
+        """The values of each setting, which starts at the first. With none, it takes any."""
+
+    def __init__(self, options: Options, context: DeviceContext) -> None:
+        self._choices = options.choices
+        self._state = {name: values[0] for name, values in self._choices.items() if values}
+        if self._choices:
+            self.choices = self._choices.copy
+
+    def state(self) -> dict[str, Value]:
+        return dict(self._state)
+
+    def set(self, setting: str, value: Value) -> None:
+        if self._choices and setting not in self._choices:
+            raise DeviceError(f"There is no setting '{setting}', only {', '.join(self._choices)}.")
+        if (allowed := self._choices.get(setting)) and value not in allowed:
+            raise DeviceError(f"{setting} cannot be {value!r}. Choose one of {list(allowed)}.")
+        self._state[setting] = value
+
+    def close(self) -> None:
+        """Nothing to release."""

@@ -32,11 +32,16 @@ class FocalSpot:
             optics.wavelength_nm / 1e3 / (self._index - np.sqrt(self._index**2 - optics.na**2))
         )
         """From the focus to the first dark point on the axis."""
+        self._beam_nm = optics.wavelength_nm
         self._peak = self._intensity(0.0).max()
         self._most_passed = self._through_pinhole(0.0).max()
         self.defocus(0.0)
 
-    def defocus(self, z_um: float) -> None:
+    def defocus(self, z_um: float, wavelength_nm: float | None = None) -> None:
+        """Compute the focus in this plane. The grid stays that of the rig file's wavelength."""
+        if (beam_nm := wavelength_nm or self._optics.wavelength_nm) != self._beam_nm:
+            self._beam_nm = beam_nm
+            self._peak = self._intensity(0.0).max()
         self.rate = ((self._intensity(z_um) / self._peak) ** self.order).astype(np.float32)
         """Excitation rate around the focus, relative to its peak when in focus."""
         self.passed = (self._through_pinhole(z_um) / self._most_passed).astype(np.float32)
@@ -60,7 +65,7 @@ class FocalSpot:
     def _intensity(self, z_um: float, emission_nm: float | None = None, margin: int = 0) -> Array:
         """Compute the beam's intensity, or that of emitted light, which fills the pupil evenly."""
         optics, simulation = self._optics, self._simulation
-        ratio = optics.wavelength_nm / (emission_nm or optics.wavelength_nm)
+        ratio = optics.wavelength_nm / (emission_nm or self._beam_nm)
         axis = np.linspace(-1.02, 1.02, _PUPIL_POINTS)
         v, u = np.meshgrid(axis, axis, indexing="ij")
         rho = np.hypot(u, v)

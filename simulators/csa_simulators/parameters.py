@@ -85,8 +85,12 @@ class Simulation(Frozen):
     """RMS of the power, as a share of it."""
     laser_flicker_ms: Positive = 10.0
     """Correlation time."""
+    laser_tuning_s: NonNegative = 3.0
+    """How long a [laser] takes to tune. It mode-locks half as long after that."""
     aom_peak_v: Positive | None = None
-    aom_extinction_db: Positive = 37.0
+    aom_null_v: Number | None = None
+    """Where a Pockels cell is darkest, at the rig file's wavelength."""
+    aom_extinction_db: Positive | None = None
     aom_delay_us: Annotated[NonNegative, Field(le=1e4)] | None = None
     aom_drift: Annotated[NonNegative, Field(lt=1)] = 0.015
 

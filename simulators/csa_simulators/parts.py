@@ -6,6 +6,7 @@ import numpy as np
 from scipy import signal
 
 from csa_scope.arrays import Array
+from csa_scope.hardware.protocols import LaserState
 from csa_scope.hardware.rig_file import DetectorSection, RigConfig
 from csa_simulators.noise import Waver
 from csa_simulators.parameters import Simulation
@@ -25,35 +26,66 @@ class LowPass:
         return np.asarray(out)
 
 
+class TunableLaser:
+    """Where the laser is tuned to, and when it gets there. Tests may work its switches."""
+
+    def __init__(self, wavelength_nm: float) -> None:
+        self.range_nm = (min(680.0, wavelength_nm), max(1300.0, wavelength_nm))
+        self.is_on = self.shutter_open = self.can_lock = True
+        self.target_nm = self._from_nm = wavelength_nm
+        self._since_s, self._takes_s = 0.0, 0.0
+
+    def tune(self, wavelength_nm: float, time_s: float, takes_s: float) -> None:
+        self._from_nm, self.target_nm = self.state(time_s).wavelength_nm, wavelength_nm
+        self._since_s, self._takes_s = time_s, takes_s
+
+    def state(self, time_s: float) -> LaserState:
+        done = (time_s - self._since_s) / self._takes_s if self._takes_s else math.inf
+        at_nm = self.target_nm + (self._from_nm - self.target_nm) * max(1 - done, 0)
+        is_locked = self.is_on and self.can_lock and done >= 1.5
+        return LaserState(at_nm, self.is_on, done < 1, is_locked, self.shutter_open)
+
+
 class Modulator:
-    """Laser and AOM: drive volts to the milliwatts that an open shutter lets reach the sample."""
+    """Laser and AOM or Pockels cell: drive volts to the milliwatts behind an open shutter."""
 
     def __init__(self, rig: RigConfig, simulation: Simulation) -> None:
-        self._off_v = rig.aom.off_v
+        self._own_nm, self._is_pockels = rig.optics.wavelength_nm, rig.aom.kind == "pockels"
         self._laser_mw = simulation.laser_mw or 1.6 * rig.limits.power_mw
-        self._peak_v = simulation.aom_peak_v or rig.aom.off_v + 0.9 * (
-            rig.limits.aom_v - rig.aom.off_v
-        )
-        self._leakage = 10 ** (-simulation.aom_extinction_db / 10)
+        off_v, span_v = rig.aom.off_v, rig.limits.aom_v - rig.aom.off_v
+        self._null_v = off_v
+        if self._is_pockels and simulation.aom_null_v is not None:
+            self._null_v = simulation.aom_null_v
+        elif self._is_pockels:  # below the resting drive, if the limits leave room there
+            self._null_v -= min(0.04 * span_v, (off_v - rig.limits.aom_min_v) / 2) or -0.04 * span_v
+        self._half_wave_v = (simulation.aom_peak_v or off_v + 0.9 * span_v) - self._null_v
+        extinction_db = simulation.aom_extinction_db or (24.8 if self._is_pockels else 37)
+        self._leakage = 10 ** (-extinction_db / 10)
         delay_us = simulation.aom_delay_us
         self._delay_s = (rig.aom.delay_us if delay_us is None else delay_us) / 1e6
         self._drift = simulation.aom_drift
         self._flicker = simulation.laser_flicker
         self._waver = Waver(simulation.laser_flicker_ms / 1e3, simulation.random_for("flicker"))
-        self._in_flight = np.array([self._off_v])
+        self._in_flight = np.array([off_v])
 
-    def __call__(self, volts: Array, time_s: float, dt_s: float) -> tuple[Array, Array]:
-        """The power, and which samples are mere leakage."""
+    def null_v(self, nm: float) -> float:
+        """The drive with the least light. A cell's own birefringence moves it with wavelength."""
+        return self._null_v - self._is_pockels * 0.15 * self._half_wave_v * (nm / self._own_nm - 1)
+
+    def __call__(self, volts: Array, time_s: float, dt_s: float, nm: float) -> tuple[Array, Array]:
+        """The power at this wavelength, and which samples are mere leakage."""
         delay = round(self._delay_s / dt_s)
         earlier = np.r_[np.full(delay, self._in_flight[0]), self._in_flight]
         line = np.r_[earlier[earlier.size - delay :], volts]
         self._in_flight = line[-max(delay, 1) :]
-        drive = (line[: volts.size] - self._off_v) / (self._peak_v - self._off_v)
+        drive = (line[: volts.size] - self.null_v(nm)) / (self._half_wave_v * (nm / self._own_nm))
         passed = self._leakage + (1 - self._leakage) * np.sin(np.pi / 2 * drive) ** 2
+        faint = passed < 2 * self._leakage if self._is_pockels else drive == 0
+        tuning_curve = (400**2 + (self._own_nm - 850) ** 2) / (400**2 + (nm - 850) ** 2)
         warmth = 1 + self._drift * math.sin(2 * math.pi * time_s / 400)
         if self._flicker:
             passed *= np.exp(self._flicker * self._waver(volts.size, dt_s) - self._flicker**2 / 2)
-        return self._laser_mw * warmth * passed, drive == 0
+        return self._laser_mw * tuning_curve * warmth * passed, faint
 
 
 class Mirror:

@@ -40,9 +40,9 @@ class Slab:
         for layer in self._layers:
             layer.scale_by(sim.brightness_hz / np.percentile(image, 99.8))
 
-    def focus_at(self, z_um: float) -> None:
+    def focus_at(self, z_um: float, wavelength_nm: float | None = None) -> None:
         for spot, layer_um in zip(self._spots, self.z_um, strict=True):
-            spot.defocus(z_um - layer_um)
+            spot.defocus(z_um - layer_um, wavelength_nm)
 
     def expose(self, yx_um: Array, alpha: Array, faint: Array, dt_s: float, hurry: bool) -> Array:
         parts = zip(self._layers, self._passed, strict=True)
