@@ -25,6 +25,8 @@ from csa_scope.storage.run.calibrations import CalibrationStore
 
 _ASSUMED_MHZ = 50.0
 _SAMPLES_PER_FWHM = 12
+_TICK_US = 0.05
+"""A DAQ divides its sample clock from 20 MHz, or from a multiple of that."""
 
 
 class Budget(Frozen):
@@ -150,10 +152,12 @@ def advise(
     size, sample_us = round(field_nm / pixel_nm), 1e6 / config.daq.sample_rate_hz
     dwell_us = 1e6 * level_s(alphas) / max(size, 1) ** 2
     for _ in range(8):  # turns and run-ups cost time and light too, as a rehearsal shows
-        if (dwell_us := math.floor(dwell_us * 10) / 10) < sample_us:
+        if not (samples := math.floor(dwell_us / sample_us)):
             raise InputError(
                 "That budget is too small for this field. Raise it, or give ‹field_um›."
             )
+        period_us = max(dwell_us / samples // _TICK_US * _TICK_US, sample_us)
+        dwell_us = round(samples * period_us, 9)
         scan = Scan(size_px=(size, size), pixel_nm=pixel_nm, dwell_us=dwell_us)
         plan = Plan(alphas=alphas, scan=scan, p_sat_mw=budget.p_sat_mw)
         cost = dry_run(plan, config, calibrations=calibrations)
