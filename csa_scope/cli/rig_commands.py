@@ -58,7 +58,7 @@ def gui(
     calibrations: CalibrationsOption = None,
 ) -> None:
     """Open the control window."""
-    config = csa_scope.load_rig(rig or "simulated")
+    csa_scope.load_rig(rig := rig or "simulated")  # a bad file is refused before Qt starts
     screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
     if sys.platform == "linux" and not any(map(os.environ.get, screens)):  # Qt would abort
         raise csa_scope.InputError("There is no display for the window. Start it from a desktop.")
@@ -69,7 +69,7 @@ def gui(
             f"Qt cannot be loaded: {error}. Install PySide6-Essentials, and on Linux the system "
             "packages that docs/window.md lists."
         ) from error
-    raise typer.Exit(run(config, calibrations))
+    raise typer.Exit(run(rig, calibrations))
 
 
 def doctor(

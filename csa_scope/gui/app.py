@@ -6,7 +6,6 @@ import sys
 import traceback
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING
 
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication
@@ -14,15 +13,12 @@ from qtpy.QtWidgets import QApplication
 from csa_scope.gui.widgets import theme
 from csa_scope.gui.window import Window
 
-if TYPE_CHECKING:
-    from csa_scope.hardware.rig_file import RigConfig
 
-
-def run(config: "RigConfig", calibrations: Path | None) -> int:
+def run(rig: str, calibrations: Path | None) -> int:
     """Returns the exit code, once the beam is dark and every process has ended."""
     app = QApplication(["csa-scope"])
     theme.apply(app)
-    window = Window(config, calibrations)
+    window = Window(rig, calibrations)
     received: list[int] = []
 
     def end(number: int, frame: object) -> None:

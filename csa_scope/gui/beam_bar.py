@@ -19,6 +19,7 @@ _LAMPS = {
     "unknown": ("BEAM MAY BE ON", "lamp-bad"),
 }
 _NEAR_LIMIT = 0.8
+_WIDEST = "0.000888 mW,  α = 8.88e+08"
 
 
 class BeamBar(QWidget):
@@ -41,11 +42,13 @@ class BeamBar(QWidget):
             "The highest 10 ms mean, in V or MHz, of the detector that is nearest its limit.\n"
             "Passing the limit stops the scan."
         )
-        light, detector, letter = QWidget(), QWidget(), self.fontMetrics().averageCharWidth()
+        light, detector, metrics = QWidget(), QWidget(), self.fontMetrics()
         column(light, self.power, self.dose).setSpacing(0)
         column(detector, self.level, self.warning).setSpacing(0)
-        for widget, letters in ((self.lamp, 22), (light, 25), (detector, 28)):
-            widget.setFixedWidth(letters * letter)
+        for widget, letters in ((self.lamp, 22), (detector, 28)):
+            widget.setFixedWidth(letters * metrics.averageCharWidth())
+        self.power.say(_WIDEST, "title")
+        light.setFixedWidth(self.power.sizeHint().width())
         self.level.setFixedHeight(self.fontMetrics().height() + 4)
         self.setLayout(layout := row(self.stop, self.lamp, light, detector))
         layout.setContentsMargins(0, 0, 0, 0)
@@ -80,8 +83,10 @@ class BeamBar(QWidget):
         share = 1.0 if detector.overloaded else detector.level / detector.limit
         level = "over" if detector.overloaded else f"{detector.level:.2f} of"
         self.level.setValue(round(100 * min(share, 1)))
-        name = detector.name.replace("%", "%\u200b")  # the bar would fill in %p and %v
-        self.level.setFormat(f"{name}  {level} {detector.limit:g} {detector.unit}")
+        figures, metrics = f"  {level} {detector.limit:g} {detector.unit}", self.level.fontMetrics()
+        room = self.level.width() - metrics.horizontalAdvance(figures) - 6
+        name = metrics.elidedText(detector.name, Qt.TextElideMode.ElideRight, room)
+        self.level.setFormat(name.replace("%", "%\u200b") + figures)  # it would fill in %p and %v
         if detector.overloaded:
             self.warning.say("OVERLOAD: lower the gain", "bad")
         elif detector.clipped:

@@ -46,8 +46,9 @@ _PRESSES = (QEvent.Type.MouseButtonPress, QEvent.Type.MouseButtonDblClick)
 
 
 class Window(QMainWindow):
-    def __init__(self, config: "RigConfig", calibrations: Path | None = None) -> None:
+    def __init__(self, rig: "str | Path | RigConfig", calibrations: Path | None = None) -> None:
         super().__init__()
+        self._source, config = rig, csa_scope.load_rig(rig)
         self.closing_error: BaseException | None = None
         self._closed = self._insists = self._has_looked = False
         self._shown: tuple[object, int, int] = (None, -1, 0)
@@ -89,8 +90,8 @@ class Window(QMainWindow):
         self._lighting = (self.focus, self.snap, self.grab_run, self.live_csa)
         for lighting in self._lighting:  # no stray space bar lights it
             lighting.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        tip = "Close the rig's devices and open them again."
-        self.reconnect = button("Connect", tip, lambda: self.rig.open(self.rig.config))
+        tip = "Read the rig file again, and open its devices anew."
+        self.reconnect = button("Connect", tip, lambda: self.open_rig_file(self._source))
         self.tabs, self._pages, self.guide = QTabBar(), QStackedWidget(), Text(tone="guide")
         self.tabs.setDrawBase(False)
         self.tabs.setUsesScrollButtons(False)
@@ -192,7 +193,8 @@ class Window(QMainWindow):
     def show_page(self, page: QWidget) -> None:
         self.tabs.setCurrentIndex(self._pages.indexOf(page))
 
-    def open_rig_file(self, path: Path) -> None:
+    def open_rig_file(self, path: "str | Path | RigConfig") -> None:
+        """Read a rig file and open its rig. The same file again keeps the window's settings."""
         try:
             if self.rig.job in ("acquire", "calibrate"):
                 raise csa_scope.DeviceError("The rig is busy. Press STOP first, or let it finish.")
@@ -200,17 +202,22 @@ class Window(QMainWindow):
         except csa_scope.CsaError as error:
             self.messages.fail(error)
             return
-        self._remember()
-        self.rig.folder = None  # a folder that was given holds the other rig's calibrations
-        self._open(config)
+        if is_other := path != self._source:
+            self._remember()
+            self.rig.folder = None  # a folder that was given holds the other rig's calibrations
+        self._source = path
+        self._open(config, is_other)
 
-    def _open(self, config: "RigConfig") -> None:
+    def _open(self, config: "RigConfig", afresh: bool = True) -> None:
         self.messages.dismiss()
         self.rig.open(config)
-        self.live.reset()
-        self.acquire.reset()
-        self._memory.recall(config.name)
-        self._has_looked = False
+        self.live.follow_rig()
+        self.acquire.form.channels.offer(config)
+        if afresh:
+            self.live.reset()
+            self.acquire.reset()
+            self._memory.recall(config.name)
+            self._has_looked = False
         kind = "SIMULATED RIG, no laser" if config.is_simulated else config.name
         self.setWindowTitle(f"{config.name} – csa-scope")
         self.badge.say(kind[:32], "lamp-warn" if config.is_simulated else "title")

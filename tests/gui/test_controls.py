@@ -9,6 +9,7 @@ from qtpy.QtTest import QTest
 
 import csa_scope
 from csa_scope.cli.calibration_commands import calibrate
+from csa_scope.gui.calibrate.options import FileOptions
 from csa_scope.gui.new_rig import NewRigDialog
 from gui_support import hurried
 from support import quick_plan, rig_with
@@ -79,8 +80,10 @@ def test_the_form_keeps_every_key_of_a_plan(user):
 
 def test_every_option_of_the_calibrate_command_has_a_control(user):
     options, others = user.window.calibrate.options, {"kind", "rig", "calibrations", "as_json"}
+    in_dialogs = {key for kind in ("psf", "saturation") for key in FileOptions(kind).fields}
     for name in inspect.signature(calibrate).parameters.keys() - others:
-        assert (options.fields.get(name) or getattr(options, name)).isVisibleTo(options)
+        control = "geometry_of_dye" if name == "geometry" else name
+        assert name in in_dialogs or getattr(options, control).isVisibleTo(options)
     assert user.window.acquire.advice.fields.keys() == csa_scope.Budget.model_fields.keys()
 
 

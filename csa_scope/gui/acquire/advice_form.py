@@ -38,9 +38,13 @@ class AdviceForm(Form):
             )
             self.fields[key].setting = key
             self.add(label, f"{tip}, in {unit}." if unit else f"{tip}.", self.fields[key], unit)
-        self.ask = button("Propose a plan", "It replaces those four settings.", self._ask)
+        self.ask = button("Propose a plan", "Work out the best plan for this budget.", self._ask)
+        self._plan: csa_scope.Plan | None = None
+        tip = "Put its levels, size, pixel and dwell on the Stack tab."
+        self.use = button("Use it", tip, lambda: self.advised.emit(self._plan))
+        self.use.setEnabled(False)
         self.answer = Note(lines=6)
-        self.add_wide(self.ask)
+        self.add_wide(self.ask, self.use)
         self.add_wide(self.answer)
 
     def _ask(self) -> None:
@@ -52,19 +56,22 @@ class AdviceForm(Form):
             mark(self, error)
             return
         self.ask.setEnabled(False)
+        self.use.setEnabled(False)
         self.answer.say("Rehearsing plans…")
         arguments = (self._rig.config, budget, self._rig.folder)
         self._queue.add(Job("Advising", tasks.advise, arguments, self._done, self._failed), True)
 
     def _done(self, advice: "Advice") -> None:
         self.ask.setEnabled(True)
+        self.use.setEnabled(True)
+        self._plan, scan = advice.plan, advice.plan.scan
         self.answer.say(
-            f"The Stack tab now has α = {words.numbers(advice.plan.alphas or ())}. On thin fibres "
+            f"α = {words.numbers(advice.plan.alphas or ())}, on {scan.size_px[1]} pixels a side of "
+            f"{scan.pixel_nm:g} nm, for {scan.dwell_us:g} µs each. On thin fibres "
             f"it should resolve {advice.resolution_nm:.0f} nm, and the paper's ramp "
             f"{advice.ramp_resolution_nm:.0f} nm. {words.plain(' '.join(advice.warnings))}",
             "",
         )
-        self.advised.emit(advice.plan)
 
     def _failed(self, error: BaseException) -> None:
         self.ask.setEnabled(True)

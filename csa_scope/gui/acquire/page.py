@@ -86,8 +86,7 @@ class AcquirePage(QSplitter):
         """The first settings for a rig."""
         self.folder.setText(str(Path(platformdirs.user_documents_dir()) / "csa-scope"))
         self.name.setText("simulated" if self._rig.config.is_simulated else "run")
-        self.form.put(csa_scope.load_plan("demo"), follow=True)
-        self.form.channels.offer(self._rig.config)
+        self.form.put(csa_scope.load_plan("demo").replace(scan=csa_scope.Scan()), follow=True)
         self.view.forget("Press Grab to record this plan.\nIts scan appears here.")
         self.csa.hide()
         self.running_dose.clear()
@@ -256,6 +255,8 @@ class AcquirePage(QSplitter):
         fields = (form.height_px, form.width_px, form.scale, form.dwell)
         for field, value in zip(fields, (*scan.size_px, scan.pixel_nm, scan.dwell_us), strict=True):
             field.put(value)
+        form.two_way.setChecked(scan.two_way)  # the budget was met with it
+        form.setCurrentIndex(0)
 
     def _ask_run(self) -> None:
         dialogs.ask_folder(self, "Resume a run", self.folder.text(), self.resume_run)

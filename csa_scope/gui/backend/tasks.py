@@ -51,14 +51,15 @@ class Request:
     def is_run(self) -> bool:
         return (self.paths[0] / "run.json").exists()
 
-    def solve(self, **options: Any) -> "Result":
+    def solve(self, method: csa_scope.Method | None = None, **options: Any) -> "Result":
         imaging = self.imaging or csa_scope.Imaging()
         if index := self.index:
             imaging = imaging.replace(channel=index.channel) if self.is_run else imaging
             options |= {key: getattr(index, key) for key in ("timepoint", "position", "plane")}
-        method = csa_scope.Method(
-            strength=self.strength, as_given=self.as_given, at_resolution=self.at_resolution
+        method = method or csa_scope.Method(
+            strength=self.strength, at_resolution=self.at_resolution
         )
+        method = method.replace(as_given=self.as_given)
         return csa_scope.reconstruct(
             self.paths, imaging, volume=self.volume, method=method, **options
         )
@@ -76,6 +77,8 @@ class Panel:
     image: Array | None
     spectrum: tuple[Array, Array] | None = None
     why_empty: str = ""
+    method: csa_scope.Method | None = None
+    """What made the image, if it is neither the raw nor the CSA one."""
 
 
 @dataclass(frozen=True)
@@ -160,8 +163,10 @@ def list_stacks(request: Request, send: object) -> tuple[list[csa_scope.StackInd
     return indices, indices.index(first[int(np.argmax(figures))])
 
 
-def write(request: Request, what: str, path: Path, send: object) -> list[str]:
-    """Write one result, all of them, a report, or a run's raw frames.
+def write(
+    request: Request, what: str, method: csa_scope.Method | None, path: Path, send: object
+) -> list[str]:
+    """Write one result or all of them by this method, a report, or a run's raw frames.
 
     Returns the warnings, if the file is not smoothed to its own resolution as was asked.
     """
@@ -172,7 +177,7 @@ def write(request: Request, what: str, path: Path, send: object) -> list[str]:
         result = request.solve(report=path, overwrite=True)
     else:
         request = replace(request, index=None) if what == "all" else request
-        result = request.solve(out=path, evidence=request.at_resolution, overwrite=True)
+        result = request.solve(method, out=path, evidence=request.at_resolution, overwrite=True)
     return [text for text in result.warnings if request.at_resolution and "smoothed" in text]
 
 
@@ -246,17 +251,18 @@ def _panels(result: "Result", wanted: int | None) -> dict[str, Panel]:
     single = csa_scope.Method(name="deconv", frame=index + 1, strength=result.method.strength)
     panels = {
         "raw": _panel(f"Raw, {level}", raw),
-        "deconv": _panel("That frame deconvolved", result.image_by(single)),
+        "deconv": _panel("That frame deconvolved", result.image_by(single), single),
         "csa": _panel(_name(result), result.image),
     }
     name, title = ("sax", "SAX") if result.stack.is_sax else ("dsax", "dSAX")
     try:
         method = csa_scope.Method.parse({"name": name, "order": order}, title)
-        panels["dsax"] = _panel(f"{title}, order {order}", result.image_by(method))
+        panels["dsax"] = _panel(f"{title}, order {order}", result.image_by(method), method)
     except csa_scope.InputError:
         panels["dsax"] = Panel(title, None, why_empty="dSAX needs at least two saturation levels.")
     return panels
 
 
-def _panel(title: str, image: Array) -> Panel:
-    return Panel(title, image, analysis.radial_spectrum(image) if image.mean() else None)
+def _panel(title: str, image: Array, method: csa_scope.Method | None = None) -> Panel:
+    spectrum = analysis.radial_spectrum(image) if image.mean() else None
+    return Panel(title, image, spectrum, method=method)

@@ -21,7 +21,7 @@ _GEOMETRIES = {
 _FOR_FILES = {
     "power": ("power_column", "power_unit"),
     "psf": ("pixel_nm", "channel", "bead_nm"),
-    "saturation": ("power_column", "signal_column", "power_unit", "geometry"),
+    "saturation": ("power_column", "signal_column", "power_unit"),
 }
 
 
@@ -39,28 +39,13 @@ class CalibrationOptions(QWidget):
         tip = "Untick it if you have focused by hand, or if the sample has no sharpest plane."
         self.autofocus = check_box("", "Find the focus first", tip, True)
         self.file = button("From a file…", "Use your own table, or image of beads.", ask_file)
-        units = {"from the table": None} | {unit: unit for unit in ("W", "mW", "µW", "nW")}
-        self.fields: dict[str, QLineEdit | Choice] = {}
-        for key, field, name, tip in (
-            ("geometry", Choice("geometry", _GEOMETRIES), "Measure on", "The shape of the dye"),
-            ("power_column", QLineEdit(), "Column", "Of the powers: its name, or its number"),
-            ("signal_column", QLineEdit(), "Signal", "That column's name, or its number"),
-            ("power_unit", Choice("", units), "Unit", "Of the powers"),
-            ("pixel_nm", NumberField(""), "Pixel size", "Of the bead image, in nm"),
-            ("channel", NumberField(""), "Channel", "The one that holds the beads, from 1"),
-            ("bead_nm", NumberField("", least=None), "Beads", "Their diameter in nm"),
-        ):
-            field.setAccessibleName(name)
-            field.setToolTip(f"{tip}.")
-            self.fields[key] = field
-        geometry, *others = self.fields.values()
-        named: list[QWidget | str] = [p for f in others for p in (f.accessibleName(), f)]
-        first = row("Measure on", geometry, self.autofocus, self.meter_in_place, None)
-        column(self, first, row(self.file, *named))
+        self.geometry_of_dye = Choice("geometry", _GEOMETRIES)
+        self.geometry_of_dye.setToolTip("The shape of the dye.")
+        first = row("Measure on", self.geometry_of_dye, self.autofocus, self.file, None)
+        column(self, first, self.meter_in_place)
 
     def show_for(self, kind: str, config: "RigConfig") -> None:
-        for key, field in self.fields.items():
-            field.setEnabled(key in _FOR_FILES.get(kind, ()))
+        self.geometry_of_dye.setEnabled(kind == "saturation")
         self.file.setEnabled(kind in _FOR_FILES)
         self.autofocus.setEnabled(config.can_focus)
         by_hand = config.meter is not None and not config.has_pick_off
@@ -71,10 +56,37 @@ class CalibrationOptions(QWidget):
         if kind == "power":  # a confirmation holds for one sweep
             options["meter_in_place"] = self.meter_in_place.isChecked()
             self.meter_in_place.setChecked(False)
-        return options | ({"geometry": self._value("geometry")} if kind == "saturation" else {})
+        if kind == "saturation":
+            options["geometry"] = self.geometry_of_dye.value()
+        return options
 
-    def for_file(self, kind: str) -> dict[str, Any]:
-        return {key: value for key in _FOR_FILES[kind] if (value := self._value(key)) is not None}
+
+class FileOptions(QWidget):
+    """What a file may leave unsaid. It is a row of the file dialog."""
+
+    def __init__(self, kind: str) -> None:
+        super().__init__()
+        units = {"from the table": None} | {unit: unit for unit in ("W", "mW", "µW", "nW")}
+        self.fields: dict[str, QLineEdit | Choice] = {}
+        for key, field, name, tip in (
+            ("power_column", QLineEdit(), "Column", "Of the powers: its name, or its number"),
+            ("signal_column", QLineEdit(), "Signal", "That column's name, or its number"),
+            ("power_unit", Choice("", units), "Unit", "Of the powers"),
+            ("pixel_nm", NumberField(""), "Pixel size", "Of the bead image, in nm"),
+            ("channel", NumberField(""), "Channel", "The one that holds the beads, from 1"),
+            ("bead_nm", NumberField("", least=None), "Beads", "Their diameter in nm"),
+        ):
+            if key in _FOR_FILES[kind]:
+                field.setAccessibleName(name)
+                field.setToolTip(f"{tip}.")
+                self.fields[key] = field
+        named: list[QWidget | str] = [
+            p for f in self.fields.values() for p in (f.accessibleName(), f)
+        ]
+        column(self, row("If the file does not say:", *named))
+
+    def values(self) -> dict[str, Any]:
+        return {key: value for key in self.fields if (value := self._value(key)) is not None}
 
     def _value(self, key: str) -> Any:
         if isinstance(field := self.fields[key], Choice):

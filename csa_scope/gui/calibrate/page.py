@@ -4,7 +4,7 @@ import html
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtGui import QMouseEvent, QShowEvent
@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QFrame, QSplitter, QWidget
 import csa_scope
 from csa_scope.arrays import Array
 from csa_scope.gui.backend.rig_link import RigLink, Task
-from csa_scope.gui.calibrate.options import CalibrationOptions
+from csa_scope.gui.calibrate.options import CalibrationOptions, FileOptions
 from csa_scope.gui.calibrate.plots import CalibrationPlots, headline
 from csa_scope.gui.widgets import dialogs, theme, words
 from csa_scope.gui.widgets.fields import Note, Text, button, column, row, scrolling
@@ -247,15 +247,17 @@ class CalibratePage(QSplitter):
     def _ask_file(self) -> None:
         kinds = "Tables (*.csv *.tsv *.dat *.txt *.xlsx);;All files (*)"
         title = f"{words.CALIBRATIONS[self.kind]} from a file"
-        adopt = partial(self._adopt, self.kind)
-        dialogs.ask_file(self, title, dialogs.IMAGES if self.kind == "psf" else kinds, adopt)
+        fields, kinds = FileOptions(self.kind), dialogs.IMAGES if self.kind == "psf" else kinds
+        dialogs.ask_file(self, title, kinds, partial(self._adopt, self.kind, fields), fields)
 
-    def _adopt(self, kind: "Kind", path: Path) -> None:
+    def _adopt(self, kind: "Kind", fields: FileOptions, path: Path) -> None:
         try:
-            options: dict[str, Any] = self.options.for_file(kind)
+            options = fields.values()
         except csa_scope.InputError as error:
             self._messages.fail(error)
             return
+        if kind == "saturation":
+            options["geometry"] = self.options.geometry_of_dye.value()
         self._seen.pop(kind, None)
         self._scans.pop(kind, None)
         self._messages.dismiss()

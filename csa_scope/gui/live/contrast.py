@@ -1,5 +1,7 @@
 """The live image's histogram, contrast, colours and channel."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import Signal
@@ -7,7 +9,7 @@ from qtpy.QtWidgets import QWidget
 
 from csa_scope.arrays import Array
 from csa_scope.gui.widgets import theme
-from csa_scope.gui.widgets.fields import Choice, Form, NumberField, check_box, column
+from csa_scope.gui.widgets.fields import Choice, Form, NumberField, Reading, check_box, column
 from csa_scope.gui.widgets.image_pane import COLOUR_MAPS, automatic_levels, thinned
 from csa_scope.gui.widgets.plots import make_plot
 
@@ -15,11 +17,11 @@ from csa_scope.gui.widgets.plots import make_plot
 class Contrast(QWidget):
     changed = Signal()
 
-    def __init__(self) -> None:
+    def __init__(self, set_gain: Callable[[], object]) -> None:
         super().__init__()
         self.channel, self.colours = Choice("", {"PMT": 0}), Choice("colours", COLOUR_MAPS)
         self.average = NumberField("average", 1, least=1, most=1000)
-        self.gain = NumberField("", blank="by hand", least=None)
+        self.gain = Reading(set_gain, "by hand")
         self.automatic = check_box(
             "", "Automatic contrast", "Or drag the two lines in the histogram.", True
         )

@@ -53,7 +53,8 @@ class LivePage(QSplitter):
         super().__init__()
         self._rig, self._messages, self._next_path = rig, messages, next_path
         self._picture: Picture | None = None
-        self.view, self.controls, self.contrast = ScanView(), LiveControls(rig), Contrast()
+        self.view, self.controls = ScanView(), LiveControls(rig)
+        self.contrast = Contrast(self._set_gain)
         self.stage = StageControls(rig, self.between_frames)
         self.stage.centre_um = lambda: self.view.shown.centre if self.view.shown else (0.0, 0.0)
         self.read_out, self._tool_tip = ReadOut(self.view), Text(tone="dim")
@@ -91,23 +92,25 @@ class LivePage(QSplitter):
         self.view.shifted.connect(self.controls.move_to)
         self.view.zoomed.connect(self.controls.zoom_by)
         self.view.spot_chosen.connect(self._park)
-        self.contrast.gain.returnPressed.connect(self._set_gain)
         self.contrast.channel.activated.connect(self._show_gain)
         rig.calibrations_changed.connect(self._show_gain)
         self.controls.for_grab.clicked.connect(self._offer_region)
         rig.changed.connect(self._idle)
         self.tools["pan"].click()
 
-    def reset(self) -> None:
-        """The first settings for a rig."""
+    def follow_rig(self) -> None:
+        """Show the detectors and the limits of the rig file that has just been read."""
         config = self._rig.config
         self._picture = None
         self.view.forget(NO_IMAGE)
         self.contrast.channel.offer({d.name: n for n, d in enumerate(config.detectors)})
-        self.exposure.put(1e3 * min(config.limits.parked_s / 2, 0.02))
         self._park_note.say(f"The rig allows at most {1e3 * config.limits.parked_s:g} ms.")
-        self.controls.reset()
         self._show_gain()
+
+    def reset(self) -> None:
+        """The first settings for a rig."""
+        self.exposure.put(1e3 * min(self._rig.config.limits.parked_s / 2, 0.02))
+        self.controls.reset()
 
     def focus(self, *first: Task) -> None:
         """Start the live scan with the settings shown, after these tasks."""
@@ -168,8 +171,7 @@ class LivePage(QSplitter):
         known = gain and self.contrast.channel.count() == len(self._rig.config.detectors)
         volts = gain.volts.get(self._detector) if gain and known else None
         field.setEnabled(volts is not None)
-        if not field.isModified():
-            field.put(volts)
+        field.show_reading(volts)
 
     def _set_gain(self) -> None:
         field = self.contrast.gain
@@ -183,8 +185,6 @@ class LivePage(QSplitter):
             self.contrast.foot.say("")
             self.read_out.forget_best()
             self.between_frames(Task("move", lambda scope: scope.set_gain(volts)))
-        field.setModified(False)
-        self._show_gain()
 
     def _offer_region(self) -> None:
         with suppress(csa_scope.InputError):  # which is shown under its field

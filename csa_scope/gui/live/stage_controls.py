@@ -7,9 +7,10 @@ from qtpy.QtCore import Signal
 
 import csa_scope
 from csa_scope.gui.backend.rig_link import RigLink, Task
-from csa_scope.gui.widgets.fields import FieldError, Form, NumberField, button, mark
+from csa_scope.gui.widgets.fields import FieldError, Form, NumberField, Reading, button, mark
 
 Position = tuple[float | None, float | None, float | None]
+_UNKNOWN = (None, None, None)
 _LARGEST_FOCUS_MOVE_UM = 200.0
 """A typing error must not drive the objective into the sample."""
 
@@ -24,7 +25,9 @@ class StageControls(Form):
         """`run` starts a task, and goes on with the live scan after it."""
         super().__init__()
         self._rig, self._run = rig, run
-        self.places = [NumberField("", least=None) for _ in "XYZ"]
+        self._position: Position = _UNKNOWN
+        self._may_have_moved = False
+        self.places = [Reading(partial(self._go, axis)) for axis in range(3)]
         self.step = NumberField("stage_step", 5, most=1e4)
         self.focus_step = NumberField("focus_step", 0.5, most=_LARGEST_FOCUS_MOVE_UM)
         self.buttons = {}
@@ -33,7 +36,6 @@ class StageControls(Form):
                 self.buttons[axis, way] = button(sign, "One step.", partial(self._step, axis, way))
             tip = "The position in µm. Type another and press Enter to go there."
             self.add(name, tip, self.buttons[axis, -1], place, self.buttons[axis, 1], "µm")
-            place.returnPressed.connect(partial(self._go, axis))
         tip = "How far − and + move the stage, and the focus, in µm."
         self.add("Steps", tip, self.step, "focus", self.focus_step, "µm")
         tip = "Find the sharpest plane nearby, at low power."
@@ -52,8 +54,6 @@ class StageControls(Form):
         self.add_wide(*self.ends.values())
         self.centre_um: Callable[[], tuple[float, float]] = lambda: (0.0, 0.0)
         """Where in the field the autofocus looks."""
-        rig.connected.connect(partial(self.foot.say, ""))
-        rig.connected.connect(self.read)
         rig.changed.connect(self._enable)
 
     def read(self, then: Callable[[Position], object] = lambda position: None) -> None:
@@ -91,6 +91,13 @@ class StageControls(Form):
 
     def _enable(self) -> None:
         config, free = self._rig.config, self._rig.is_free and self._rig.job != "live-csa"
+        if self._rig.job == "connect":
+            self._show(_UNKNOWN)
+            self.foot.say("")
+        self._may_have_moved |= self._rig.job in ("connect", "calibrate", "acquire")
+        if self._may_have_moved and free and not (self._rig.running or self._rig.lost):
+            self._may_have_moved = False
+            self.read()
         for axis, place in enumerate(self.places):
             present = (config.focus if axis == 2 else config.stage) is not None
             for widget in (place, self.buttons[axis, -1], self.buttons[axis, 1]):
@@ -104,8 +111,11 @@ class StageControls(Form):
             self.foot.say(f"The rig file has no {' and no '.join(lacking)}.")
 
     def _show(self, position: Position) -> None:
+        if position != self._position and self.foot.property("tone") == "good":
+            self.foot.say("")  # "In focus" was said of another place
+        self._position = position
         for place, value in zip(self.places, position, strict=True):
-            place.put(None if value is None else round(value, 3) + 0.0)
+            place.show_reading(None if value is None else round(value, 3) + 0.0)
         self.located.emit(position)
 
     def _step(self, axis: int, way: int) -> None:

@@ -131,22 +131,14 @@ class Entries(QObject):
         self._queue.withdraw(entry.wish)
         entry.wish = self._compare(entry, "Solving", entry.request, keep=False)
 
-    def write(self, entry: Entry, what: str, path: Path) -> None:
+    def write(self, entry: Entry, what: str, method: csa_scope.Method | None, path: Path) -> None:
         def done(warnings: list[str]) -> None:
             self._messages.note(f"Wrote {path}.")
             for warning in warnings:
                 self._messages.warn(f"Wrote {path}. {warning}")
 
-        self._submit(
-            entry,
-            "Writing",
-            tasks.write,
-            entry.request,
-            what,
-            path,
-            done=done,
-            failed=self._not_written,
-        )
+        arguments = entry.request, what, method, path
+        self._submit(entry, "Writing", tasks.write, *arguments, done=done, failed=self._not_written)
 
     def state(self, entry: Entry) -> str:
         if jobs := self._queue.of(entry):

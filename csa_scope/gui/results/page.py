@@ -43,18 +43,8 @@ _STEPS_PER_DECADE = 10
 _NOTHING = "Runs appear here as they are recorded. You can also drop a run or images on the window."
 _LOWEST = "Lowest clear level"
 _OUTPUTS = {
-    "image": (
-        "Export image…",
-        "This stack's CSA image as it is shown, as OME-TIFF.",
-        "_csa",
-        ".ome.tif",
-    ),
-    "all": (
-        "Export all…",
-        "Every plane, position and time point, as one OME-TIFF.",
-        "_all",
-        ".ome.tif",
-    ),
+    "image": ("Export image…", "The method on show, or else CSA, as OME-TIFF.", "_{}", ".ome.tif"),
+    "all": ("Export all…", "The same for every stack, in one file.", "_all_{}", ".ome.tif"),
     "raw": ("Export raw…", "The run's raw frames as OME-TIFF, for Fiji.", "_raw", ".ome.tif"),
     "report": ("Report…", "An HTML page with the figures and a methods text.", "_report", ".html"),
 }
@@ -170,6 +160,7 @@ class ResultsPage(QSplitter):
         ):
             widget.setToolTip(tip)
         self.only.activated.connect(lambda: self.view.show_only(self.only.value()))
+        self.only.activated.connect(self._show_states)
         for choice in (self.level, self.projection):
             choice.activated.connect(self._look)
         self.contrast.valueChanged.connect(self.view.set_contrast)
@@ -295,9 +286,14 @@ class ResultsPage(QSplitter):
         self.plane.setVisible(is_volume)
         self.projection.setEnabled(is_volume)
         self.level.setEnabled(bool(entry and entry.comparison))
+        comparison, key = entry and entry.comparison, self.only.value() or "csa"
+        # Only CSA solves a volume, and the raw frames have their own button.
+        is_image = comparison and (
+            key == "csa" or (comparison.panels[key].method and not is_volume)
+        )
+        possible = {"raw": entry and entry.is_run, "report": comparison}
         for what, output in self.outputs.items():
-            possible = entry and (entry.is_run if what == "raw" else entry.comparison)
-            output.setEnabled(bool(possible))
+            output.setEnabled(bool(possible.get(what, is_image)))
 
     def _colour(self, name: str) -> None:
         for pane in self.view.panes.values():
@@ -361,9 +357,10 @@ class ResultsPage(QSplitter):
     def _ask_output(self, what: str) -> None:
         if entry := self.current:
             label, _, ending, suffix = _OUTPUTS[what]
-            source = entry.request.paths[0]
-            suggestion = source.with_name(source.name.split(".")[0] + ending + suffix)
-            write = partial(self.entries.write, entry, what)
+            source, key = entry.request.paths[0], self.only.value() or "csa"
+            suggestion = source.with_name(source.name.split(".")[0] + ending.format(key) + suffix)
+            method = entry.comparison.panels[key].method if entry.comparison else None
+            write = partial(self.entries.write, entry, what, method)
             dialogs.ask_new_file(self, label.rstrip("…"), suggestion, suffix, write)
 
 

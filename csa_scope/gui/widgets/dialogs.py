@@ -4,13 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
+from qtpy.QtWidgets import QFileDialog, QGridLayout, QMessageBox, QWidget
 
 IMAGES = (
     "Images (*.tif *.tiff *.lsm *.npy *.xml *.raw zarr.json .zattrs *.zip *.ozx *.czi *.lif *.lof "
     "*.msr *.nd2 *.obf *.oib *.oif *.oir);;All files (*)"
 )
 TOML = "TOML files (*.toml);;All files (*)"
+_SPELLINGS = {".tiff": ".tif", ".htm": ".html"}
 
 
 def ask_files(
@@ -19,8 +20,17 @@ def ask_files(
     _show(parent, title, kinds, QFileDialog.FileMode.ExistingFiles, chosen)
 
 
-def ask_file(parent: QWidget, title: str, kinds: str, chosen: Callable[[Path], object]) -> None:
-    _show(parent, title, kinds, QFileDialog.FileMode.ExistingFile, lambda paths: chosen(paths[0]))
+def ask_file(
+    parent: QWidget,
+    title: str,
+    kinds: str,
+    chosen: Callable[[Path], object],
+    more: QWidget | None = None,
+) -> None:
+    """`more` is shown at the foot of the dialog."""
+    dialog = _show(parent, title, kinds, QFileDialog.FileMode.ExistingFile, lambda p: chosen(p[0]))
+    if more and isinstance(grid := dialog.layout(), QGridLayout):
+        grid.addWidget(more, grid.rowCount(), 0, 1, -1)
 
 
 def ask_folder(parent: QWidget, title: str, start: str, chosen: Callable[[Path], object]) -> None:
@@ -33,18 +43,24 @@ def ask_folder(parent: QWidget, title: str, start: str, chosen: Callable[[Path],
 def ask_new_file(
     parent: QWidget, title: str, suggestion: Path, suffix: str, chosen: Callable[[Path], object]
 ) -> None:
-    """`chosen` may overwrite the file: the user has agreed if it exists."""
+    """`chosen` may overwrite the file: the user has agreed if it exists. Its ending is true."""
 
     def confirm(paths: list[Path]) -> None:
-        path = paths[0] if paths[0].suffix else paths[0].with_name(paths[0].name + suffix)
-        if not path.exists():
+        path, ending, doubts = paths[0], paths[0].suffix.lower(), []
+        if _SPELLINGS.get(ending, ending) != "." + suffix.rpartition(".")[2]:
+            path = path.with_name(path.name + suffix)
+            if ending:
+                doubts.append(f"This cannot be saved as {ending}. Save it as {path.name}?")
+        if path.exists():
+            doubts.append(f"{path.name} already exists. Replace it?")
+        if not doubts:
             chosen(path)
             return
         buttons = QMessageBox.StandardButton
         box = QMessageBox(parent)
         box.setWindowTitle(title)
         box.setTextFormat(Qt.TextFormat.PlainText)
-        box.setText(f"{path.name} already exists. Replace it?")
+        box.setText("\n".join(doubts))
         box.setStandardButtons(buttons.Yes | buttons.No)
         box.setDefaultButton(buttons.No)
         box.button(buttons.Yes).clicked.connect(lambda: chosen(path))

@@ -26,7 +26,7 @@ from superqt.utils import QSignalDebouncer
 
 import csa_scope
 from csa_scope.gui.widgets import words
-from csa_scope.gui.widgets.theme import set_tone
+from csa_scope.gui.widgets.theme import WARN, set_tone
 
 
 class FieldError(csa_scope.InputError):
@@ -139,6 +139,27 @@ class NumberField(QLineEdit):
             raise FieldError(self, f"must be at least {self._least:g}")
         if value > self._most or not math.isfinite(value):
             raise FieldError(self, f"must be at most {self._most:g}")
+
+
+class Reading(NumberField):
+    """Shows a device's value. Typed text is only a request, which Enter hands to `request`."""
+
+    def __init__(self, request: Callable[[], object], blank: str = "") -> None:
+        super().__init__("", blank=blank, least=None)
+        self._reading: object = None
+        self.textEdited.connect(lambda: self.setStyleSheet(f"color: {WARN}; font-style: italic"))
+        self.returnPressed.connect(request)
+        self.editingFinished.connect(self._revert)
+
+    def show_reading(self, value: object) -> None:
+        self._reading = value
+        if not self.isModified():
+            self._revert()
+
+    def _revert(self) -> None:
+        self.setStyleSheet("")
+        text = "" if self._reading is None else str(self._reading)
+        self.setText(text.removesuffix(".0") if isinstance(self._reading, float) else text)
 
 
 class Choice(QComboBox):

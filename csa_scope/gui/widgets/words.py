@@ -115,8 +115,8 @@ def energy(millijoules: float) -> str:
 
 
 def number(value: float) -> str:
-    """Three digits, without an exponent for large values."""
-    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    """Three digits, without an exponent up to a million."""
+    return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
 
 
 def numbers(values: tuple[float, ...]) -> str:

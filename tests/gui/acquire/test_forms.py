@@ -98,18 +98,21 @@ def test_limits_are_explained_beside_the_field_and_nothing_runs(user):
 
 
 @pytest.mark.slow
-def test_advice_fills_in_the_plan(user):
+def test_advice_fills_in_the_plan_only_when_it_is_told_to(user):
     page = user.window.acquire
     user.tab("Acquire")
     page.form.setCurrentIndex(page.form.count() - 1)
     user.type(page.advice.fields["dose_mj"], 5)
     user.type(page.advice.fields["field_um"], 4)
     user.click(page.advice.ask)
+    user.type(page.form.levels, "0.5, 2")
     user.wait_solved()
+    assert page.form.plan().alphas == (0.5, 2)
+    user.click(page.advice.use)
     rig = user.window.rig
-    assert (
-        4.5 < csa_scope.estimate(page.form.plan(), rig.config, calibrations=rig.folder).dose_mj <= 5
-    )
+    cost = csa_scope.estimate(page.form.plan(), rig.config, calibrations=rig.folder)
+    assert not any("clock" in warning for warning in cost.warnings)
+    assert 4.5 < cost.dose_mj <= 5
 
 
 def test_settings_are_remembered_for_their_rig_but_never_a_live_beam(start):
