@@ -4,8 +4,9 @@ import json
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import tifffile
 from scipy import ndimage, signal, special
 
 import csa_scope
+from csa_scope.hardware.rig import OpenDevices
 from csa_scope.storage.external.levels import LevelImages
 
 ROOT = Path(__file__).parent.parent
@@ -65,6 +67,27 @@ def whole_ni_rig(**tables):
     """With a stage and reference samples, so that it calibrates itself."""
     places = {"beads_at_um": (250, 0), "dye_sheet_at_um": (-250, 0)}
     return ni_rig(stage=MICRO_MANAGER, focus=MICRO_MANAGER, calibration=places, **tables)
+
+
+PHOTODIODE = {"driver": "ni", "options": {"input": "Dev1/ai1", "mw_per_v": 1.0, "dark_v": 0.016}}
+PIEZO = {"output": "Dev1/ao3", "um_per_v": 40, "offset_um": -200, "settle_ms": 0}
+WHEEL = {"driver": "micro-manager", "options": MICRO_MANAGER["options"] | {"device": "Emission"}}
+
+
+def open_ni_rig(laser="chameleon", **tables):
+    """With a Pockels cell, a photodiode, a piezo and a laser. `devices={"wheel": WHEEL}` fits."""
+    parts = {
+        "aom": {"kind": "pockels"},
+        "limits": {"aom_v": 2.0, "aom_min_v": -0.3},
+        "meter": PHOTODIODE | {"ratios": {680: 14.5, 1300: 11.5}},
+        "focus": {"driver": "ni", "options": PIEZO},
+        "laser": laser and {"driver": laser, "options": {"resource": "ASRL1::INSTR"}},
+        "simulation": {"laser_tuning_s": 0.05},
+    }
+    for table, changes in tables.items():
+        merge = isinstance(changes, dict) and table in parts
+        parts[table] = parts[table] | changes if merge else changes
+    return ni_rig(**parts)
 
 
 def after_blocks(bench, count, action):
@@ -179,6 +202,15 @@ def wait_for(condition, seconds=120):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)
     return value
+
+
+@contextmanager
+def devices_of(config):
+    """A rig's drivers by kind, opened without the guard or the sequencer."""
+    with ExitStack() as cleanup:
+        opened = OpenDevices(config, cleanup)
+        opened.raise_failures()
+        yield SimpleNamespace(**{kind: device for (kind, _), device in opened.devices.items()})
 
 
 class Outcome:

@@ -11,7 +11,7 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
-from csa_scope.errors import BeamMayBeOn, DeviceError
+from csa_scope.errors import BeamMayBeOn, CsaError, DeviceError
 from csa_scope.hardware.protocols import DeviceContext, DriverOptions
 from csa_scope.settings import NonNegative, Positive
 
@@ -31,9 +31,11 @@ def import_library() -> Any:
 
 
 @contextmanager
-def _explained(doing: str) -> Iterator[None]:
+def explained(doing: str) -> Iterator[None]:
     try:
         yield
+    except CsaError:
+        raise
     except (RuntimeError, OSError, ValueError) as error:
         raise DeviceError(f"Micro-Manager could not {doing}: {error}") from error
 
@@ -44,6 +46,8 @@ class _Core:
     def __init__(self, config: Path, adapters: Path | None) -> None:
         self.mmc = import_library().CMMCorePlus(mm_path=str(adapters) if adapters else None)
         self.users = 0
+        self.guarded: set[str] = set()
+        """The labels of the rig's shutter, stage and focus."""
         try:
             self.mmc.loadSystemConfiguration(str(config))
             self.mmc.setAutoShutter(False)
@@ -55,14 +59,15 @@ class _Core:
             ) from error
 
 
-class _Device:
+class CoreDevice:
+    """A user of a loaded configuration. The last one to close unloads it."""
+
     class Options(DriverOptions):
         config: Path
         adapters: Path | None = None
         """Micro-Manager's folder, if pymmcore-plus does not find it."""
         device: str = ""
         """The device's label; by default the configuration's own choice."""
-        tolerance_um: Positive = 2.0
         timeout_s: Positive = 30.0
         settle_ms: Annotated[NonNegative, Field(le=1e4)] | None = None
         """The wait after it says that it has arrived, while it rings or its blades still move."""
@@ -85,29 +90,38 @@ class _Device:
         if isinstance(context.shared[key], DeviceError):
             raise context.shared[key]
         self._core: _Core = context.shared[key]
-        self._mmc = mmc = self._core.mmc
-        with _explained(f"find the {self.role}"):
-            self._label = options.device or getattr(mmc, f"get{self.role}Device")()
-            kind = "Stage" if self.role == "Focus" else self.role
-            labels = mmc.getLoadedDevicesOfType(getattr(import_library().DeviceType, kind))
-        if self._label not in labels:
-            raise DeviceError(
-                f"{config} has no {self.role} device '{self._label}'. Set options.device to one "
-                f"of: {', '.join(labels) or 'none is loaded'}."
-            )
-        with _explained(f"ask the {self.role} for its delay"):
+        self._mmc = self._core.mmc
+        self._label = self._find(config, context)
+        with explained(f"ask the {self.role} for its delay"):
             # Many adapters ignore the delay in their configuration.
-            usual_ms = max(self.usual_settle_ms, mmc.getDeviceDelayMs(self._label))
+            usual_ms = max(self.usual_settle_ms, self._mmc.getDeviceDelayMs(self._label))
         self._settle_s = (usual_ms if options.settle_ms is None else options.settle_ms) / 1e3
         self._core.users += 1
         self._closed = False
+
+    def _find(self, config: Path, context: DeviceContext) -> str:
+        """Check that the configuration has the device, and give its label."""
+        mmc, types = self._mmc, import_library().DeviceType
+        with explained(f"find the {self.role}"):
+            label = self._options.device or getattr(mmc, f"get{self.role}Device")()
+            kind = "Stage" if self.role == "Focus" else self.role
+            labels = mmc.getLoadedDevicesOfType(getattr(types, kind))
+        if label not in labels:
+            raise DeviceError(
+                f"{config} has no {self.role} device '{label}'. Set options.device to one "
+                f"of: {', '.join(labels) or 'none is loaded'}."
+            )
+        self._core.guarded.add(label)
+        if self.role == "Focus":  # a hardware autofocus moves it too
+            self._core.guarded.update(mmc.getLoadedDevicesOfType(types.AutoFocus))
+        return str(label)
 
     def close(self) -> None:
         if not self._closed:
             self._closed = True
             self._core.users -= 1
             if not self._core.users:
-                with _explained("release its devices"):
+                with explained("release its devices"):
                     self._mmc.unloadAllDevices()
 
     def _wait(self) -> None:
@@ -118,6 +132,13 @@ class _Device:
         self._wait()
         time.sleep(self._settle_s)
 
+
+class _Drive(CoreDevice):
+    class Options(CoreDevice.Options):
+        tolerance_um: Positive = 2.0
+
+    _options: Options
+
     def _require_arrival(self, miss_um: float) -> None:
         if not miss_um <= self._options.tolerance_um:
             raise DeviceError(
@@ -126,45 +147,45 @@ class _Device:
             )
 
 
-class MicroManagerStage(_Device):
+class MicroManagerStage(_Drive):
     role = "XYStage"
     usual_settle_ms = 100
 
     def position_um(self) -> tuple[float, float]:
-        with _explained("read the stage"):
+        with explained("read the stage"):
             x_um, y_um = self._mmc.getXYPosition(self._label)
         return float(x_um), float(y_um)
 
     def move_to_um(self, x_um: float, y_um: float) -> None:
-        with _explained("move the stage"):
+        with explained("move the stage"):
             self._wait()
             self._mmc.setXYPosition(self._label, float(x_um), float(y_um))
             self._settle()
         self._require_arrival(math.dist(self.position_um(), (x_um, y_um)))
 
 
-class MicroManagerFocus(_Device):
+class MicroManagerFocus(_Drive):
     role = "Focus"
     usual_settle_ms = 50
 
     def position_um(self) -> float:
-        with _explained("read the focus"):
+        with explained("read the focus"):
             return float(self._mmc.getPosition(self._label))
 
     def move_to_um(self, z_um: float) -> None:
-        with _explained("move the focus"):
+        with explained("move the focus"):
             self._mmc.setPosition(self._label, float(z_um))
             self._settle()
         self._require_arrival(abs(self.position_um() - z_um))
 
 
-class MicroManagerShutter(_Device):
+class MicroManagerShutter(_Drive):
     role = "Shutter"
     usual_settle_ms = 20
     _may_be_open = True
     closes_within_s: float | None = None
 
-    def __init__(self, options: _Device.Options, context: DeviceContext) -> None:
+    def __init__(self, options: CoreDevice.Options, context: DeviceContext) -> None:
         try:
             super().__init__(options, context)
             try:
@@ -177,7 +198,7 @@ class MicroManagerShutter(_Device):
             raise BeamMayBeOn(str(error)) from error
 
     def set_open(self, is_open: bool) -> None:
-        with _explained("move the shutter"):
+        with explained("move the shutter"):
             self._may_be_open |= is_open
             self._mmc.setShutterOpen(self._label, is_open)
             if self._may_be_open or self._mmc.getShutterOpen(self._label):

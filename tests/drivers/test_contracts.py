@@ -1,21 +1,42 @@
 """One suite for each kind of device, run on the simulated device and on each real driver."""
 
 from contextlib import ExitStack, closing
+from functools import partial
 from threading import Event
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from csa_scope import Cancelled, Microscope
+from csa_scope import Cancelled, DeviceError, Microscope
+from csa_scope.hardware.protocols import LaserState
 from csa_scope.hardware.rig import OpenDevices
 from csa_simulators.emulators.rig import emulate
-from support import MICRO_MANAGER, STEADY, ni_rig, quick_plan, record_outputs, rig_with
+from support import (
+    MICRO_MANAGER,
+    PHOTODIODE,
+    STEADY,
+    WHEEL,
+    ni_rig,
+    open_ni_rig,
+    quick_plan,
+    record_outputs,
+    rig_with,
+)
 
 SHEET = {"sample": "sheet", "bleaching_per_s": 0, "aom_delay_us": 0}
 WIRING = {"x": "Dev1/ao0", "y": "Dev1/ao1", "aom": "Dev2/ao0"}
+FILTERS = {"choices": {"Label": ["Chroma-HQ620", "Chroma-HQ535"]}}
+LASERS = ("chameleon", "maitai", "insight")
 RIGS = {
-    "simulated": lambda: rig_with(simulation=STEADY | SHEET),
+    "simulated": lambda: rig_with(
+        simulation=STEADY | SHEET,
+        laser={"driver": "simulated"},
+        devices={"wheel": {"driver": "simulated", "options": FILTERS}},
+    ),
+    **{name: partial(open_ni_rig, name, simulation={"laser_tuning_s": 3}) for name in LASERS},
+    "photodiode": lambda: ni_rig(meter=PHOTODIODE),
+    "piezo": lambda: open_ni_rig(None),
     "ni": lambda: ni_rig(simulation=SHEET),
     "ni-rtsi": lambda: ni_rig(simulation=SHEET, daq={"options": WIRING}),
     "ni-wire": lambda: ni_rig(
@@ -39,7 +60,7 @@ RIGS = {
     "thorlabs": ni_rig,
     "newport": lambda: ni_rig(meter={"driver": "newport"}),
     "micro-manager": lambda: ni_rig(
-        stage=MICRO_MANAGER, focus=MICRO_MANAGER, shutter=MICRO_MANAGER
+        stage=MICRO_MANAGER, focus=MICRO_MANAGER, shutter=MICRO_MANAGER, devices={"wheel": WHEEL}
     ),
 }
 MODELS = {"6374": "6374", "usb-6366": "usb-6366", "6110": {"Dev1": "6110", "Dev2": "6713"}}
@@ -138,7 +159,7 @@ class TestDaq:
             rig.daq.wait(1000, stop)
 
 
-@on("thorlabs", "newport")
+@on("thorlabs", "newport", "photodiode")
 class TestMeter:
     def test_it_reads_milliwatts_above_its_zero(self, rig):
         rig.bench.idle(1)
@@ -151,6 +172,60 @@ class TestMeter:
 
     def test_it_can_be_closed_twice(self, rig):
         assert rig.meter.close() is rig.meter.close() is None
+
+
+@on("thorlabs", "newport")
+def test_a_meter_reads_true_once_it_is_told_the_wavelength(rig):
+    rig.bench.tune(800, by_hand=True)
+    rig.bench.set_shutter(True)
+    rig.daq.hold_aom(0.3)
+    rig.bench.idle(1)
+    true_mw = rig.bench.meter_mw()
+    assert rig.meter.read_mw() < 0.9 * true_mw
+    rig.meter.set_wavelength(800)
+    assert rig.meter.read_mw() == pytest.approx(true_mw, rel=0.01)
+
+
+@on(*LASERS)
+class TestLaser:
+    def test_it_tunes_and_then_mode_locks(self, rig):
+        assert rig.laser.state() == LaserState(1035, True, False, True, True)
+        rig.laser.tune(920)
+        assert rig.laser.state().is_tuning
+        rig.bench.idle(3.1)
+        assert rig.laser.state() == LaserState(920, True, False, False, True)
+        rig.bench.idle(1.5)
+        assert rig.laser.state() == LaserState(920, True, False, True, True)
+
+    def test_it_tells_of_its_switch_and_its_shutter(self, rig):
+        rig.bench.laser.shutter_open = False
+        assert rig.laser.state() == LaserState(1035, True, False, True, False)
+        rig.bench.laser.is_on = False
+        assert rig.laser.state() == LaserState(1035, False, False, False, False)
+
+    def test_a_wavelength_out_of_range_is_refused(self, rig):
+        low, high = rig.laser.range_nm
+        for nm in (low - 1, high + 1, float("nan")):
+            with pytest.raises(DeviceError, match=f"from 680 to {high:g} nm"):
+                rig.laser.tune(nm)
+        assert rig.laser.state().wavelength_nm == 1035
+        assert rig.laser.close() is rig.laser.close() is None
+
+
+@on("micro-manager")
+class TestAccessory:
+    def test_a_setting_is_offered_taken_and_read_back(self, rig):
+        assert rig.device.state()["Label"] == "Chroma-HQ620"
+        assert "Chroma-HQ535" in rig.device.choices()["Label"]
+        rig.device.set("Label", "Chroma-HQ535")
+        assert rig.device.state()["Label"] == "Chroma-HQ535"
+
+    @pytest.mark.parametrize(("setting", "value"), [("Label", "mauve"), ("mauve", 1)])
+    def test_what_it_does_not_have_is_refused(self, rig, setting, value):
+        before = rig.device.state()
+        with pytest.raises(DeviceError, match="mauve"):
+            rig.device.set(setting, value)
+        assert rig.device.state() == before
 
 
 @on("ni", "ni-active-low", "micro-manager")
@@ -172,10 +247,12 @@ class TestPositioners:
         assert rig.stage.position_um() == pytest.approx((3, -1.5), abs=0.02)
         assert rig.bench.truth(x, y, 0.1, 0) == pytest.approx(before, rel=1e-3, abs=1e-3)
 
-    def test_the_focus_defocuses(self, rig):
-        rig.focus.move_to_um(1.5)
-        assert rig.focus.position_um() == 1.5
-        assert rig.bench.defocus_um == 1.5
+
+@on("micro-manager", "piezo")
+def test_the_focus_defocuses(rig):
+    rig.focus.move_to_um(1.5)
+    assert rig.focus.position_um() == 1.5
+    assert rig.bench.defocus_um == pytest.approx(1.5, abs=1e-9)
 
 
 @pytest.mark.parametrize("name", ["ni-rtsi", *MODELS])

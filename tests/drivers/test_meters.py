@@ -117,3 +117,14 @@ def test_an_attenuation_that_is_set_on_the_meter_must_be_in_the_rig_file(driver,
         pass
     with metered(driver, stated, attenuation_db=30) as (scope, _):
         assert scope._rig.meter.read_mw() > 4
+
+
+@both
+def test_a_meter_gives_no_reading_at_a_wavelength_that_it_did_not_take(driver):
+    with metered(driver) as (scope, _):
+        meter = scope._rig.meter
+        for action in (lambda: meter.set_wavelength(1300), meter.read_mw):
+            with pytest.raises(DeviceError, match="stays at 1035 nm when set to 1300"):
+                action()
+        meter.set_wavelength(1035)
+        assert meter.read_mw() < 0.1

@@ -209,19 +209,17 @@ class NiDaq:
         _log.warning("%s", text)
 
     def read_input_v(self) -> float:
-        import nidaqmx
+        from csa_drivers.ni.tasks import input_v
 
-        from csa_drivers.ni.tasks import add_input, read_once
-
-        with explained(), nidaqmx.Task() as task:
-            add_input(task, self._rig.detectors[0])
-            return read_once(task)
+        first = self._rig.detectors[0]
+        with explained():
+            return float(input_v(first.input, first.terminal, first.range_v)[0])
 
     def hold_aom(self, volts: float) -> None:
-        from csa_drivers.ni.tasks import hold_output
+        from csa_drivers.ni.tasks import aom_range_v, hold_output
 
         with explained():
-            hold_output(self._wiring.aom, volts, self._rig.limits.aom_v)
+            hold_output(self._wiring.aom, volts, aom_range_v(self._rig))
         self._held_v[2] = volts
 
     def wait(self, seconds: float, stop: Event) -> None:

@@ -1,7 +1,7 @@
 """PMT gain, as a control voltage on a spare analog output."""
 
 from csa_drivers.ni.errors import explained
-from csa_drivers.ni.wiring import Output
+from csa_drivers.ni.wiring import Output, require_own_outputs
 from csa_scope.errors import InputError
 from csa_scope.hardware.protocols import DeviceContext, DriverOptions
 
@@ -18,9 +18,7 @@ class NiGain:
         self._outputs, self._limit_v = dict(options.outputs), rig.limits.pmt_gain_v
         if self._outputs.keys() != rig.gain.volts.keys():
             raise InputError("gain.volts and gain.options.outputs must name the same detectors.")
-        used = [*self._outputs.values(), *(rig.daq.options.get(k, k) for k in ("x", "y", "aom"))]
-        if len({channel.lower() for channel in used}) < len(used):
-            raise InputError("Each PMT gain needs an output that nothing else uses.")
+        require_own_outputs(rig, "Each PMT gain")
 
     def set_v(self, detector: str, volts: float) -> None:
         from csa_drivers.ni.tasks import hold_output

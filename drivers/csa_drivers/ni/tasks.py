@@ -13,7 +13,7 @@ from nidaqmx.stream_writers import AnalogMultiChannelWriter, DigitalSingleChanne
 from csa_drivers.ni.wiring import TERMINAL_MODES, Wiring, card_of
 from csa_scope.arrays import Array
 from csa_scope.errors import DeviceError
-from csa_scope.hardware.rig_file import DetectorSection, RigConfig
+from csa_scope.hardware.rig_file import RigConfig
 
 INPUT_BUFFER_S = 4.0
 FULL_SCALE_V = 10.0
@@ -27,10 +27,18 @@ def add_output(task: Any, channel: str, limit_v: float) -> None:
     task.ao_channels.add_ao_voltage_chan(channel, min_val=-limit_v, max_val=limit_v)
 
 
+def aom_range_v(rig: RigConfig) -> float:
+    return max(rig.limits.aom_v, -rig.limits.aom_min_v)
+
+
 def hold_output(channel: str, volts: float, limit_v: float) -> None:
     with nidaqmx.Task() as task:
         add_output(task, channel, limit_v)
-        AnalogMultiChannelWriter(task.out_stream).write_one_sample(np.array([volts], float))
+        write_once(task, volts)
+
+
+def write_once(task: Any, volts: float) -> None:
+    AnalogMultiChannelWriter(task.out_stream).write_one_sample(np.array([volts], float))
 
 
 def lower_line(line: str) -> None:
@@ -39,12 +47,12 @@ def lower_line(line: str) -> None:
         DigitalSingleChannelWriter(task.out_stream).write_one_sample_one_line(False)
 
 
-def add_input(task: Any, detector: DetectorSection) -> Any:
+def add_input(task: Any, channel: str, terminal: str, range_v: float) -> Any:
     return task.ai_channels.add_ai_voltage_chan(
-        detector.input,
-        terminal_config=TerminalConfiguration[TERMINAL_MODES[detector.terminal]],
-        min_val=-detector.range_v,
-        max_val=detector.range_v,
+        channel,
+        terminal_config=TerminalConfiguration[TERMINAL_MODES[terminal]],
+        min_val=-range_v,
+        max_val=range_v,
     )
 
 
@@ -52,6 +60,14 @@ def read_once(task: Any) -> float:
     volts = np.empty(1)
     AnalogMultiChannelReader(task.in_stream).read_one_sample(volts)
     return float(volts[0])
+
+
+def input_v(channel: str, terminal: str, range_v: float, count: int = 1) -> Array:
+    """Read an input this many times, while no scan runs."""
+    with nidaqmx.Task() as task:
+        add_input(task, channel, terminal, range_v)
+        task.start()  # or each reading would start and stop it
+        return np.array([read_once(task) for _ in range(count)])
 
 
 def output_v(channel: str) -> float | None:
@@ -95,7 +111,7 @@ class Tasks:
     def configure(self, rate_hz: float, buffer: int, finite: bool) -> float:
         """Create the tasks. Returns the rate at which the card will really run."""
         wiring, galvo_v = self._wiring, self._galvo_range_v
-        channels = [(wiring.x, galvo_v), (wiring.y, galvo_v), (wiring.aom, self._rig.limits.aom_v)]
+        channels = [(wiring.x, galvo_v), (wiring.y, galvo_v), (wiring.aom, aom_range_v(self._rig))]
         mode = AcquisitionType.FINITE if finite else AcquisitionType.CONTINUOUS
         for card, rows in _by_card([channel for channel, _ in channels]).items():
             task = self._new_task()
@@ -132,7 +148,7 @@ class Tasks:
         for found in _by_card([detectors[row].input for row in analog]).values():
             rows, task = [analog[index] for index in found], self._new_task()
             for detector in (detectors[row] for row in rows):
-                channel = add_input(task, detector)
+                channel = add_input(task, detector.input, detector.terminal, detector.range_v)
                 if abs((actual_v := channel.ai_max) / detector.range_v - 1) > 0.01:
                     raise DeviceError(
                         f"The card has no ±{detector.range_v:g} V range, so clipping could not be "

@@ -3,17 +3,27 @@
 import re
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from csa_scope.errors import InputError
 from csa_scope.hardware.protocols import DriverOptions
-from csa_scope.hardware.rig_file import DetectorSection
+from csa_scope.hardware.rig_file import DetectorSection, RigConfig
+from csa_scope.settings import Number
 
 # One channel each: DAQmx would read a comma or a colon as a list or a range.
 Output = Annotated[str, Field(pattern=r"^[\w-]+/ao\d+$")]
 Terminal = Annotated[str, Field(pattern=r"^/[\w-]+/PFI\d+$")]
 TERMINAL_MODES = {"": "DEFAULT", "differential": "DIFF", "rse": "RSE", "nrse": "NRSE"}
 TERMINAL_MODES["pseudo-differential"] = "PSEUDO_DIFF"
+
+
+def _not_zero(value: float) -> float:
+    if not value:
+        raise ValueError("must not be 0")
+    return value
+
+
+PerVolt = Annotated[Number, AfterValidator(_not_zero)]
 
 
 def card_of(channel: str) -> str:
@@ -51,6 +61,18 @@ class Wiring(DriverOptions):
         if self.clock_in and card_of(self.clock_in) == card:
             return self.clock_in
         return f"/{card_of(self.x)}/ao/SampleClock"
+
+
+def require_own_outputs(rig: RigConfig, what: str) -> None:
+    """Refuse a rig in which a gain or a piezo shares its output with anything."""
+    used = [rig.daq.options.get(key, key) for key in ("x", "y", "aom")]
+    if rig.gain and isinstance(gains := rig.gain.options.get("outputs"), dict):
+        used += gains.values()
+    if rig.focus and rig.focus.driver == "ni":
+        used.append(rig.focus.options.get("output"))
+    names = [str(channel).lower() for channel in used]
+    if twice := next((c for c in used if names.count(str(c).lower()) > 1), None):
+        raise InputError(f"{what} needs an output that nothing else uses, but {twice} is shared.")
 
 
 def check_detector(detector: DetectorSection) -> None:

@@ -1,1 +1,1 @@
-"""Power meters, through `pyvisa`."""
+"""Power meters and lasers, through `pyvisa`. `instrument` has the connection that they share."""

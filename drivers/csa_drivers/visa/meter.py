@@ -1,51 +1,33 @@
-"""What all VISA power meters share: the connection, and getting back in step after a timeout."""
+"""What all VISA power meters share."""
 
 import math
-import re
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Annotated, Any, ClassVar, TypeVar
+from abc import abstractmethod
+from typing import Annotated
 
 from pydantic import Field
 
+from csa_drivers.visa.instrument import VisaInstrument, VisaOptions
 from csa_scope.errors import DeviceError
-from csa_scope.hardware.protocols import DeviceContext, DriverOptions
-from csa_scope.settings import Count, Positive
-
-Value = TypeVar("Value")
-
-_INSTALL = (
-    "Install NI-VISA from ni.com. For a serial or network meter, `pip install pyvisa-py "
-    'pyserial` and library = "@py" will do. Simulated rigs and dry runs work without either.'
-)
+from csa_scope.hardware.protocols import DeviceContext
+from csa_scope.settings import Count
 
 
-class MeterOptions(DriverOptions):
-    resource: Annotated[str, Field(min_length=1)]
-    """Only this resource is opened; no bus or network is ever searched."""
-    library: str = ""
+class MeterOptions(VisaOptions):
     averages: Annotated[Count, Field(le=10_000)] = 10
-    timeout_s: Annotated[Positive, Field(le=60)] = 3.0
 
 
-class VisaMeter(ABC):
-    identity: ClassVar[str]
-    """A pattern for the reply to *IDN?."""
-    advice: ClassVar[str]
-    line_end: ClassVar[str]
+class VisaMeter(VisaInstrument):
+    kind = "power meter"
+    _options: MeterOptions
 
     def __init__(self, options: MeterOptions, context: DeviceContext) -> None:
-        import pyvisa
+        self._rig, self._wavelength_nm = context.rig, context.rig.optics.wavelength_nm
+        super().__init__(options)
 
-        self._options = options
-        self._rig = context.rig
-        self._session: Any = None
-        try:
-            # pyvisa shares one manager among all its users, so it is not ours to close.
-            self._manager = pyvisa.ResourceManager(options.library)
-        except (OSError, ValueError) as error:
-            raise DeviceError(f"No VISA library was found. {_INSTALL}") from error
+    def set_wavelength(self, wavelength_nm: float) -> None:
+        """Connect afresh, which sets it. Until the meter has taken it, no reading is given."""
+        self._wavelength_nm = wavelength_nm
+        self.close()
         self._talk(lambda: None)
 
     def zero(self) -> None:
@@ -60,17 +42,6 @@ class VisaMeter(ABC):
             )
         return watts * 1e3
 
-    def close(self) -> None:
-        import pyvisa
-
-        session, self._session = self._session, None
-        if session is not None:
-            with suppress(pyvisa.Error, OSError):  # it is being dropped because it failed
-                session.close()
-
-    @abstractmethod
-    def _configure(self, identity: str) -> None: ...
-
     @abstractmethod
     def _zero(self) -> None: ...
 
@@ -78,11 +49,8 @@ class VisaMeter(ABC):
     def _read_w(self) -> float:
         """Watts, or infinity when over range."""
 
-    def _prepare(self) -> None:  # noqa: B027 - optional
-        """Set up the link before the meter is identified."""
-
     def _require_wavelength(self, reply: str) -> None:
-        wanted_nm = self._rig.optics.wavelength_nm
+        wanted_nm = self._wavelength_nm
         if abs(float(reply) - wanted_nm) > 1:  # a meter ignores one outside its head's range
             raise DeviceError(
                 f"The power meter stays at {float(reply):g} nm when set to {wanted_nm:g} nm. "
@@ -92,48 +60,3 @@ class VisaMeter(ABC):
     def _require_no_error(self, reply: str) -> None:
         if int(reply.split(",")[0]):
             raise DeviceError(f"The power meter refused a setting: {reply.strip()}")
-
-    def _talk(self, action: Callable[[], Value]) -> Value:
-        """Do it. After a timeout or a garbled reply, connect afresh and try once more."""
-        for _ in range(2):
-            try:
-                if self._session is None:
-                    self._connect()
-                return action()
-            except DeviceError:
-                self.close()
-                raise
-            except Exception as error:  # noqa: BLE001 - VISA back ends raise even bare Exception
-                self.close()
-                failure = error
-        remedy = _INSTALL if "install" in str(failure).lower() else self.advice
-        raise DeviceError(
-            f"The power meter at {self._options.resource} does not answer properly "
-            f"({' '.join(str(failure).split())}). {remedy}"
-        ) from failure
-
-    def _connect(self) -> None:
-        self._session = self._manager.open_resource(
-            self._options.resource,
-            read_termination="\n",
-            write_termination=self.line_end,
-            timeout=1e3 * self._options.timeout_s,
-        )
-        self._prepare()
-        # The late reply to a query that timed out comes first, and must not pass for a new one.
-        self._session.write("*IDN?")
-        heard = []
-        for _ in range(8):
-            try:
-                heard.append(self._session.read().strip())
-            except Exception:
-                if not heard:
-                    raise
-                break
-            if re.search(self.identity, heard[-1], re.IGNORECASE):
-                self._configure(heard[-1])
-                return
-        raise DeviceError(
-            f"{self._options.resource} says {heard[-1]!r:.80}, which is not the kind of meter "
-            "that meter.driver names."
-        )

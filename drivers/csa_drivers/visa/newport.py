@@ -6,7 +6,6 @@ from typing import Literal
 
 from csa_drivers.visa.meter import MeterOptions, VisaMeter
 from csa_scope.errors import DeviceError
-from csa_scope.hardware.protocols import DeviceContext
 from csa_scope.settings import Count
 
 _OVER_RANGE, _RANGING, _HEAD_PRESENT = 0b11, 0b100, 0b1000
@@ -23,28 +22,19 @@ class NewportMeter(VisaMeter):
     identity = r"newport.*(19|29)\d\d"
     advice = "Check its serial cable, the resource name and the baud rate. USB does not work."
     line_end = "\r\n"
-
-    def __init__(self, options: Options, context: DeviceContext) -> None:
-        self._channel = options.channel
-        self._baud_rate = options.baud_rate
-        self._attenuator = options.attenuator
-        super().__init__(options, context)
-
-    def _prepare(self) -> None:
-        if hasattr(type(self._session), "baud_rate"):
-            self._session.baud_rate = self._baud_rate
-        self._session.write("ECHO 0")
+    greeting = ("ECHO 0",)
+    _options: Options
 
     def _configure(self, identity: str) -> None:
-        session = self._session
+        session, channel = self._session, self._options.channel
         session.query("ERRSTR?")  # drops errors from before
         if "2936" in identity:
-            session.write(f"PM:CHAN {self._channel}")
-        elif self._channel != 1:
+            session.write(f"PM:CHAN {channel}")
+        elif channel != 1:
             raise DeviceError(f"'{identity}' has one channel. Set meter.options.channel = 1.")
-        session.write(f"PM:Lambda {self._rig.optics.wavelength_nm:.0f}")
+        session.write(f"PM:Lambda {self._wavelength_nm:.0f}")
         self._require_wavelength(session.query("PM:Lambda?"))
-        if (is_set := bool(int(session.query("PM:ATT?")))) != self._attenuator:
+        if (is_set := bool(int(session.query("PM:ATT?")))) != self._options.attenuator:
             raise DeviceError(
                 f"The power meter's attenuator setting is {'on' if is_set else 'off'}, which "
                 "scales every reading. Change it on the meter, or if it is right, put "
@@ -60,9 +50,10 @@ class NewportMeter(VisaMeter):
         self._require_no_error(self._session.query("ERRSTR?"))
 
     def _read_w(self) -> float:
+        channel = self._options.channel
         for _ in range(50):
             fields = self._session.query("PM:PWS?").replace(",", " ").split()
-            value, status = fields[2 * self._channel - 2], int(fields[2 * self._channel - 1], 16)
+            value, status = fields[2 * channel - 2], int(fields[2 * channel - 1], 16)
             if not status & _HEAD_PRESENT:
                 raise DeviceError("The power meter has no head. Plug one in.")
             if status >> 7 & 0b111 != _WATTS:

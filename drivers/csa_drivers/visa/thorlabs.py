@@ -4,7 +4,6 @@ import time
 
 from csa_drivers.visa.meter import MeterOptions, VisaMeter
 from csa_scope.errors import DeviceError
-from csa_scope.hardware.protocols import DeviceContext
 from csa_scope.settings import Number
 
 _NO_HEAD, _THERMAL = 0, 2
@@ -23,13 +22,10 @@ class ThorlabsMeter(VisaMeter):
         "give it the NI-VISA driver."
     )
     line_end = "\n"
-
-    def __init__(self, options: Options, context: DeviceContext) -> None:
-        self._attenuation_db = options.attenuation_db
-        super().__init__(options, context)
+    _options: Options
 
     def _configure(self, identity: str) -> None:
-        session, meter = self._session, self._rig.meter
+        session, meter, stated_db = self._session, self._rig.meter, self._options.attenuation_db
         assert meter is not None
         session.write("*CLS")
         head = int(session.query("SYST:SENS:IDN?").split(",")[-3])
@@ -40,12 +36,12 @@ class ThorlabsMeter(VisaMeter):
                 f"A thermal head needs seconds to settle. Set meter.settle_s to "
                 f"{_THERMAL_SETTLE_S:g} or more."
             )
-        session.write(f"SENS:CORR:WAV {self._rig.optics.wavelength_nm:.0f}")
+        session.write(f"SENS:CORR:WAV {self._wavelength_nm:.0f}")
         self._require_wavelength(session.query("SENS:CORR:WAV?"))
-        if abs((set_db := float(session.query("SENS:CORR:LOSS?"))) - self._attenuation_db) > 0.005:
+        if abs((set_db := float(session.query("SENS:CORR:LOSS?"))) - stated_db) > 0.005:
             raise DeviceError(
                 f"The power meter allows for an attenuation of {set_db:g} dB, which scales every "
-                f"reading. Set it to {self._attenuation_db:g} dB on the console, or if it is "
+                f"reading. Set it to {stated_db:g} dB on the console, or if it is "
                 f"right, put attenuation_db = {set_db:g} in meter.options."
             )
         session.write("SENS:POW:UNIT W")

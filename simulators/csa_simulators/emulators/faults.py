@@ -11,7 +11,7 @@ class Faults:
         self.fired: str | None = None
         """The first call that was failed, as "instrument: name"."""
         self.lost: set[str] = set()
-        """Instruments that fail every call: "ni", "meter" or "micro-manager"."""
+        """Instruments that fail every call: "ni", "meter", "laser" or "micro-manager"."""
         self._at: set[int] = set()
         self._for_good = False
         self._lock = threading.Lock()

@@ -1,13 +1,7 @@
-"""Power meters on a loopback socket, which the real `pyvisa` can open."""
+"""The command sets of power meters."""
 
-import socket
-import socketserver
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import suppress
-
-from csa_simulators.emulators.faults import Faults
 
 
 class Console(ABC):
@@ -15,8 +9,8 @@ class Console(ABC):
 
     line_end = "\n"
 
-    def __init__(self, light_mw: Callable[[], float]) -> None:
-        self._light_mw = light_mw
+    def __init__(self, light_mw: Callable[[], float], light_nm: Callable[[], float]) -> None:
+        self._light_mw, self._light_nm = light_mw, light_nm
         self.wavelength_nm = 633.0
         self.range_nm = (400, 1100)
         self.full_scale_mw = 500.0
@@ -42,7 +36,7 @@ class Console(ABC):
 
     def _reading(self) -> tuple[float, bool]:
         """The value in the present unit, and whether it is over range."""
-        power_mw = self._light_mw() - self._zero_mw
+        power_mw = (self._light_mw() - self._zero_mw) * (self._light_nm() / self.wavelength_nm)
         shown_w = power_mw / 1e3 * 10 ** (self.attenuation_db / 10)
         return shown_w * (1 if self.in_watts else 0.4), power_mw > self.full_scale_mw
 
@@ -93,8 +87,8 @@ class ThorlabsConsole(Console):
 class NewportConsole(Console):
     line_end = "\r\n"
 
-    def __init__(self, light_mw: Callable[[], float]) -> None:
-        super().__init__(light_mw)
+    def __init__(self, light_mw: Callable[[], float], light_nm: Callable[[], float]) -> None:
+        super().__init__(light_mw, light_nm)
         self.echoes = True
         self.channel = 1
         """The channel that has the head."""
@@ -134,59 +128,3 @@ class NewportConsole(Console):
             case _:
                 self._errors.append('116,"SYNTAX ERROR"')
         return None
-
-
-class MeterServer:
-    """Serves a console on a free loopback port."""
-
-    def __init__(self, console: Console, faults: Faults) -> None:
-        self.console = console
-        self.late_replies = 0
-        """This many replies come only once the next one is due, as after a timeout."""
-        self._faults = faults
-        self._owed: list[str] = []
-        self._connections: set[socket.socket] = set()
-        self._lock = threading.Lock()
-        self._server = socketserver.ThreadingTCPServer(
-            ("127.0.0.1", 0),
-            lambda connection, *_: self._serve(connection),  # type: ignore[arg-type]
-        )
-        self.resource = f"TCPIP0::127.0.0.1::{self._server.server_address[1]}::SOCKET"
-        self._thread = threading.Thread(
-            target=self._server.serve_forever, args=(0.01,), name="meter-emulator", daemon=True
-        )
-        self._thread.start()
-
-    def close(self) -> None:
-        self._server.shutdown()
-        for connection in list(self._connections):
-            with suppress(OSError):
-                connection.shutdown(socket.SHUT_RDWR)
-        self._server.server_close()
-        self._thread.join()
-
-    def _serve(self, connection: socket.socket) -> None:
-        self._connections.add(connection)
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        with suppress(OSError), connection.makefile("rb") as lines:
-            for raw in lines:
-                if hasattr(socket, "TCP_QUICKACK"):  # or each unanswered command costs 40 ms
-                    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
-                with self._lock:
-                    replies = self._answer(raw.decode().strip())
-                connection.sendall("".join(r + self.console.line_end for r in replies).encode())
-        self._connections.discard(connection)
-
-    def _answer(self, line: str) -> list[str]:
-        command, _, value = line.upper().partition(" ")
-        if command.endswith("?") and self._faults.strikes("meter", command):
-            return ["\x15garbled"] * 8
-        replies = [line] if self.console.echoes else []
-        if (reply := self.console.handle(command, value)) is None:
-            return replies
-        self._owed.append(reply)
-        if self.late_replies:
-            self.late_replies -= 1
-            return replies
-        replies, self._owed = replies + self._owed, []
-        return replies

@@ -105,6 +105,12 @@ class Cards:
         self.gains = {
             c: name for name, c in (rig.gain.options["outputs"] if rig.gain else {}).items()
         }
+        self._diode = rig.meter.options if rig.meter and rig.meter.driver == "ni" else {}
+        self._piezo = rig.focus.options if rig.focus and rig.focus.driver == "ni" else {}
+        self.spare_v: dict[str, float] = {}
+        """The outputs other than X, Y and AOM. A piezo starts with the sample in focus."""
+        if piezo := self._piezo:
+            self.spare_v[piezo["output"]] = -piezo.get("offset_um", 0) / piezo["um_per_v"]
         self.clears_watchdog_while: set[str] = {"running", "stopped"}
         """NI's documents leave open in which of these states an expiration can be cleared."""
         self._later: list[tuple[float, Callable[[], None]]] = []
@@ -165,6 +171,17 @@ class Cards:
         if line == options.get("line"):
             self.bench.set_shutter(level == (options.get("open_level", "high") == "high"))
 
+    def set_output(self, channel: str, volts: float) -> None:
+        """Hold an analog output, and pass that on to what is wired to it."""
+        if channel in self.outputs:
+            self.bench.held_v[self.outputs.index(channel)] = volts
+            return
+        self.spare_v[channel] = volts
+        if channel in self.gains:
+            self.bench.set_gain(self.gains[channel], volts)
+        if channel == self._piezo.get("output"):
+            self.bench.move_focus(self._piezo.get("offset_um", 0) + self._piezo["um_per_v"] * volts)
+
     def pulse(self, terminal: str) -> None:
         """Send one pulse to a PFI terminal."""
         with self.lock:
@@ -182,6 +199,9 @@ class Cards:
 
     def input_v(self, channel: str) -> float:
         """What an analog input reads while the outputs are steady."""
+        if channel == self._diode.get("input"):
+            lit_v = self.bench.meter_mw() / self._diode["mw_per_v"]
+            return float(lit_v + self._diode.get("dark_v", 0))
         rows = [row for row, d in enumerate(self._rig.detectors) if d.input == channel]
         return float(self.bench.inputs_v()[rows[0]]) if rows else 0.0
 

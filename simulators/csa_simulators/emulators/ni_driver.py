@@ -291,10 +291,7 @@ class Driver:
             raise _error(-200561)
         if not task.rate_hz:
             for channel, value in zip(task.channels, volts[:, -1], strict=True):
-                if channel in self._cards.outputs:
-                    self._cards.bench.held_v[self._cards.outputs.index(channel)] = value
-                if channel in self._cards.gains:
-                    self._cards.bench.set_gain(self._cards.gains[channel], value)
+                self._cards.set_output(channel, float(value))
         elif self._cards.models[task.card].even_writes and volts.size % 2:
             raise _error(-200692)
         elif task.fifo.size + count > task.buffer:
@@ -310,9 +307,11 @@ class Driver:
             self._require_free(task)
             name = f"{task.card}/{task.terminal}" if task.terminal else task.channels[0]
             held = dict(zip(self._cards.outputs, self._cards.bench.held_v, strict=True))
-            volts = held.get(name.replace("/_", "/").removesuffix("_vs_aognd"))
+            volts = (held | self._cards.spare_v).get(
+                name.replace("/_", "/").removesuffix("_vs_aognd")
+            )
             volts = self._cards.input_v(name) if volts is None else volts
-            target[:] = round(volts / 3.2e-4) * 3.2e-4
+            target[:] = np.clip(round(volts / 3.2e-4) * 3.2e-4, -task.ranges_v[0], task.ranges_v[0])
             return target, 1
         self.is_task_done(task)
         if self._cards.readable(task) < count:

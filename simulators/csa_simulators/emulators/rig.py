@@ -13,19 +13,25 @@ from unittest import mock
 from csa_scope.hardware.rig_file import RigConfig
 from csa_simulators.bench import Bench
 from csa_simulators.emulators.faults import Faults
-from csa_simulators.emulators.meters import MeterServer, NewportConsole, ThorlabsConsole
+from csa_simulators.emulators.lasers import ChameleonConsole, InSightConsole, MaiTaiConsole
+from csa_simulators.emulators.meters import NewportConsole, ThorlabsConsole
 from csa_simulators.emulators.ni_cards import Cards
 from csa_simulators.emulators.ni_driver import Interpreter
+from csa_simulators.emulators.server import Server
+
+_METERS = {"thorlabs": ThorlabsConsole, "newport": NewportConsole}
+_LASERS = {"chameleon": ChameleonConsole, "maitai": MaiTaiConsole, "insight": InSightConsole}
 
 
 @dataclass(frozen=True)
 class Emulated:
     config: RigConfig
-    """The rig, with its meter and Micro-Manager pointed at the emulators."""
+    """The rig, with its meter, laser and Micro-Manager pointed at the emulators."""
     bench: Bench
     cards: Cards
-    meter: MeterServer | None
+    meter: Server | None
     faults: Faults
+    laser: Server | None = None
 
 
 @contextmanager
@@ -53,23 +59,30 @@ def emulate(
         cleanup.enter_context(
             mock.patch("nidaqmx.utils._select_interpreter", lambda *_: interpreter)  # noqa: PT008 - a mock would keep every call
         )
-        server = None
-        if rig.meter:
-            console = {"thorlabs": ThorlabsConsole, "newport": NewportConsole}[rig.meter.driver]
-            server = cleanup.enter_context(closing(MeterServer(console(light_mw), faults)))
-            values["meter"]["options"] |= {"resource": server.resource, "library": "@py"}
-        managed = [
-            k for k in ("stage", "focus", "shutter") if (values[k] or {}).get("driver") == _MM
+
+        def serve(kind: str, console: object) -> Server:
+            server = cleanup.enter_context(closing(Server(kind, console, faults)))
+            values[kind]["options"] |= {"resource": server.resource, "library": "@py"}
+            return server
+
+        meter = laser = None
+        if rig.meter and (head := _METERS.get(rig.meter.driver)):
+            meter = serve("meter", head(light_mw, lambda: bench.laser.target_nm))
+        if rig.laser and (source := _LASERS.get(rig.laser.driver)):
+            laser = serve("laser", source(cards))
+        sections = [
+            values["stage"],
+            values["focus"],
+            values["shutter"],
+            *values["devices"].values(),
         ]
-        if managed:
+        if managed := [section for section in sections if section and section["driver"] == _MM]:
             folder = resources.files("mm_test_adapters") / "libs"
-            for kind in managed:
-                values[kind]["options"] |= {
-                    "config": str(folder / "MMConfig_demo.cfg"),
-                    "adapters": str(folder),
-                }
-            cleanup.enter_context(_micro_manager(cards, faults, "shutter" in managed))
-        yield Emulated(RigConfig.parse(values, rig.name), bench, cards, server, faults)
+            demo = {"config": str(folder / "MMConfig_demo.cfg"), "adapters": str(folder)}
+            for section in managed:
+                section["options"] |= demo
+            cleanup.enter_context(_micro_manager(cards, faults, rig.shutter.driver == _MM))
+        yield Emulated(RigConfig.parse(values, rig.name), bench, cards, meter, faults, laser)
 
 
 _MM = "micro-manager"
@@ -91,6 +104,7 @@ def _micro_manager(cards: Cards, faults: Faults, has_shutter: bool) -> Iterator[
     effects: dict[str, Callable[..., None] | None] = {
         "loadSystemConfiguration": follow_shutter,
         "setShutterOpen": follow_shutter,
+        "setProperty": follow_shutter,
         "setXYPosition": lambda _, label, x_um, y_um: bench.move_stage(x_um, y_um),
         "setPosition": lambda _, label, z_um: bench.move_focus(z_um),
         **dict.fromkeys(("getXYPosition", "getPosition", "getShutterOpen", "waitForDevice")),
