@@ -49,8 +49,8 @@ from .sequencer.preflight.bundle import bundle as bundle
 from .sequencer.preflight.doctor import doctor as doctor
 from .sequencer.preflight.dry_run import dry_run as dry_run
 from .sequencer.preflight.estimate import estimate as estimate
-from .sequencer.preflight.new_rig import rig_questions as rig_questions
 from .sequencer.preflight.new_rig import write_rig_file as write_rig_file
+from .sequencer.preflight.questions import rig_questions as rig_questions
 from .sequencer.preflight.self_test import self_test as self_test
 from .sequencer.preflight.self_test import self_test_wiring as self_test_wiring
 from .stitching.mosaic import stitch as stitch

@@ -1,5 +1,6 @@
 """Rigs and stacks that several test modules use."""
 
+import io
 import json
 import subprocess
 import sys
@@ -72,6 +73,35 @@ def whole_ni_rig(**tables):
 PHOTODIODE = {"driver": "ni", "options": {"input": "Dev1/ai1", "mw_per_v": 1.0, "dark_v": 0.016}}
 PIEZO = {"output": "Dev1/ao3", "um_per_v": 40, "offset_um": -200, "settle_ms": 0}
 WHEEL = {"driver": "micro-manager", "options": MICRO_MANAGER["options"] | {"device": "Emission"}}
+
+
+OPEN_ANSWERS = {
+    "optics.wavelength_nm": "1035",
+    "optics.na": "0.8",
+    "limits.aom_v": "2",
+    "limits.power_mw": "60",
+    "shutter.options.open_level": "high",
+    "meter.driver": "photodiode",
+    "meter.options.mw_per_v": "12.5",
+    "meter.other_nm": "920",
+    "meter.other_mw_per_v": "13.75",
+    "aom.kind": "pockels",
+    "limits.aom_min_v": "-0.3",
+    "laser.driver": "chameleon",
+    "laser.options.resource": "ASRL3::INSTR",
+    "focus.driver": "piezo",
+    "focus.options.um_per_v": "40",
+    "focus.options.offset_um": "-200",
+    "limits.focus_um.low": "-100",
+    "limits.focus_um.high": "100",
+}
+"""What to tell `init` about a rig like `open_ni_rig`."""
+
+
+def typed_for_init(answers):
+    """Standard input that gives these answers, and the default for every other question."""
+    asked = (q for q in csa_scope.rig_questions([]) if q.applies(answers))
+    return io.StringIO("".join(f"{answers.get(question.key, '')}\n" for question in asked))
 
 
 def open_ni_rig(laser="chameleon", **tables):

@@ -17,13 +17,18 @@ def init(
 ) -> None:
     """List this computer's NI cards, ask about the wiring, and write a rig file."""
     require_free(out, overwrite)
-    cards, answers = csa_scope.find_cards(), dict[str, str]()
+    try:
+        cards = csa_scope.find_cards()
+    except csa_scope.DeviceError as error:
+        cards = []
+        typer.echo(str(error), err=True)
+    if not cards:
+        typer.echo("No NI card was found, so type the channels' names.", err=True)
     for card in cards:
         counts = f"{len(card.outputs)} outputs, {len(card.inputs)} inputs"
         typer.echo(f"{card.name}: {card.model}, with {counts}", err=True)
-    for question in csa_scope.rig_questions(cards):
-        if question.key == "meter.options.resource" and answers["meter.driver"] in ("", "none"):
-            continue
+    answers: dict[str, str] = {}
+    for question in (q for q in csa_scope.rig_questions(cards) if q.applies(answers)):
         choices = f" ({', '.join(question.choices)})" * (0 < len(question.choices) <= 8)
         default = f" [{question.default}]" * bool(question.default)
         while question.key not in answers:
@@ -33,6 +38,8 @@ def init(
             except csa_scope.InputError as error:
                 typer.echo(str(error), err=True)
             except EOFError:
+                if "meter.driver" in answers and question.applies({}):
+                    break  # every further part is optional
                 raise csa_scope.InputError("The answers ended early. Nothing is written.") from None
             else:
                 answers[question.key] = answer

@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,89 +10,13 @@ import tomli_w
 from csa_scope.errors import InputError
 from csa_scope.hardware.protocols import Card
 from csa_scope.hardware.registry import load_rig
-from csa_scope.quantities import read_quantity
+from csa_scope.sequencer.preflight.questions import DETECTORS, rig_questions
 from csa_scope.storage.files import require_free, write_text
 
+Rows = dict[str, tuple[Any, str]]
+"""The value and the comment of each dotted key."""
+
 _HEAD = "# Written by `csa-scope init`. The manual's page on the rig file lists every key.\n"
-_TAIL = """
-# With a motorised focus, for autofocus and z-stacks. Also set focus_um under [limits].
-# [focus]
-# driver = "micro-manager"
-# options = { config = 'C:\\Micro-Manager\\rig.cfg' }
-"""
-
-
-@dataclass(frozen=True)
-class Question:
-    """One thing to ask about a rig."""
-
-    key: str
-    """Where the answer goes in the rig file."""
-    text: str
-    default: str = ""
-    """Empty where no guess is safe."""
-    choices: tuple[str, ...] = ()
-    is_number: bool = False
-
-    def read(self, answer: str) -> Any:
-        """Check an answer, and turn it into the rig file's value. An empty one is the default."""
-        if not (answer := answer.strip() or self.default):
-            raise InputError(f"{self.text}: this needs an answer.")
-        if not answer.isprintable():
-            raise InputError(f"{self.text}: this must be one line of plain text.")
-        if self.choices and answer not in self.choices:
-            raise InputError(f"{self.text}: choose one of {', '.join(self.choices)}.")
-        try:
-            unit = "mW" if self.key.endswith("_mw") else None
-            return read_quantity(answer, unit) if self.is_number else answer
-        except InputError as error:
-            raise InputError(f"{self.text}: {error}.") from None
-
-
-def rig_questions(cards: Sequence[Card]) -> list[Question]:
-    """List what `write_rig_file` needs to know.
-
-    Args:
-        cards: From `find_cards`. Their channels become the choices.
-    """
-    outputs, inputs, lines = (
-        tuple(name for card in cards for name in getattr(card, kind))
-        for kind in ("outputs", "inputs", "lines")
-    )
-    if len(outputs) < 3 or not inputs or not lines:
-        found = ", ".join(f"{card.name} ({card.model})" for card in cards) or "no NI card"
-        raise InputError(
-            f"A rig needs three analog outputs, an input and a digital line. Found: {found}."
-        )
-    card = next(card for card in cards if card.inputs)
-    ranges = tuple(f"{volts:g}" for volts in card.input_ranges_v)
-    usual = f"{min(volts for volts in card.input_ranges_v if volts >= 2):g}"
-    rate_hz = min(card.input_rate_hz, 500e3)
-
-    def number(key: str, text: str, default: str = "") -> Question:
-        return Question(key, text, default, is_number=True)
-
-    return [
-        number("optics.wavelength_nm", "Excitation wavelength, in nm"),
-        number("optics.na", "The objective's NA"),
-        Question("optics.model", "Excitation", "two-photon", ("two-photon", "cw")),
-        number("limits.aom_v", "The most that the AOM's driver may get, in V"),
-        number("limits.power_mw", "The most power at the sample, in mW"),
-        number("limits.galvo_v", "The mirrors' travel either way, in V", "5"),
-        number("daq.sample_rate_hz", "Sample rate, in Hz", f"{rate_hz:.0f}"),
-        Question("daq.options.x", "Output to the X mirror", outputs[0], outputs),
-        Question("daq.options.y", "Output to the Y mirror", outputs[1], outputs),
-        Question("daq.options.aom", "Output to the AOM", outputs[2], outputs),
-        number("galvos.um_per_v", "Movement at the sample for 1 V, in µm", "40"),
-        Question("detectors.input", "Input from the PMT", inputs[0], inputs),
-        Question("detectors.polarity", "Light moves it", "negative", ("negative", "positive")),
-        Question("detectors.range_v", "That input's range, in V", usual, ranges, True),
-        number("detectors.bandwidth_hz", "Preamplifier bandwidth, in Hz", f"{0.4 * rate_hz:.0f}"),
-        Question("shutter.options.line", "Line to the shutter", lines[0], lines),
-        Question("shutter.options.open_level", "The level that opens it", "", ("high", "low")),
-        Question("meter.driver", "Power meter", "none", ("none", "thorlabs", "newport")),
-        Question("meter.options.resource", "Its VISA name, as NI MAX shows it", "none"),
-    ]
 
 
 def write_rig_file(
@@ -103,49 +26,87 @@ def write_rig_file(
 
     Args:
         path: The file to write.
-        cards: From `find_cards`.
-        answers: By the keys of `rig_questions`. A missing one takes its default.
+        cards: From `find_cards`, or none.
+        answers: By the keys of `rig_questions`. A missing one takes its default, and one
+            to a question that does not apply is left out.
         overwrite: Replace the file if it exists.
     """
     require_free(Path(path), overwrite)
     questions = rig_questions(cards)
     if unknown := answers.keys() - {question.key for question in questions}:
         raise InputError(f"There is no question '{min(unknown)}'.")
-    rows = {q.key: (q.read(answers.get(q.key, "")), q.text) for q in questions}
-    scale, travel_v = rows["galvos.um_per_v"][0], rows["limits.galvo_v"][0]
-    shutter_card = next(c for c in cards if rows["shutter.options.line"][0] in c.lines)
+    asked: dict[str, str] = {}
+    rows: Rows = {}
+    for question in (question for question in questions if question.applies(asked)):
+        asked[question.key] = answers.get(question.key, "")
+        rows[question.key] = question.read(asked[question.key]), question.text
+    channels = [rows[q.key][0] for q in questions if q.channel and q.key in rows]
+    text = _HEAD + _as_toml(_completed(rows, cards))
+    with tempfile.TemporaryDirectory() as scratch:
+        write_text(trial := Path(scratch) / "rig.toml", text)
+        try:
+            load_rig(trial)
+        except InputError as error:
+            raise InputError(str(error).replace(f"Rig file {trial}", "These answers")) from None
+    names = [channel.lower() for channel in channels if channel != "none"]
+    if twice := next((name for name in channels if names.count(name.lower()) > 1), None):
+        raise InputError(f"{twice} is given twice. Each device needs a channel of its own.")
+    write_text(Path(path), text)
+
+
+def _completed(rows: Rows, cards: Sequence[Card]) -> Rows:
+    """Turn the answers into the rig file's keys, and add those that are not asked for."""
+    if rows.get("meter.options.resource", ("",))[0] == "none":
+        raise InputError("A power meter needs its VISA name.")
+    rows = {key: row for key, row in rows.items() if row[0] != "none"}
+    given = {key: value for key, (value, _) in rows.items()}
+    scale, travel_v = given["galvos.um_per_v"], given["limits.galvo_v"]
+    card = next((c for c in cards if given["shutter.options.line"] in c.lines), None)
     # NI's driver has asked the card. For one from elsewhere, an X-series name stands in.
-    has_watchdog = getattr(shutter_card, "has_watchdog", "-63" in shutter_card.model)
+    has_watchdog = not card or getattr(card, "has_watchdog", "-63" in card.model)
     rows |= {
         "limits.parked_s": (0.1, "The longest stay of the lit beam on one spot"),
         "limits.galvo_v_per_s": (1500, "A careful guess: see the mirrors' data sheet"),
         "limits.galvo_v_per_s2": (1e7, "Likewise"),
-        "limits.pmt_v": (0.9 * rows["detectors.range_v"][0], "Above this, a scan stops"),
+        "limits.pmt_v": (0.9 * given["detectors.range_v"], "Above this, a scan stops"),
         "daq.driver": ("ni", "Two cards need an RTSI cable, or clock_out and clock_in"),
         "galvos.um_per_v": ([scale, scale], "At the sample. Check it on a graticule"),
         "galvos.field_um": (1.5 * abs(scale) * travel_v, "The width at zoom 1"),
         "galvos.lag_us": (200, "A first guess, which `calibrate phase` refines"),
         "shutter.driver": ("ni", "Wire it so that an unplugged cable means closed"),
         "shutter.options.watchdog": (has_watchdog, "If the card has one, it acts on a crash"),
-        "meter.placement": ("sample", 'By hand. A fixed "pick-off" also needs its ratio'),
     }
-    if rows["meter.driver"][0] == "none":
-        rows = {key: row for key, row in rows.items() if not key.startswith("meter.")}
-    elif rows["meter.options.resource"][0] == "none":
-        raise InputError("A power meter needs its VISA name.")
+    if given.get("meter.driver") == "photodiode":
+        rows["meter.driver"] = "ni", "A photodiode on a pick-off, before the shutter"
+        rows["meter.settle_s"] = 0.02, "The wait before a reading"
+        if "meter.other_nm" in given and given["meter.options.mw_per_v"]:
+            ratio = given["meter.other_mw_per_v"] / given["meter.options.mw_per_v"]
+            rows[f"meter.ratios.{given['meter.other_nm']:.0f}"] = ratio, "The factor on mw_per_v"
+    elif "meter.driver" in given:
+        rows["meter.placement"] = "sample", 'By hand. A fixed "pick-off" also needs its ratio'
+    if given.get("focus.driver") == "piezo":
+        rows["focus.driver"] = "ni", "A piezo on an analog output"
+    if "limits.pmt_gain_v" in given:
+        rows["gain.driver"] = "ni", "Control voltages on analog outputs"
+    for kind in (k for k in ("stage", "focus") if given.get(f"{k}.driver") == "micro-manager"):
+        rows[f"{kind}.options.config"] = rows["micro_manager_config"]
+    for key in (key.removesuffix(".low") for key in given if key.endswith(".low")):
+        (low, first), (high, _) = rows.pop(f"{key}.low"), rows.pop(f"{key}.high")
+        rows[key] = [low, high], f"{first}; then the upper end"
+    for nth in range(2, int(given["detector_count"]) + 1):
+        rows[f"detectors{nth}.name"] = DETECTORS[nth - 1], "Plans and runs call it this"
+        for key in ("range_v", "bandwidth_hz"):
+            rows[f"detectors{nth}.{key}"] = given[f"detectors.{key}"], "Taken from the first"
+    return {key: row for key, row in rows.items() if "." in key and ".other_" not in key}
+
+
+def _as_toml(rows: Rows) -> str:
     tables: dict[str, str] = {}
     for key, (value, comment) in rows.items():
         table, _, name = key.rpartition(".")
         line = f"{name} = {value}" if isinstance(value, list) else tomli_w.dumps({name: value})[:-1]
         tables[table] = tables.get(table, "") + f"{line:30} # {comment}\n"
-    text = _HEAD + "".join(
-        f"\n{'[[detectors]]' if table == 'detectors' else f'[{table}]'}\n{tables[table]}"
+    return "".join(
+        f"\n{'[[detectors]]' if table.startswith('detectors') else f'[{table}]'}\n{tables[table]}"
         for table in sorted(tables, key=lambda table: (table not in ("optics", "limits"), table))
     )
-    with tempfile.TemporaryDirectory() as scratch:
-        write_text(trial := Path(scratch) / "rig.toml", text + _TAIL)
-        try:
-            load_rig(trial)
-        except InputError as error:
-            raise InputError(str(error).replace(f"Rig file {trial}", "These answers")) from None
-    write_text(Path(path), text + _TAIL)
