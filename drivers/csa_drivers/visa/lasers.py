@@ -20,6 +20,7 @@ class _Laser(VisaInstrument):
 
     def __init__(self, options: VisaOptions, context: DeviceContext) -> None:
         self.warnings: list[str] = []
+        self._settled_nm = context.rig.optics.wavelength_nm
         super().__init__(options)
 
     def state(self) -> LaserState:
@@ -57,9 +58,11 @@ class Chameleon(_Laser):
     range_queries = ("PRINT TUNING LIMIT MIN", "PRINT TUNING LIMIT MAX")
 
     def _state(self) -> LaserState:
-        nm, on, tuning, locked, shutter = map(self._number, ("?VW", "?L", "?TS", "?MDLK", "?S"))
+        on, locked, shutter, tuning = map(self._number, ("?L", "?MDLK", "?S", "?TS"))
+        if not tuning:  # meanwhile, ?VW may not be a number
+            self._settled_nm = self._number("?VW")
         # A 2 means off by a fault in ?L, and continuous light in ?MDLK.
-        return LaserState(nm, on == 1, tuning != 0, locked == 1, shutter == 1)
+        return LaserState(self._settled_nm, on == 1, tuning != 0, locked == 1, shutter == 1)
 
     def _tune(self, wavelength_nm: int) -> None:
         if reply := self._session.query(f"WAVELENGTH={wavelength_nm:.0f}").strip():

@@ -36,7 +36,7 @@ class ChameleonConsole(LaserConsole):
             case _:
                 replies = {
                     "?ST": "OK",
-                    "?VW": round(self._bench.laser.target_nm),
+                    "?VW": "" if state.is_tuning else round(state.wavelength_nm),
                     "?L": int(state.is_on),
                     "?TS": int(state.is_tuning),
                     "?MDLK": 1 if state.is_mode_locked else 2 * state.is_on,
