@@ -158,14 +158,14 @@ def live_csa(window: Window) -> None:
         if isinstance(event, csa_scope.Preview) and event.kind == "csa":
             shown[event.number] = time.monotonic()
 
-    hear = window.rig.scope._listener
+    hear = window.rig.scope._operations._listener
 
     def heard(event: object) -> None:
         if isinstance(event, csa_scope.Preview) and event.kind == "raw":
             scanned.setdefault(event.number, time.monotonic())
         hear(event)
 
-    window.rig.scope._listener = heard
+    window.rig.scope._operations._listener = heard
     window.rig.happened.connect(note)
     window.live_csa.click()
     run_until(lambda: 20 in scanned or not window.rig.job)

@@ -29,6 +29,7 @@ from .reconstruction.inputs.sources import list_stacks as list_stacks
 from .reconstruction.methods.deconvolve import deconvolve as deconvolve
 from .reconstruction.methods.method import Method as Method
 from .reproduction.page import reproduce as reproduce
+from .scan.field import FieldOfView as FieldOfView
 from .scan.raster import Scan as Scan
 from .sequencer.calibrating.from_files import read_calibration as read_calibration
 from .sequencer.events import Calibrated as Calibrated
@@ -39,9 +40,11 @@ from .sequencer.events import Preview as Preview
 from .sequencer.events import Progress as Progress
 from .sequencer.events import ResultSaved as ResultSaved
 from .sequencer.events import StackSaved as StackSaved
+from .sequencer.events import StepBegun as StepBegun
 from .sequencer.events import Waiting as Waiting
 from .sequencer.microscope import Microscope as Microscope
 from .sequencer.planning.plan import Plan as Plan
+from .sequencer.planning.plan import Region as Region
 from .sequencer.planning.plan import load_plan as load_plan
 from .sequencer.preflight.advice import Budget as Budget
 from .sequencer.preflight.advice import advise as advise
@@ -53,6 +56,7 @@ from .sequencer.preflight.new_rig import write_rig_file as write_rig_file
 from .sequencer.preflight.questions import rig_questions as rig_questions
 from .sequencer.preflight.self_test import self_test as self_test
 from .sequencer.preflight.self_test import self_test_wiring as self_test_wiring
+from .stitching.mosaic import read_overview as read_overview
 from .stitching.mosaic import stitch as stitch
 from .storage.describe import describe as describe
 from .storage.external.tables.level_lists import read_levels as read_levels
@@ -60,6 +64,8 @@ from .storage.home import home_folder as home_folder
 from .storage.log import keeping_log as keeping_log
 from .storage.positions import StackIndex as StackIndex
 from .storage.run.export import export as export
-from .storage.run.reader import open_run as open_run
+from .storage.run.reader import Run as Run
+from .storage.run.steps import SteppedRun as SteppedRun
+from .storage.run.steps import open_run as open_run
 
 __version__: str

@@ -64,13 +64,15 @@ def run_demo(
     if sample is not None:
         simulation["sample"] = str(Path(sample).resolve() if Path(sample).is_file() else sample)
     plan = plan if isinstance(plan, Plan) else load_plan(plan)
+    if plan.regions or plan.centre_um:
+        raise InputError("The demo scores one field, so its plan takes no regions or centre_um.")
     with (
         tempfile.TemporaryDirectory() as scratch,
         Microscope(
             config.replace(simulation=simulation), calibrations=scratch, on_event=on_event
         ) as scope,
     ):
-        run = scope.acquire(plan, out)
+        run = scope.acquire(plan, out).steps[0]
         truth = _truth(scope, plan, run)
     sizes = dict(zip("YX", truth.shape, strict=True))
     write_ome_tiff(run.path / "truth.ome.tif", Series([truth], sizes, run.info.pixel_nm, {}))

@@ -51,7 +51,11 @@ class LimitError(InputError):
     def __init__(self, message: str, *, about: str | None = None) -> None:
         super().__init__(message)
         self.about = about
-        """What to change: "power", "dwell", "field", "stage", "focus" or "gain"."""
+        """What to change: "power", "dwell", "field", "stage", "focus", "gain" or "wavelength"."""
+
+
+class TimeIsUp(LimitError):
+    """The beam has been on for as long as it may."""
 
 
 class CalibrationError(CsaError):

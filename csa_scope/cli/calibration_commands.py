@@ -15,6 +15,7 @@ from csa_scope.cli.console import (
     PowerUnit,
     power_option,
     show,
+    typed,
 )
 from csa_scope.cli.rig_commands import CalibrationsOption, RigOption
 from csa_scope.storage.files import require_free
@@ -50,6 +51,9 @@ def calibrate(
     bead_nm: Annotated[Maybe, typer.Option(help="By default the rig file's.")] = None,
     calibrations: CalibrationsOption = None,
     as_json: JsonFlag = False,
+    ask: Annotated[
+        bool, typer.Option("--ask", help="For power with no meter connected: type each reading.")
+    ] = False,
 ) -> None:
     """Measure and store one calibration."""
     given = {key: value for key, value in locals().items() if value is not None}
@@ -58,8 +62,10 @@ def calibrate(
         options["geometry"] = geometry
     if options and not file:
         raise csa_scope.InputError(f"‹{next(iter(options))}› goes with ‹file› here.")
+    if ask and (file or kind != "power"):
+        raise csa_scope.InputError("‹ask› is for `power`, with no ‹file›.")
     with (
-        Display() as display,
+        Display(bars=not ask) as display,
         csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope,
     ):
         if file:
@@ -70,7 +76,11 @@ def calibrate(
             record = known.saturation
         else:
             record = scope.calibrate(
-                kind, geometry=geometry, meter_in_place=meter_in_place, autofocus=autofocus
+                kind,
+                geometry=geometry,
+                meter_in_place=meter_in_place,
+                autofocus=autofocus,
+                ask=_reading if ask else None,
             )
     text = values = record.value.model_dump(exclude=_BULKY)
     if kind == "survey" and known.psf:
@@ -80,6 +90,12 @@ def calibrate(
         pairs = zip(values["volts"], values["powers_mw"], strict=True)
         text = {f"{volts:.4f} V": f"{power:.4g} mW" for volts, power in pairs}
     show({"kind": kind, **values, "warnings": display.warnings}, as_json, text)
+
+
+def _reading(drive_v: float) -> float:
+    if (power_mw := typed(f"The beam is on at {drive_v:.3f} V. Reading in mW: ", "mW")) is None:
+        raise csa_scope.Cancelled("No reading was typed, so no power table is stored.")
+    return power_mw
 
 
 def fit(

@@ -53,12 +53,29 @@ def _power(text: str) -> float:
         raise typer.BadParameter(f"{error}.") from None
 
 
+def typed(prompt: str, unit: str | None = None) -> float | None:
+    """Ask for a number until one is typed. None for an empty line, or at the end of the input."""
+    while True:
+        typer.echo(prompt, nl=False, err=True)
+        try:
+            return csa_scope.read_quantity(text, unit) if (text := _line()) else None
+        except csa_scope.InputError as error:
+            typer.echo(f"{printable(str(error))}.", err=True)
+
+
+def _line() -> str:
+    """Read past any buffer: a thread that waits within one would abort Python's exit."""
+    stream: Any = getattr(sys.stdin, "buffer", sys.stdin)
+    read = getattr(stream, "raw", stream).readline()
+    return str(read.decode(errors="replace") if isinstance(read, bytes) else read).strip()
+
+
 class Display:
     """Progress bars and warnings. It is a listener for the API's events."""
 
-    def __init__(self) -> None:
+    def __init__(self, bars: bool = True) -> None:
         self._bars: Progress | None = None
-        if sys.stderr.isatty():  # rich is slow to load
+        if bars and sys.stderr.isatty():  # rich is slow to load
             from rich import console, progress
 
             self._bars = progress.Progress(
@@ -96,6 +113,8 @@ class Display:
             self.warn(event.text)
         elif isinstance(event, csa_scope.Planned):
             self.say_powers(event.powers_mw)
+        elif isinstance(event, csa_scope.StepBegun):
+            self._say(printable(f"Step {event.number}: {event.name}"))
         elif isinstance(event, csa_scope.Waiting) and event.for_trigger:
             self._say("Waiting for the trigger")
 

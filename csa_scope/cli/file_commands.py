@@ -35,7 +35,10 @@ def info(
     ] = None,
 ) -> None:
     """Describe an image, a table or a run, also while it grows."""
-    show(csa_scope.describe(path, series=series), as_json)
+    values = csa_scope.describe(path, series=series)
+    brief = ("name", "status", "sizes", "pixel_nm", "powers_mw")
+    steps = {f"step {n}": {k: s[k] for k in brief} for n, s in enumerate(values.get("steps", ()))}
+    show(values, as_json, values | {"steps": ()} | steps)
 
 
 def export(
@@ -53,8 +56,9 @@ def export(
                 f"The run is {source.status}, with {source.frames_done} of "
                 f"{source.frames_planned} frames."
             )
-        if source.stacks_done and source.frames_done % (
-            source.info.levels * len(source.info.planes_um)
+        if any(
+            step.stacks_done and step.frames_done % (step.info.levels * len(step.info.planes_um))
+            for step in source.steps
         ):
             display.warn("The frames of its unfinished last stack are the file's last image.")
     values = {"file": out, "frames": source.frames_done}

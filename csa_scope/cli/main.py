@@ -28,7 +28,13 @@ app = typer.Typer(
 )
 _TOPICS: dict[str, list[Any]] = {
     "Start here": [rig_commands.demo, rig_commands.gui],
-    "Set up a rig": [init_command.init, rig_commands.doctor, calibration_commands.calibrate],
+    "Set up a rig": [
+        init_command.init,
+        rig_commands.doctor,
+        bench_commands.align,
+        bench_commands.tune,
+        calibration_commands.calibrate,
+    ],
     "Record": [
         bench_commands.autofocus,
         bench_commands.snap,

@@ -27,7 +27,9 @@ def demo(
     plan: Annotated[str, typer.Option(help="A TOML plan, or a bundled plan's name.")] = "demo",
     sample: Annotated[
         str | None,
-        typer.Option(help="fibres, cell, neuron, pores, beads, sheet, target, or an image file."),
+        typer.Option(
+            help="fibres, cell, neuron, yeast, pores, beads, sheet, target, or an image file."
+        ),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -175,13 +177,15 @@ def acquire(
             display.say_powers(plan.powers_mw)
         with csa_scope.Microscope(rig, calibrations=calibrations, on_event=display) as scope:
             run = scope.resume(out) if resume else scope.acquire(plan, out)
-    values = {
+    values: dict[str, object] = {
         "run": run.path,
         "status": run.status,
         "frames_done": run.frames_done,
-        "powers_mw": run.info.powers_mw,
-        "p_sat_mw": run.info.p_sat_mw,
+        "powers_mw": run.steps[0].info.powers_mw,
+        "p_sat_mw": run.steps[0].info.p_sat_mw,
     }
+    if isinstance(run, csa_scope.SteppedRun):
+        values["steps"] = [step.path for step in run.steps]
     for key, name in (("report", "report.html"), ("mosaic", "mosaic_csa.ome.tif")):
         if (run.path / name).exists():
             values[key] = run.path / name

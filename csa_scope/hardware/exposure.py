@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import product
 
 from csa_scope.errors import LimitError
@@ -50,6 +51,16 @@ class FieldDoses:
     def __init__(self, limit_mj: float | None, stage_um: Callable[[], Place]) -> None:
         self.limit_mj, self._stage_um = limit_mj, stage_um
         self._mj: dict[tuple[int, int], float] = {}
+        self._foreseen: dict[tuple[int, int], float] | None = None
+
+    @contextmanager
+    def adding_up(self) -> Iterator[None]:
+        """Within the block, each `foresee` counts those before it."""
+        self._foreseen = dict(self._mj)
+        try:
+            yield
+        finally:
+            self._foreseen = None
 
     def clear(self) -> None:
         self._mj = {}
@@ -60,7 +71,7 @@ class FieldDoses:
 
     def foresee(self, dose_mj: float, places_um: Iterable[Place | None] = (None,)) -> None:
         """Refuse now what `add` would refuse later. Each place gets that dose; None is here."""
-        doses_mj = dict(self._mj)
+        doses_mj = dict(self._mj) if self._foreseen is None else self._foreseen
         for at_um in places_um:
             self._add(doses_mj, at_um or self._stage_um(), dose_mj)
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,11 +11,12 @@ from threading import Event
 import numpy as np
 
 from csa_scope.arrays import Array
-from csa_scope.errors import BeamMayBeOn, Cancelled, DeviceError, LimitError
+from csa_scope.errors import BeamMayBeOn, Cancelled, DeviceError, LimitError, TimeIsUp
 from csa_scope.hardware.exposure import FieldDoses
+from csa_scope.hardware.laser import require_ready
 from csa_scope.hardware.metering import Metering
 from csa_scope.hardware.monitor import Monitor
-from csa_scope.hardware.protocols import Aom, Daq, Detector, Galvos, PowerMeter, Shutter
+from csa_scope.hardware.protocols import Aom, Daq, Detector, Galvos, Laser, PowerMeter, Shutter
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.motion import Piece
 
@@ -26,12 +28,11 @@ _log = logging.getLogger(__name__)
 class BeamGuard:
     """Opens the shutter and raises the AOM, and undoes both on every way out.
 
-    Before the shutter opens it confirms the power, and before each block it counts the dose.
+    It confirms the laser and the power before the shutter opens, and counts each block's dose.
     """
 
     def __init__(
         self,
-        config: RigConfig,
         daq: Daq,
         aom: Aom,
         galvos: Galvos,
@@ -41,8 +42,10 @@ class BeamGuard:
         monitor: Monitor,
         meter: PowerMeter | None,
         doses: FieldDoses,
+        laser: Laser | None,
     ) -> None:
-        self._config = config
+        self._laser = laser
+        self._deadline_s = math.inf
         self._daq = daq
         self._aom = aom
         self._galvos = galvos
@@ -51,11 +54,19 @@ class BeamGuard:
         self._stop = stop
         self._monitor = monitor
         self._doses = doses
-        self.power = Metering(config, meter, self, daq, monitor)
+        self.power = Metering(meter, self, daq, monitor)
         self.started_s = 0.0
         """The rig's clock at the first sample of the latest program."""
         self.doubt: str | None = None
         """Why the shutter may be open, after it could not be closed."""
+
+    @property
+    def _config(self) -> RigConfig:
+        return self._monitor.config
+
+    @property
+    def is_aligning(self) -> bool:
+        return self._monitor.aligning_v is not None
 
     def play(
         self,
@@ -70,30 +81,76 @@ class BeamGuard:
 
         `top_v` is its highest AOM drive, whose power is confirmed first. By default the AOM is off.
         """
-        top_v = self._config.aom.off_v if top_v is None else top_v
+        top_v = self._monitor.off_v if top_v is None else top_v
+        if open_shutter:
+            self._require_laser()
+        with self._shutter_open(top_v) if open_shutter else self._ending_dark():
+            self._stream(pieces, rate_hz, receive, top_v if open_shutter else None)
+
+    def _stream(
+        self,
+        pieces: Iterable[Piece],
+        rate_hz: float,
+        receive: Callable[[Piece, Array], None],
+        top_v: float | None,
+    ) -> None:
+        """`top_v` is None behind a closed shutter."""
         playing: deque[Piece] = deque()
         parts: list[Array] = []
-        with self._shutter_open(top_v) if open_shutter else self._ending_dark():
-            self.started_s = self._daq.now_s()
-            blocks = self._checked_blocks(pieces, rate_hz, top_v, playing)
-            for samples in self._daq.stream(blocks, rate_hz, self._stop):
-                self._check_detectors(samples, rate_hz)
-                self._shutter.keep_alive()
-                parts.append(samples)
-                done = sum(part.shape[1] for part in parts)
-                drive_v = playing[0].aom_v[done - samples.shape[1] : done]
-                self._monitor.played(drive_v, samples, rate_hz)
-                if done == playing[0].aom_v.size:
-                    receive(playing.popleft(), np.hstack(parts) if parts[1:] else samples)
-                    parts.clear()
+        self.started_s = self._daq.now_s()
+        blocks = self._checked_blocks(pieces, rate_hz, top_v, playing)
+        for samples in self._daq.stream(blocks, rate_hz, self._stop):
+            self._check_detectors(samples, rate_hz)
+            if time.monotonic() > self._deadline_s:
+                raise TimeIsUp("The beam was turned off at its time limit (limits.align_s).")
+            self._shutter.keep_alive()
+            parts.append(samples)
+            done = sum(part.shape[1] for part in parts)
+            drive_v = playing[0].aom_v[done - samples.shape[1] : done]
+            self._monitor.played(drive_v, samples, rate_hz)
+            if done == playing[0].aom_v.size:
+                receive(playing.popleft(), np.hstack(parts) if parts[1:] else samples)
+                parts.clear()
 
     @contextmanager
     def steady(self, volts: float, *, open_shutter: bool = False) -> Iterator[None]:
         """Hold the AOM at a steady drive for the meter. Meanwhile, pass time only with `wait`."""
+        self._require_laser()
         with self._shutter_open(volts) if open_shutter else self._ending_dark():
             self._monitor.holding(volts)
             self._aom.set_volts(volts)
             yield
+
+    @contextmanager
+    def aligning(self, drive_v: float, since_s: float, seconds: float) -> Iterator[None]:
+        """Light no sample: programs rest at this drive, and neither dose nor parking is counted.
+
+        In their place, `TimeIsUp` is raised `seconds` after `since_s`, by `time.monotonic`.
+        """
+        if seconds > (limit_s := self._config.limits.align_s):
+            raise LimitError(f"The beam may be held on for at most {limit_s:g} s (limits.align_s).")
+        self._aom.check(np.array([drive_v]))
+        self._monitor.aligning_v, self._deadline_s = drive_v, since_s + seconds
+        try:
+            self.power.allow_alignment(drive_v)
+            yield
+        finally:
+            self._monitor.aligning_v = self._monitor.measured_mw = None
+            self._deadline_s = math.inf
+
+    def hold(self, path_um: Array, rate_hz: float, watch: Callable[[], None]) -> None:
+        """While `aligning`, follow a path and stay lit at its end, until `watch` raises."""
+        assert self._monitor.aligning_v is not None
+        drive_v, count = self._monitor.aligning_v, math.ceil(_LONGEST_BLOCK_S * rate_hz)
+        self._require_laser()
+        with self._shutter_open(drive_v):
+            while True:  # a photodiode shares the card's inputs, so it is read between streams
+                piece = Piece(path_um, np.full(path_um.shape[1], drive_v))
+                self._stream([piece], rate_hz, lambda *_: None, drive_v)
+                self._daq.halt()
+                self.power.watch_alignment()
+                watch()
+                path_um = np.repeat(path_um[:, -1:], count, axis=1)
 
     def wait(self, seconds: float) -> None:
         """Let time pass, keeping the shutter's watchdog fed."""
@@ -144,7 +201,7 @@ class BeamGuard:
         """Whether the shutter is open before and after its watchdog goes unfed. The AOM is off."""
         if not (is_open := getattr(self._shutter, "is_open", None)):
             raise DeviceError("The shutter's driver cannot read its state. Test it by hand.")
-        with self._shutter_open(self._config.aom.off_v):
+        with self._shutter_open(self._monitor.off_v):
             before = is_open()
             self._daq.wait(seconds, self._stop)
             return before, is_open()
@@ -169,11 +226,17 @@ class BeamGuard:
     def _shutter_open(self, top_v: float) -> Iterator[None]:
         self.power.confirm(top_v)
         with self._ending_dark():
+            if self._monitor.off_v != self._config.aom.off_v:
+                self._aom.set_volts(self._monitor.off_v)
             _log.info("Opening the shutter")
             self._monitor.shutter_is("open")
             self._shutter.set_open(True)
             self.wait(self._config.shutter.opening_ms / 1e3)
             yield
+
+    def _require_laser(self) -> None:
+        if self._laser:
+            require_ready(self._laser, self._config.optics.wavelength_nm)
 
     def _close_shutter(self) -> None:
         try:
@@ -194,7 +257,7 @@ class BeamGuard:
                 raise
 
     def _checked_blocks(
-        self, pieces: Iterable[Piece], rate_hz: float, top_v: float, playing: deque[Piece]
+        self, pieces: Iterable[Piece], rate_hz: float, top_v: float | None, playing: deque[Piece]
     ) -> Iterator[Array]:
         """Volts for the DAQ. Plans were checked already; this catches what that check missed."""
         recent = np.repeat(np.array(self._daq.held_v())[:2, None], 2, axis=1)
@@ -208,7 +271,8 @@ class BeamGuard:
             self._galvos.check(join, rate_hz)
             self._galvos.check(block[:2], rate_hz)
             self._aom.check(block[2])
-            self._check_light(block[2], rate_hz, top_v)
+            if top_v is not None:
+                self._check_light(block[2], rate_hz, top_v)
             recent = np.hstack([recent, block[:2, -2:]])[:, -2:]
             playing.append(piece)
             yield from np.array_split(
@@ -221,8 +285,11 @@ class BeamGuard:
                 f"An AOM drive of {drive_v.max():.4g} V is above the {top_v:.4g} V for which the "
                 "power was confirmed. Give the program's highest drive as top_v."
             )
-        if self._doses.limit_mj:
-            lit_v, table = drive_v[drive_v != self._config.aom.off_v], self._monitor.table
+        is_pockels, off_v = self._config.aom.kind == "pockels", self._monitor.off_v
+        if is_pockels and drive_v.min() < off_v:
+            raise LimitError(f"A drive of {drive_v.min():.4g} V is below the Pockels cell's null.")
+        if self._doses.limit_mj and not self.is_aligning:
+            lit_v, table = drive_v[(drive_v != off_v) | is_pockels], self._monitor.table
             most_mw = lit_v.size * self._config.limits.power_mw
             self._doses.add((float(table.powers_at(lit_v).sum()) if table else most_mw) / rate_hz)
 

@@ -33,18 +33,23 @@ class Metering:
 
     def __init__(
         self,
-        config: RigConfig,
         meter: PowerMeter | None,
         guard: "BeamGuard",
         daq: Daq,
         monitor: Monitor,
     ) -> None:
-        self._config, self._meter, self._guard = config, meter, guard
+        self._meter, self._guard = meter, guard
         self._daq, self._monitor = daq, monitor
         self._confirmed: list[_Reading] = []
 
+    @property
+    def _config(self) -> RigConfig:
+        return self._monitor.config
+
     def zero(self) -> None:
-        """Take the reading with the AOM off as zero."""
+        """Take the reading with the AOM off as zero, unless it is a Pockels cell's leak."""
+        if self._config.aom.kind == "pockels" and self._config.has_pick_off:
+            return
         meter, section = self._head()
         self._settled_mw()
         self._guard.wait(section.settle_s)
@@ -69,12 +74,30 @@ class Metering:
 
     def confirm(self, drive_v: float) -> None:
         """Check this drive on the pick-off, unless one at least as high was checked recently."""
-        if not self._config.has_pick_off or drive_v == self._config.aom.off_v:
+        if not self._config.has_pick_off or drive_v == self._monitor.off_v:
             return
         self.forget(COVERS_S)
         table = self._monitor.table
         if not any(r.drive_v >= drive_v and r.table == table for r in self._confirmed):
             self.checked_mw(drive_v)
+
+    def allow_alignment(self, drive_v: float) -> None:
+        """Refuse a drive past the power limit, by the pick-off or else by the table.
+
+        Aligning changes the table, so the two need not agree.
+        """
+        if self._config.has_pick_off:
+            self._monitor.measured_mw = self.read_mw(drive_v)
+            self._require_below_limit(self._monitor.measured_mw, "The meter shows")
+        elif power_mw := self._monitor.table_mw(drive_v):
+            self._require_below_limit(power_mw, "The power table promises")
+
+    def watch_alignment(self) -> None:
+        """Read any meter once, for the user. On a pick-off, the power limit holds."""
+        if self._meter:
+            self._monitor.measured_mw = power_mw = self._now_mw()
+            if self._config.has_pick_off:
+                self._require_below_limit(power_mw, "The meter shows")
 
     def forget(self, older_than_s: float) -> None:
         """Drop the readings that are older than this."""
@@ -91,14 +114,27 @@ class Metering:
                 f"The meter shows {power_mw:.3g} mW where the power table promises {table_mw:.3g} "
                 "mW. Check the laser, then run `calibrate power` again."
             )
-        if not power_mw <= limit_mw:
-            asked = f" for the {table_mw:.4g} mW asked" if table else ""
+        asked = f" for the {table_mw:.4g} mW asked" if table else ""
+        self._require_below_limit(power_mw, "The meter shows", asked)
+        return power_mw
+
+    def _require_below_limit(self, power_mw: float, source: str, asked: str = "") -> None:
+        if not power_mw <= (limit_mw := self._config.limits.power_mw):
             raise LimitError(
-                f"The meter shows {power_mw:.4g} mW{asked}, above the limit of {limit_mw:g} mW "
+                f"{source} {power_mw:.4g} mW{asked}, above the limit of {limit_mw:g} mW "
                 "(limits.power_mw). Ask for a little less.",
                 about="power",
             )
-        return power_mw
+
+    def _now_mw(self) -> float:
+        meter, (ratio, is_known) = self._head()[0], self._config.meter_ratio
+        if not (is_known or hasattr(meter, "set_wavelength") or self._guard.is_aligning):
+            raise CalibrationError(
+                "The meter cannot correct for the wavelength, and the rig file's meter.ratios do "
+                f"not cover {self._config.optics.wavelength_nm:g} nm. Use `align` to compare it "
+                "with a meter under the objective, and add that ratio."
+            )
+        return meter.read_mw() * ratio
 
     def _head(self) -> tuple[PowerMeter, MeterSection]:
         assert self._meter is not None
@@ -106,12 +142,12 @@ class Metering:
         return self._meter, self._config.meter
 
     def _settled_mw(self) -> float:
-        (meter, section), floor_mw = self._head(), 2e-4 * self._config.limits.power_mw
+        section, floor_mw = self._head()[1], 2e-4 * self._config.limits.power_mw
         self._guard.wait(section.settle_s)
-        previous = meter.read_mw() * section.ratio
+        previous = self._now_mw()
         for _ in range(30):
             self._guard.wait(section.settle_s / 3)
-            power = meter.read_mw() * section.ratio
+            power = self._now_mw()
             if abs(power - previous) <= 0.005 * abs(power) + floor_mw:
                 return power
             previous = power

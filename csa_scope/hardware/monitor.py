@@ -1,6 +1,6 @@
 """What the beam and the detectors are doing. The scan writes it down; any thread may look."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import Calibrations
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.canvas import Canvas
+from csa_scope.scan.field import FieldOfView, on_sample
 from csa_scope.scan.raster import Raster
 
 ShutterState = Literal["closed", "open", "unknown"]
@@ -44,6 +45,10 @@ class Beam:
     dose_mj: float
     """All light scanned onto any sample since the rig was opened."""
     detectors: tuple[DetectorLevel, ...]
+    drive_v: float | None = None
+    """The modulator's highest drive of the moment. None unless the shutter is open."""
+    measured_mw: float | None = None
+    """The meter's latest reading during an alignment."""
 
 
 @dataclass(frozen=True)
@@ -61,13 +66,21 @@ class Picture:
     is_calibration: bool
     """It may then show a reference sample."""
     serial: int
+    field: FieldOfView
+    """Where its pixels lie on the sample."""
 
 
 class Monitor:
     """Keeps the beam's state and the latest picture, for any thread to read."""
 
     def __init__(self, config: RigConfig) -> None:
-        self._config = config
+        self.config = config
+        """The rig file, with the gains and the wavelength as they are now."""
+        self.stage_um = self._picture_stage_um = (0.0, 0.0)
+        """Where the stage was last sent or found."""
+        self.aligning_v: float | None = None
+        """The drive at which the beam is held on, with no sample in place."""
+        self.measured_mw: float | None = None
         self.calibrations = Calibrations()
         """Valid ones only, so that no power is shown from another wavelength's table."""
         self.p_sat_mw: float | None = None
@@ -88,6 +101,30 @@ class Monitor:
         """The power table in use."""
         return self.calibrations.power.value if self.calibrations.power else None
 
+    @property
+    def off_v(self) -> float:
+        """The drive between lines, while the shutter is open. For a Pockels cell, its null."""
+        if self.aligning_v is not None:
+            return self.aligning_v
+        table, aom = self.table, self.config.aom
+        return table.volts[0] if table and aom.kind == "pockels" else aom.off_v
+
+    def table_mw(self, drive_v: float) -> float | None:
+        """Look a drive up in the power table. A Pockels cell passes light below its null too."""
+        if not (table := self.table):
+            return None
+        if self.config.aom.kind == "pockels":
+            drive_v = table.volts[0] + abs(drive_v - table.volts[0])
+        return float(table.powers_at(np.array(drive_v)))
+
+    def field(self, raster: Raster, stage_um: tuple[float, float] | None = None) -> FieldOfView:
+        """Place a scan on the sample, by default with the stage where it is."""
+        axes = self.config.stage_axes
+        centre_um = on_sample(stage_um or self.stage_um, raster.offset_um, axes)
+        return FieldOfView(
+            raster.shape, raster.pixel_um * 1e3, centre_um, raster.rotation_deg, axes
+        )
+
     def shutter_is(self, state: ShutterState) -> None:
         self._shutter, self._drive_v, self._levels = state, None, self._quiet
         if state == "open":
@@ -103,20 +140,21 @@ class Monitor:
         peaks = np.maximum(samples.max(axis=1), -samples.min(axis=1))
         self._levels = [
             (float(mean), not section.is_counter and bool(peak >= 0.999 * section.range_v))
-            for mean, peak, section in zip(means, peaks, self._config.detectors, strict=True)
+            for mean, peak, section in zip(means, peaks, self.config.detectors, strict=True)
         ]
         starts = np.r_[0, 1 + np.flatnonzero(drive_v[1:] != drive_v[:-1])]
-        if (top_v := float(drive_v[starts].max())) > self._config.aom.off_v:
+        if (top_v := float(drive_v[starts].max())) > self.off_v:
             self._drive_v = top_v  # a flyback between frames is not worth showing
-        if self._shutter == "open" and (power := self.calibrations.power):
+        if self._shutter == "open" and self.aligning_v is None and (table := self.table):
             lit_s = np.diff(starts, append=drive_v.size) / rate_hz
-            self._dose_mj += float(power.value.powers_at(drive_v[starts]) @ lit_s)
+            self._dose_mj += float(table.powers_at(drive_v[starts]) @ lit_s)
 
     def begin_picture(self, raster: Raster, level: int, average: int) -> None:
         was_calibration, self._is_calibration = self._is_calibration, self.calibrating
         if was_calibration or self.calibrating or not (self._canvas and self._canvas.fits(raster)):
-            self._canvas = Canvas(raster, len(self._config.detectors))
+            self._canvas = Canvas(raster, len(self.config.detectors))
         self._canvas.begin(raster, level, average)
+        self._picture_stage_um = self.stage_um
 
     def draw(self, lines: range, values: Array, clipped: Array) -> None:
         assert self._canvas is not None
@@ -124,18 +162,12 @@ class Monitor:
         self._serial += 1
 
     def beam(self) -> Beam:
-        config, known, shutter, drive_v = (
-            self._config,
-            self.calibrations,
-            self._shutter,
-            self._drive_v,
-        )
-        power_mw = alpha = None
-        if shutter == "closed":
-            power_mw = 0.0
-        elif shutter == "open" and known.power:
-            drive_v = config.aom.off_v if drive_v is None else drive_v
-            power_mw = float(known.power.value.powers_at(np.array([drive_v]))[0])
+        config, known, shutter = self.config, self.calibrations, self._shutter
+        drive_v, alpha = self._drive_v, None
+        if shutter == "open":
+            power_mw = self.table_mw(drive_v := self.off_v if drive_v is None else drive_v)
+        else:
+            power_mw, drive_v = 0.0 if shutter == "closed" else None, None
         p_sat_mw = self.p_sat_mw or (known.saturation.value.p_sat_mw if known.saturation else None)
         if power_mw == 0:
             alpha = 0.0
@@ -154,7 +186,7 @@ class Monitor:
                 zip(config.detectors, self._levels, strict=True)
             )
         )
-        return Beam(shutter, power_mw, alpha, self._dose_mj, levels)
+        return Beam(shutter, power_mw, alpha, self._dose_mj, levels, drive_v, self.measured_mw)
 
     def picture(self, after: int) -> Picture | None:
         serial, canvas, dark = self._serial, self._canvas, self.calibrations.dark
@@ -164,16 +196,20 @@ class Monitor:
         light = [
             section.light(values, offset) * (raster.dwell_us if section.is_counter else 1)
             for section, values, offset in zip(
-                self._config.detectors, canvas.values, dark.value.offsets, strict=True
+                self.config.detectors, canvas.values, dark.value.offsets, strict=True
             )
         ]
+        whole, (rows, columns) = self.field(raster, self._picture_stage_um), light[0].shape
+        middle_um = whole.place_um(canvas.step * (rows - 1) / 2, canvas.step * (columns - 1) / 2)
+        pixel_nm = whole.pixel_nm * canvas.step
         return Picture(
             np.array(light),
             canvas.clipped.copy(),
-            raster.pixel_um * 1e3 * canvas.step,
+            pixel_nm,
             raster.offset_um,
             raster.rotation_deg,
             canvas.frames,
             self._is_calibration,
             serial,
+            replace(whole, shape=(rows, columns), pixel_nm=pixel_nm, centre_um=middle_um),
         )

@@ -1,13 +1,17 @@
 """A rig with its devices open."""
 
 import logging
-from contextlib import ExitStack
+import math
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from threading import Event
 from typing import Any
 
+from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import BeamMayBeOn, CsaError, DeviceError, InputError, RigInUse
-from csa_scope.hardware.exposure import Exposure, FieldDoses, Place
+from csa_scope.hardware import laser
+from csa_scope.hardware.accessories import Accessories, blamed_on
+from csa_scope.hardware.exposure import Exposure, FieldDoses
 from csa_scope.hardware.guard import BeamGuard
 from csa_scope.hardware.lock import claim
 from csa_scope.hardware.metering import COVERS_NEXT_S
@@ -19,6 +23,7 @@ from csa_scope.hardware.protocols import (
     DeviceContext,
     Focus,
     Galvos,
+    Laser,
     NoDaq,
     PowerMeter,
     Stage,
@@ -52,9 +57,14 @@ class OpenDevices:
                     and not config.is_simulated
                 ):
                     raise InputError(f"A real DAQ cannot be used with a simulated {kind}.")
-                driver, options = find_driver(kind, section)
-                require_kind_of_signal(driver, section)
-                device = driver(options, DeviceContext(config, index, self.shared))
+                with (
+                    blamed_on([*config.devices][index], "open")
+                    if kind == "device"
+                    else nullcontext()
+                ):
+                    driver, options = find_driver(kind, section)
+                    require_kind_of_signal(driver, section)
+                    device = driver(options, DeviceContext(config, index, self.shared))
             except NoDaq:
                 continue
             except (DeviceError, InputError) as error:
@@ -79,20 +89,25 @@ class Rig:
     """Opens every device, dark. The shutter is reachable only through `guard`."""
 
     def __init__(self, config: RigConfig, opened: OpenDevices | None = None) -> None:
-        self.config = config
         self.stop = Event()
         """Set it, from any thread, to end whatever the rig is doing."""
         self.monitor = Monitor(config)
         self.exposure = parked_light(config)
-        self.stage_um: Place = (0.0, 0.0)
-        """Where the stage was last sent."""
-        self.doses = FieldDoses(config.limits.field_dose_mj, lambda: self.stage_um)
+        self.doses = FieldDoses(config.limits.field_dose_mj, lambda: self.monitor.stage_um)
         with ExitStack() as cleanup:
             opened = opened or OpenDevices(config, cleanup)
             opened.raise_failures()
             self.shared, devices = opened.shared, opened.devices
-            self.devices = {kind: d for (kind, _), d in devices.items() if kind not in BEAM_PATH}
-            """Every device beside the beam path, by its kind."""
+            self.devices = {
+                kind: d for (kind, _), d in devices.items() if kind not in (*BEAM_PATH, "device")
+            }
+            """Every device beside the beam path, by its kind. The named ones are `accessories`."""
+            named = {name: devices.get(("device", n)) for n, name in enumerate(config.devices)}
+            self.accessories = Accessories({name: d for name, d in named.items() if d is not None})
+            self.laser: Laser | None = self.devices.get("laser")
+            self._follow_wavelength = [
+                follow for d in devices.values() if (follow := getattr(d, "set_wavelength", None))
+            ]
             self.daq: Daq = devices["daq", 0]
             self.aom: Aom = devices["aom", 0]
             self.galvos: Galvos = devices["galvos", 0]
@@ -104,7 +119,6 @@ class Rig:
             ]
             shutter = devices["shutter", 0]
             self.guard = BeamGuard(
-                config,
                 self.daq,
                 self.aom,
                 self.galvos,
@@ -114,19 +128,26 @@ class Rig:
                 self.monitor,
                 self.meter,
                 self.doses,
+                self.laser,
             )
             self.guard.ensure_dark()
             cleanup.callback(self.guard.ensure_dark)
             self.set_gain(config, opening=True)
+            self._ask_laser()
             self._cleanup = cleanup.pop_all()
 
+    @property
+    def config(self) -> RigConfig:
+        """The rig file, with the gains and the wavelength as they are now."""
+        return self.monitor.config
+
     def begin_operation(self) -> None:
-        """Start dark, with no dose counted, and with only the latest readings of the power."""
+        """Start dark, and allow for what somebody may have changed by hand."""
         self.guard.ensure_dark()  # a device that was lost may be back, unparked
         self.guard.power.forget(COVERS_NEXT_S)
-        self.doses.clear()
-        if self.stage and self.doses.limit_mj:  # it may have been moved by hand
-            self.stage_um = self.stage.position_um()
+        self._ask_laser()
+        if self.stage and self.doses.limit_mj:
+            self.monitor.stage_um = self.stage.position_um()
 
     def set_gain(self, config: RigConfig, opening: bool = False) -> None:
         """Take the PMT gains from a copy of the rig file, which then stands for this rig."""
@@ -135,8 +156,32 @@ class Rig:
             for name, volts in config.gain.volts.items():
                 self.devices["gain"].set_v(name, volts)
                 # Noted one by one, so that a failure leaves no wrong value on record.
-                self.config = self.config.with_gain({name: volts})
+                self.monitor.config = self.config.with_gain({name: volts})
             self.daq.wait(0 if opening else config.gain.settle_s, self.stop)
+
+    def set_wavelength(self, wavelength_nm: float) -> None:
+        """Tune the laser and wait for it. Without a driver, take note that it has been tuned."""
+        self.config.with_wavelength(wavelength_nm)
+        if self.laser and self.config.laser:
+            _log.info("Tuning the laser to %g nm", wavelength_nm)
+            wait = partial(self.daq.wait, stop=self.stop)
+            laser.tune(self.laser, wavelength_nm, self.config.laser.timeout_s, wait)
+        self._take_wavelength(wavelength_nm)
+
+    def _ask_laser(self) -> None:
+        if self.laser:
+            assumed_nm = self.config.optics.wavelength_nm
+            if (found_nm := laser.present_wavelength_nm(self.laser, assumed_nm)) != assumed_nm:
+                _log.info("The laser is at %g nm", found_nm)
+                self._take_wavelength(found_nm)
+
+    def _take_wavelength(self, wavelength_nm: float) -> None:
+        """The config comes last: after a failure, the guard still sees that the laser differs."""
+        self.guard.power.forget(-math.inf)
+        self.monitor.calibrations = Calibrations()
+        for follow in self._follow_wavelength:
+            follow(wavelength_nm)
+        self.monitor.config = self.config.with_wavelength(wavelength_nm)
 
     @property
     def response_us(self) -> float:

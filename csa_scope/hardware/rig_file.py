@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from csa_scope.arrays import Array
 from csa_scope.errors import LimitError
+from csa_scope.scan.field import StageAxes
 from csa_scope.scan.motion import MotionLimits
 from csa_scope.settings import (
     Frozen,
@@ -209,6 +210,11 @@ class ShutterSection(DeviceSection):
     opening_ms: Annotated[NonNegative, Field(le=5e3)] = 20.0
 
 
+class StageSection(DeviceSection):
+    axes: StageAxes = "x, y"
+    """Its directions that point right and down in the image. `stitch` measures them."""
+
+
 class LaserSection(DeviceSection):
     timeout_s: Annotated[Positive, Field(le=600)] = 60.0
     """How long it may take to tune and mode-lock."""
@@ -258,7 +264,7 @@ class RigConfig(Frozen):
     galvos: GalvosSection
     meter: MeterSection | None = None
     power_table: PowerTableSection | None = None
-    stage: DeviceSection | None = None
+    stage: StageSection | None = None
     focus: DeviceSection | None = None
     gain: GainSection | None = None
     laser: LaserSection | None = None
@@ -366,6 +372,10 @@ class RigConfig(Frozen):
                     f"A gain of {value:g} V is outside 0 to {limit_v:g} V (limits.pmt_gain_v).",
                     about="gain",
                 )
+
+    @property
+    def stage_axes(self) -> StageAxes:
+        return self.stage.axes if self.stage else "x, y"
 
     @property
     def can_focus(self) -> bool:

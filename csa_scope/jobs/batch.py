@@ -19,7 +19,7 @@ from csa_scope.reconstruction.inputs.sources import Source, open_source, selecte
 from csa_scope.reconstruction.inputs.stack import Stack
 from csa_scope.reconstruction.methods import Name
 from csa_scope.reconstruction.methods.method import Method
-from csa_scope.storage.files import is_run, put_aside, replacing, require_free
+from csa_scope.storage.files import INFO, STEPS, is_run, put_aside, replacing, require_free
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.results import make_room, stored_parameters, unfinished_files
 
@@ -88,6 +88,9 @@ def batch(
     if out is not None and Path(out).is_file():
         raise InputError(f"{out} is a file. A batch needs a folder for its results.")
     outcome, stems = Batch(), _stems(paths) if out else {}
+    steps = {path: _step_folders(path) for path in paths}
+    stems |= {step: f"{stems[path]}_{step.name}" for path in stems for step in steps[path]}
+    paths = [step for path in paths for step in steps[path] or [path]]
 
     def work() -> Iterator[tuple[_Item, Stack | CsaError]]:
         for number, path in enumerate(paths):
@@ -134,6 +137,12 @@ def batch(
     if progress:
         progress(len(paths), len(paths))
     return outcome
+
+
+def _step_folders(path: Path) -> list[Path]:
+    """Those of a run of steps. They are not opened here, so a damaged one stops no other."""
+    folder = path.parent if path.name == INFO else path
+    return sorted(filter(Path.is_dir, folder.glob(f"{STEPS}/*"))) if is_run(path) else []
 
 
 def _stems(paths: list[Path]) -> dict[Path, str]:

@@ -14,11 +14,13 @@ from napari.utils.notifications import show_warning
 
 from csa_scope.arrays import Array
 from csa_scope.errors import printable
+from csa_scope.scan.field import TO_MIRRORS
 from csa_scope.storage.external.formats.base import Scale
 from csa_scope.storage.external.formats.ome_zarr import is_zarr
 from csa_scope.storage.external.images import open_image
 from csa_scope.storage.files import is_run
-from csa_scope.storage.run.reader import Run, open_run
+from csa_scope.storage.run.reader import Run
+from csa_scope.storage.run.steps import open_run
 
 Layer = tuple[Any, dict[str, Any], str]
 KEY, LEVEL = "csa_scope", "level"
@@ -36,7 +38,18 @@ def get_reader(path: str | list[str]) -> Callable[[str], list[Layer]] | None:
 
 def read(path: str) -> list[Layer]:
     """Open a run as its raw frames and its results, or an image as one layer."""
-    return _run_layers(open_run(path)) if is_run(Path(path)) else [_image_layer(Path(path))]
+    if not is_run(Path(path)):
+        return [_image_layer(Path(path))]
+    if isinstance(run := open_run(path), Run):
+        return _run_layers(run)
+    layers = []
+    for step in filter(lambda step: step.stacks_done, run.steps):  # each in its place
+        field = step.field()
+        mirrors_um = TO_MIRRORS[field.stage_axes] @ field.place_um(0, 0)
+        for data, options, kind in _run_layers(step):
+            place = {"translate": (*[0] * (data.ndim - 2), *mirrors_um[::-1])}
+            layers.append((data, options | place | {"rotate": -field.rotation_deg}, kind))
+    return layers
 
 
 def geometry(axes: Sequence[str], scale: Scale) -> dict[str, Any]:
@@ -92,7 +105,7 @@ def _image_layer(path: Path) -> Layer:
 
 def _run_layers(run: Run) -> list[Layer]:
     """The levels come first, so that the results' axes line up with the rest."""
-    info, name = run.info, run.path.resolve().name
+    info, name = run.info, run.name
     depth, scale = len(info.planes_um), Scale(info.pixel_nm, info.pixel_nm, info.z_step_nm)
     times = -(-run.stacks_done // (depth * len(info.positions)))
     sizes = {a: n for a, n in zip("TPZ", (times, len(info.positions), depth), strict=True) if n > 1}

@@ -21,7 +21,7 @@ from csa_scope.reconstruction.methods.method import Method
 from csa_scope.storage.external.formats.base import Scale, length_nm, require_loadable
 from csa_scope.storage.external.images import open_image
 from csa_scope.storage.ome_tiff import Series
-from csa_scope.storage.run.reader import open_run
+from csa_scope.storage.run.reader import Run
 
 _LABELS = {
     "level_axis": "Level axis",
@@ -137,7 +137,7 @@ class ReconstructWidget(QtWidgets.QWidget):
         self._placed = {key: getattr(layer, key)[-2:] for key in ("scale", "translate", "units")}
         self._placed |= {"name": layer.name.removesuffix(" raw"), "axis_labels": ("Y", "X")}
         if "run" in known:
-            at, info = dict(zip(known["axes"], index, strict=True)), open_run(known["run"]).info
+            at, info = dict(zip(known["axes"], index, strict=True)), Run(known["run"]).info
             where = {"timepoint": at.get("T", 0), "position": at.get("P", 0)}
             if info.volume:
                 self._placed |= geometry("ZYX", Scale(info.pixel_nm, None, info.z_step_nm))

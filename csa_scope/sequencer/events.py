@@ -4,7 +4,7 @@ import itertools
 import logging
 import threading
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from csa_scope.arrays import Array
@@ -45,6 +45,15 @@ class Waiting:
 
 
 @dataclass(frozen=True)
+class StepBegun:
+    """In a run of steps: this one has its folder, and its first frame comes next."""
+
+    number: int
+    name: str
+    path: Path
+
+
+@dataclass(frozen=True)
 class FrameSaved:
     """The frame is on disk, and would survive a crash."""
 
@@ -59,6 +68,8 @@ class StackSaved:
     """All frames for one result of the plan are on disk."""
 
     index: StackIndex
+    run: Path | None = field(default=None, compare=False)
+    """The folder of the run, or of the step."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +99,8 @@ class ResultSaved:
 
     index: StackIndex
     path: Path
+    run: Path | None = field(default=None, compare=False)
+    """The folder of the run, or of the step."""
 
 
 Event = (
@@ -95,6 +108,7 @@ Event = (
     | Notice
     | Planned
     | Waiting
+    | StepBegun
     | FrameSaved
     | StackSaved
     | Preview

@@ -1,10 +1,9 @@
 """The microscope as scripts, the command line and the window see it."""
 
-import logging
 import math
-import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self, get_args
@@ -14,7 +13,7 @@ from csa_scope.calibration.geometry import Geometry
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import KINDS, Calibrations, Kind, Record
 from csa_scope.calibration.saturation import SaturationFit
-from csa_scope.errors import Cancelled, DeviceError, InputError, LimitError
+from csa_scope.errors import InputError, LimitError
 from csa_scope.hardware import windows
 from csa_scope.hardware.monitor import Beam, Picture
 from csa_scope.hardware.registry import load_rig
@@ -22,29 +21,33 @@ from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.scan.raster import Scan
 from csa_scope.sequencer.calibrating.calibrator import Calibrator
-from csa_scope.sequencer.events import Dispatcher, Listener
+from csa_scope.sequencer.calibrating.power_sweep import Ask
+from csa_scope.sequencer.devices import NamedDevice
+from csa_scope.sequencer.events import Listener
+from csa_scope.sequencer.operations import Operations, logged
 from csa_scope.sequencer.planning import validity
 from csa_scope.sequencer.planning.plan import Plan, load_plan
 from csa_scope.sequencer.planning.rasters import make_raster, probe_scan
-from csa_scope.sequencer.planning.schedule import check_plan, reconstructs
+from csa_scope.sequencer.planning.schedule import reconstructs
 from csa_scope.sequencer.planning.validity import CalibrationStatus
-from csa_scope.sequencer.recording.acquire import prepare, record
-from csa_scope.sequencer.recording.resuming import schedule_for_rest
+from csa_scope.sequencer.recording.acquire import check, prepare
+from csa_scope.sequencer.recording.reconstructor import Reconstructor
+from csa_scope.sequencer.recording.runs import Runs
 from csa_scope.sequencer.scanning import live
+from csa_scope.sequencer.scanning.alignment import align
 from csa_scope.sequencer.scanning.autofocus import FoundFocus, autofocus
 from csa_scope.sequencer.scanning.live import Snapshot, Trace
 from csa_scope.sequencer.scanning.live_csa import scan_live_csa
 from csa_scope.sequencer.scanning.stage import go_to, locate
-from csa_scope.sequencer.signals import signals_stop
 from csa_scope.storage.files import INFO, require_empty, require_free
 from csa_scope.storage.positions import Position
 from csa_scope.storage.run.calibrations import CalibrationStore
-from csa_scope.storage.run.reader import Run, open_run
+from csa_scope.storage.run.reader import Run
+from csa_scope.storage.run.steps import SteppedRun, open_run
 from csa_scope.storage.writable import require_writable
 
 LIVE_S = 300.0
 """A live scan that somebody forgot must not go on bleaching the sample."""
-_log = logging.getLogger(__name__)
 
 
 class Microscope:
@@ -65,13 +68,13 @@ class Microscope:
     ) -> None:
         config = load_rig(rig)
         self._store = CalibrationStore(config, calibrations)
-        self._listener = on_event
-        self._busy = threading.Lock()
-        self._closed = self._held = False
-        with _logged(f"Open the rig {config.name!r}"):
+        self._worker: Reconstructor | None = None
+        with logged(f"Open the rig {config.name!r}"):
             self._rig = Rig(config)
+        self._operations = Operations(self._rig, on_event)
+        self._operation = self._operations.begin
         self._while_open = ExitStack()
-        self._while_open.enter_context(windows.before_the_console_closes(self._release_rig))
+        self._while_open.enter_context(windows.before_the_console_closes(self._operations.close))
 
     def __enter__(self) -> Self:
         return self
@@ -81,8 +84,16 @@ class Microscope:
 
     @property
     def config(self) -> RigConfig:
-        """The rig file, with the PMT gains as they are now."""
+        """The rig file, with the PMT gains and the wavelength as they are now."""
         return self._rig.config
+
+    @property
+    def devices(self) -> dict[str, NamedDevice]:
+        """The rig file's further devices, by name."""
+        accessories = self._rig.accessories
+        return {
+            name: NamedDevice(name, accessories, self._operations) for name in accessories.drivers
+        }
 
     @property
     def calibrations(self) -> Calibrations:
@@ -113,6 +124,7 @@ class Microscope:
         geometry: Geometry | None = None,
         meter_in_place: bool = False,
         autofocus: bool = True,
+        ask: Ask | None = None,
     ) -> Record[Any]:
         """Measure and store one calibration, after any that it builds on.
 
@@ -121,6 +133,8 @@ class Microscope:
             geometry: Take "saturation" on the sample in view, as dye of this shape.
             meter_in_place: Confirms, for "power", that a hand-held meter has replaced the sample.
             autofocus: Find the focus first, if the rig can. The focus goes back afterwards.
+            ask: For "power" on a rig with no meter connected. It gets each drive in volts, and
+                returns the reading in mW. It runs in another thread while the beam is held on.
         """
         if kind not in KINDS:
             raise InputError(f"There is no '{kind}' calibration. Choose from: {', '.join(KINDS)}.")
@@ -129,12 +143,18 @@ class Microscope:
                 f"‹geometry› is for `saturation`, and one of {', '.join(get_args(Geometry))}."
             )
         chore = validity.needs_person(self.config, "power")
-        if kind == "power" and chore and not (meter_in_place and self.config.meter):
+        if ask and not (kind == "power" and chore):
+            raise InputError("‹ask› is for `power`, on a rig with no pick-off meter.")
+        if ask and self.config.power_table and not self.config.tuned_from_nm:
+            raise InputError("The rig file's own [power_table] is in use. Take it out first.")
+        if ask and not meter_in_place:
+            raise InputError("Put the meter in the sample's place, and confirm ‹meter_in_place›.")
+        if kind == "power" and chore and not (meter_in_place and (ask or self.config.meter)):
             raise InputError(f"To measure the power, {chore}.")
         with self._operation(f"Calibrate {kind}") as emit:
             calibrator = self._calibrator(emit, autofocus)
             calibrator.ensure(validity.prerequisites(self.config, kind, bool(geometry)))
-            return calibrator.take(kind, geometry)
+            return calibrator.take(kind, geometry, ask)
 
     def survey(self, *, autofocus: bool = True) -> Calibrations:
         """Measure P_sat and the PSF on the sample in view, and store both. It needs no beads.
@@ -179,6 +199,15 @@ class Microscope:
         with self._operation(f"Set the gain to {volts} V") as emit:
             self._calibrator(emit).set_gain(volts)
 
+    def set_wavelength(self, wavelength_nm: float) -> None:
+        """Tune the laser in the dark, and wait until it is mode-locked.
+
+        With no `[laser]` in the rig file, this says that you have tuned it by hand.
+        Each wavelength keeps its own calibrations.
+        """
+        with self._operation(f"Tune to {wavelength_nm} nm") as emit:
+            self._calibrator(emit).set_wavelength(wavelength_nm)
+
     def adopt(self, calibration: PowerTable | BeadPsf | SaturationFit) -> Record[Any]:
         """Store a calibration that was measured some other way as this rig's.
 
@@ -190,30 +219,46 @@ class Microscope:
         with self._operation(f"Adopt a {kind} calibration") as emit:
             return self._calibrator(emit).keep(kind, calibration, warnings, "file")
 
-    def acquire(self, plan: Plan | str | Path, out: str | Path, *, reconstruct: bool = True) -> Run:
+    def acquire(
+        self, plan: Plan | str | Path | Iterable[Plan], out: str | Path, *, reconstruct: bool = True
+    ) -> Run | SteppedRun:
         """Take the missing calibrations, record a plan, and reconstruct its stacks.
 
         However it ends, the beam is dark and every finished frame is saved.
 
         Args:
-            plan: A `Plan`, a TOML file, or the name of a bundled plan.
+            plan: A `Plan`, a TOML file, or the name of a bundled plan. Or an iterable of plans,
+                each of which is one step. A generator runs in the dark between its steps, and may
+                use this microscope. Each `yield` returns that step's finished `Run`.
             out: A new folder for the run.
             reconstruct: If false, the rig is free once the last frame is saved. The run still gets
                 every calibration that its reconstruction needs.
 
+        Returns:
+            A `Run`, or for regions and for steps a `SteppedRun`.
+
         Raises:
-            LimitError: The plan passes a limit of the rig. Nothing has moved.
+            LimitError: A plan passes a limit of the rig. Nothing has moved for it.
             Cancelled: It was stopped.
         """
-        plan = plan if isinstance(plan, Plan) else load_plan(plan)
-        require_empty(Path(out))
-        require_writable(Path(out) / INFO)
-        with self._operation(f"Acquire into {out}: {_brief(plan)}") as emit:
-            schedule = prepare(self._rig, plan, self._calibrator(emit))
-            record(self._rig, schedule, Path(out), emit, reconstruct)
-        return Run(out)
+        plan = load_plan(plan) if isinstance(plan, str | Path) else plan
+        require_empty(path := Path(out))
+        what = f"Acquire into {out}: {_brief(plan) if isinstance(plan, Plan) else 'steps'}"
+        with self._recording(what, path, reconstruct) as runs:
+            if isinstance(plan, Plan):
+                runs.from_plan(plan, path)
+            else:
+                runs.from_script(plan, path, partial(self._operations.lent, runs.emit))
+        return open_run(out)
 
-    def resume(self, run: Run | str | Path, *, reconstruct: bool = True) -> Run:
+    def wait_for_results(self) -> None:
+        """Within a generator of steps: wait until the steps so far have results and verdicts."""
+        if self._worker:
+            self._worker.wait(self._rig.stop)
+
+    def resume(
+        self, run: Run | SteppedRun | str | Path, *, reconstruct: bool = True
+    ) -> Run | SteppedRun:
         """Go on with a run that ended early, from its first unfinished stack.
 
         It keeps its powers, positions, P_sat and PSF. Missing results are made as well.
@@ -222,12 +267,41 @@ class Microscope:
             run: The run, or its folder.
             reconstruct: As for `acquire`.
         """
-        earlier = open_run(run.path if isinstance(run, Run) else run)
-        require_writable(earlier.path / INFO)
-        with self._operation(f"Resume {earlier.path}") as emit:
-            schedule = schedule_for_rest(self._rig, earlier, self._calibrator(emit))
-            record(self._rig, schedule, earlier.path, emit, reconstruct, earlier)
-        return Run(earlier.path)
+        earlier = open_run(run.path if isinstance(run, Run | SteppedRun) else run)
+        with self._recording(f"Resume {earlier.path}", earlier.path, reconstruct) as runs:
+            runs.resume(earlier)
+        return open_run(earlier.path)
+
+    def align(
+        self,
+        drive_v: float | Iterable[float],
+        scan: Scan | None = None,
+        *,
+        no_sample: bool = False,
+        seconds: float | None = None,
+    ) -> None:
+        """Hold the beam on, to align the rig or to null a Pockels cell. It needs no calibration.
+
+        The power limit holds wherever a pick-off meter or a power table can tell the power.
+
+        Args:
+            drive_v: The modulator's drive. Or an iterable of drives, which is read in another
+                thread: each is held until the next one comes, and the beam goes dark at its end.
+            scan: Scan this region for `picture`. By default the beam stands in the middle.
+            no_sample: Confirms that no sample is in place.
+            seconds: It ends after these, by the wall clock. At most `limits.align_s`, the default.
+        """
+        if not no_sample:
+            raise InputError(
+                "Alignment holds the beam on for minutes. Take the sample out, and confirm that "
+                "with ‹no_sample›."
+            )
+        _require_time(seconds := self.config.limits.align_s if seconds is None else seconds)
+        with self._operation(f"Align for at most {seconds} s: {scan}") as emit:
+            calibrator = self._calibrator(emit)
+            raster = make_raster(self._rig, scan, None) if scan else None
+            calibrator.ensure(["dark"] if scan else [])
+            align(self._rig, drive_v, raster, seconds, emit)
 
     def live(
         self,
@@ -252,6 +326,7 @@ class Microscope:
         ) as emit:
             calibrator = self._calibrator(emit)
             raster, frames = live.live_raster(self._rig, scan, calibrator.valid, seconds)
+            locate(self._rig, True, False)
             drive_v = self._ready_to_look(calibrator, power_mw)[1]
             live.scan_live(self._rig, raster, frames, drive_v, average, emit)
 
@@ -280,6 +355,7 @@ class Microscope:
         power_mw = self.config.low_power_mw if power_mw is None else power_mw
         with self._operation(f"Snap {average} frames at {power_mw} mW: {scan}") as emit:
             make_raster(self._rig, scan, None, average)
+            locate(self._rig, True, False)
             known = self._ready_to_look(self._calibrator(emit), power_mw)[0]
             image = live.snap(self._rig, known, scan, power_mw, average, emit)
         if out:
@@ -297,14 +373,15 @@ class Microscope:
         """
         plan = plan if isinstance(plan, Plan) else load_plan(plan)
         one_stack = {"timepoints": 1, "interval_s": 0, "sequence": {}, "depth": None}
-        one_stack |= {"tracking": None, "trigger": None}
+        one_stack |= {"tracking": None, "trigger": None, "regions": (), "centre_um": None}
         plan = plan.replace(order="lines", reconstruct=True, volume=False, **one_stack)
         _require_time(seconds)
         with self._operation(f"Live CSA: {_brief(plan)}") as emit:
-            raster, _ = check_plan(self._rig, plan, self.calibrations, Position())
-            if not reconstructs(self.config, plan, raster):
+            here, calibrator = locate(self._rig, True, False), self._calibrator(emit)
+            check(self._rig, [plan], calibrator, here)
+            if not reconstructs(self.config, plan):
                 raise LimitError("The field is too small to reconstruct.", about="field")
-            schedule = prepare(self._rig, plan, self._calibrator(emit))
+            schedule = prepare(self._rig, plan, calibrator, here)
             scan_live_csa(self._rig, schedule, seconds, emit)
 
     def park(
@@ -356,26 +433,17 @@ class Microscope:
         With `hold`, every later operation is cancelled too, until `release`. That also catches
         one that another thread is just about to start.
         """
-        self._held |= hold
+        self._operations.held |= hold
         self._rig.stop.set()
 
     def release(self) -> None:
         """Allow operations again after `cancel(hold=True)`."""
-        self._held = False
+        self._operations.held = False
 
     def close(self) -> None:
         """Stop, darken the beam and release the devices. May be repeated."""
-        with self._while_open, _logged("Close the rig"):
-            self._release_rig()
-
-    def _release_rig(self) -> None:
-        self._closed = True
-        while not self._busy.acquire(timeout=0.02):
-            self.cancel()
-        try:
-            self._rig.close()
-        finally:
-            self._busy.release()
+        with self._while_open, logged("Close the rig"):
+            self._operations.close()
 
     def _calibrator(self, emit: Listener, autofocus: bool = True) -> Calibrator:
         return Calibrator(self._rig, self._store, emit, autofocus)
@@ -397,41 +465,15 @@ class Microscope:
         return known, float(self._rig.aom.volts_for([power_mw], known.power.value)[0])
 
     @contextmanager
-    def _operation(self, what: str) -> Iterator[Listener]:
-        if self._closed:
-            raise DeviceError("This microscope has been closed.")
-        if not self._busy.acquire(blocking=False):
-            raise DeviceError("The microscope is busy with another operation.")
-        stop = self._rig.stop
-        stop.clear()
-        with (
-            _logged(what),
-            self._rig.guard.beam_first(),
-            windows.staying_awake(),
-            closing(Dispatcher(self._listener, stop)) as emit,
-            signals_stop(stop),
-        ):
+    def _recording(self, what: str, out: Path, reconstruct: bool) -> Iterator[Runs]:
+        require_writable(out / INFO)
+        with self._operation(what) as emit, closing(Reconstructor(emit, reconstruct)) as worker:
+            outer, self._worker = self._worker, worker
             try:
-                self._rig.begin_operation()
-                if self._held:
-                    raise Cancelled("Cancelled.")
-                yield emit
+                yield Runs(self._rig, emit, worker, partial(self._calibrator, emit))
+                worker.wait(self._rig.stop)
             finally:
-                self._rig.monitor.p_sat_mw, self._rig.monitor.attenuation = None, 1.0
-                self._busy.release()
-
-
-@contextmanager
-def _logged(what: str) -> Iterator[None]:
-    _log.info("%s", what)
-    try:
-        yield
-    except Cancelled:
-        _log.info("Stopped")
-        raise
-    except BaseException as error:
-        _log.error("%s: %s", type(error).__name__, error)
-        raise
+                self._worker = outer
 
 
 def _brief(plan: Plan) -> str:

@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from csa_scope.errors import Cancelled
@@ -15,11 +15,11 @@ _SIGNALS = [
 
 
 @contextmanager
-def signals_stop(stop: threading.Event) -> Iterator[None]:
+def signals_stop(stop: threading.Event, is_idle: Callable[[], bool] = bool) -> Iterator[None]:
     """Make a signal set `stop`, and take its usual effect once the block has been left.
 
-    A second signal interrupts at once, in case a driver hangs. Python handles signals on the
-    main thread only, so on any other this does nothing.
+    A second signal interrupts at once, in case a driver hangs. So does the first while the rig
+    `is_idle`. Python handles signals on the main thread only, so on any other this does nothing.
     """
     if threading.current_thread() is not threading.main_thread():
         yield
@@ -28,7 +28,7 @@ def signals_stop(stop: threading.Event) -> Iterator[None]:
 
     def handle(number: int, frame: object) -> None:
         received.append(number)
-        if len(received) > 1:
+        if len(received) > 1 or is_idle():
             raise KeyboardInterrupt
         # This thread may be holding the event's lock, so another one has to set it.
         threading.Thread(target=stop.set, daemon=True).start()

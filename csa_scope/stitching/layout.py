@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.reconstruction.inputs.stack import ideal_psf
+from csa_scope.scan.field import FieldOfView, on_sample
 from csa_scope.stitching.blending import blended, block_for
 from csa_scope.stitching.placement import AXES, Placement, connected, place, touching
 from csa_scope.storage.ome_tiff import Series
@@ -18,7 +19,6 @@ from csa_scope.storage.run.reader import Run
 
 Reader = Callable[[int, int, int], Array]
 """Gives the tile of a time point, a plane and a position."""
-_AS_ASSUMED = "x, y"
 
 
 @dataclass(frozen=True)
@@ -116,6 +116,7 @@ class Layout:
             "stage_axes": self.axes,
             "tiles": [vars(tile) for tile in self.tiles if tile.image == number],
             "warnings": self.warnings,
+            "field": vars(self._field(corners[0], shape)),
         }
         name = info.positions[min(group)].name.rpartition("row ")[0].strip() or "mosaic"
         return Series(
@@ -129,6 +130,19 @@ class Layout:
             block=block,
         )
 
+    def _field(self, corners: dict[int, Array], shape: tuple[int, int]) -> FieldOfView:
+        """Place a mosaic on the sample, by the mean of its tiles' stage positions."""
+        info, middle = self._run.info, (np.array(shape) - 1) / 2
+        centres_um = []
+        for number, corner in corners.items():
+            at = info.positions[number]
+            own_um = on_sample(
+                (at.x_um or 0, at.y_um or 0), info.plan["scan"]["offset_um"], self.axes
+            )
+            tile = FieldOfView(info.shape, info.pixel_nm, own_um, info.rotation_deg, self.axes)
+            centres_um.append(tile.place_um(*(middle - corner)))
+        return replace(tile, shape=shape, centre_um=tuple(np.mean(centres_um, axis=0).tolist()))
+
     def _advance(self, planes: float = 1) -> None:
         self._done += planes
         if self._progress:
@@ -139,11 +153,12 @@ class Layout:
         if run.status != "complete":
             planned = run.info.timepoints_planned * len(run.info.positions)
             yield f"The run is {run.status}, with {visits} of {planned} tiles. The rest are blank."
-        if self.axes != _AS_ASSUMED:
+        if self.axes != run.info.rig.stage_axes:
             right, down = self.axes.split(", ")
             yield (
                 f"The stage's axes are flipped or swapped: its {right} points right in the image, "
-                f"and its {down} down. The mosaic allows for that."
+                f"and its {down} down. The mosaic allows for that. To find places on the sample, "
+                f'give the rig file stage.axes = "{self.axes}".'
             )
         if apart := sorted(set(range(positions)) - stitched):
             yield f"These positions touch no other, and are left out: {self._named(apart)}."

@@ -1,8 +1,9 @@
 """A run's tiles as one raw and one reconstructed OME-TIFF."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,9 +13,12 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError, WorkerError
 from csa_scope.jobs.batch import batch
+from csa_scope.scan.field import FieldOfView
+from csa_scope.storage.external.images import open_image
 from csa_scope.storage.files import require_free
 from csa_scope.storage.ome_tiff import write_ome_tiff
-from csa_scope.storage.run.reader import MOSAIC_CSA, MOSAIC_RAW, Run, open_run
+from csa_scope.storage.run.reader import MOSAIC_CSA, MOSAIC_RAW, Run
+from csa_scope.storage.run.results import stored_parameters
 
 if TYPE_CHECKING:
     from csa_scope.stitching.layout import Tile
@@ -53,7 +57,7 @@ def stitch(
         overwrite: Replace the files if they exist.
         progress: Called with the work done, and the whole of it.
     """
-    run = run if isinstance(run, Run) else open_run(run)
+    run = run if isinstance(run, Run) else Run(getattr(run, "path", run))
     folder = Path(out or run.path)
     raw, result = folder / MOSAIC_RAW, None if raw_only else folder / MOSAIC_CSA
     if folder.is_file():
@@ -86,6 +90,24 @@ def stitch(
     if result:
         write_ome_tiff(result, *layout.images(solved, least=0))
     return Mosaic(raw, result, layout.axes, layout.residual_px, layout.tiles, layout.warnings)
+
+
+def read_overview(path: str | Path) -> tuple[Array, FieldOfView]:
+    """Read a mosaic's first time point, and where it lies on the sample.
+
+    The image is y × x, as the maximum over its levels, channels and planes.
+
+    Args:
+        path: A file that `stitch` wrote, or the run that holds its raw mosaic.
+    """
+    path = Path(path) / MOSAIC_RAW if Path(path).is_dir() else Path(path)
+    if not (stored := (stored_parameters(path) or {}).get("field")):
+        raise InputError(f"{path} is no mosaic with a place on the sample. Run `stitch` again.")
+    with ExitStack() as cleanup:
+        image = open_image(path, cleanup)
+        planes = map(image.plane, range(image.planes // image.sizes.get("T", 1)))
+        pairs = {key: tuple(stored[key]) for key in ("shape", "centre_um")}
+        return reduce(np.fmax, planes), FieldOfView(**stored | pairs)
 
 
 def stitch_into_run(path: Path, send: Callable[[float, float], None]) -> tuple[str, ...]:

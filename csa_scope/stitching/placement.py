@@ -10,29 +10,19 @@ from multiview_stitcher import param_resolution, param_utils
 from scipy import spatial
 
 from csa_scope.arrays import Array
+from csa_scope.scan.field import TO_MIRRORS, StageAxes
 from csa_scope.stitching.overlaps import Match, matches
 
 Pair = tuple[int, int]
-AXES = {
-    f"{x_sign}{x}, {y_sign}{y}".replace("+", ""): np.array(
-        [
-            [int(f"{sign}1") * (own == axis) for own in "yx"]
-            for sign, axis in ((y_sign, y), (x_sign, x))
-        ]
-    )
-    for x, y in ("xy", "yx")
-    for y_sign in "+-"
-    for x_sign in "+-"
-}
-"""The stage's directions that point right and down in the image. Each matrix acts on (y, x)."""
+AXES = {axes: matrix[::-1, ::-1] for axes, matrix in TO_MIRRORS.items()}
+"""For each way that the stage may lie in the image, a matrix that acts on (y, x)."""
 _TOUCHING = 1.02
 _MOST_RESIDUAL_PX = 1.5
 
 
 @dataclass(frozen=True)
 class Placement:
-    axes: str
-    """A key of `AXES`."""
+    axes: StageAxes
     corners_px: dict[int, Array]
     """Each tile's (y, x), in a frame that is fixed to the stage."""
     pieces: list[set[int]]
@@ -59,7 +49,7 @@ def place(
     stage_px: Mapping[int, Array],
     turn: Array,
     fwhm_px: float,
-    axes: str | None = None,
+    axes: StageAxes | None = None,
 ) -> Placement:
     """Register tiles to each other.
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,10 @@ from csa_scope.storage.external.images import open_image
 from csa_scope.storage.external.overflow import unwrapped, wrap_notes
 from csa_scope.storage.external.tables import TABLE_SUFFIXES
 from csa_scope.storage.files import is_run
+
+if TYPE_CHECKING:
+    from csa_scope.storage.run.reader import Run
+    from csa_scope.storage.run.steps import SteppedRun
 
 _OF_CHANNELS = {
     "wavelengths_nm": "wavelength_nm",
@@ -38,7 +42,10 @@ def describe(path: str | Path, *, series: int | None = None) -> dict[str, Any]:
     if series is not None and (is_table or is_run(path)):
         raise InputError(f"‹series› is for image files, and {path} is a table or a run.")
     if is_run(path):
-        return _describe_run(path)
+        from csa_scope.storage.run.steps import open_run  # an image needs none of the rig's models
+
+        run = open_run(path)
+        return _describe_run(run.steps[0]) if run.steps == [run] else _describe_steps(run)
     if is_table:
         from csa_scope.storage.external.tables.table import read_table
 
@@ -104,10 +111,25 @@ def _range(parts: Iterable[Array]) -> dict[str, Any]:
     }
 
 
-def _describe_run(path: Path) -> dict[str, Any]:
-    from csa_scope.storage.run.reader import open_run  # an image needs none of the rig's models
+def _describe_steps(run: "Run | SteppedRun") -> dict[str, Any]:
+    """Its sizes count its steps. Its pixel size is theirs, if they share one."""
+    steps = [{"name": step.name} | _describe_run(step) for step in run.steps]
+    pixels_nm = {step["pixel_nm"] for step in steps}
+    values = [step[key] for step in steps for key in ("min", "max") if step[key] is not None]
+    return {
+        "sizes": {"steps": len(steps)},
+        "pixel_nm": pixels_nm.pop() if len(pixels_nm) == 1 else None,
+        "min": min(values, default=None),
+        "max": max(values, default=None),
+        "status": run.status,
+        "frames_done": run.frames_done,
+        "frames_planned": run.frames_planned,
+        "message": run.info.message,
+        "steps": steps,
+    }
 
-    run = open_run(path)
+
+def _describe_run(run: "Run") -> dict[str, Any]:
     info = run.info
     begun, depth = -(-run.frames_done // info.levels), len(info.planes_um)
     visits = -(-begun // depth)
@@ -129,5 +151,7 @@ def _describe_run(path: Path) -> dict[str, Any]:
         "channels": [detector.name for detector in info.rig.detectors],
         "powers_mw": list(info.powers_mw),
         "p_sat_mw": info.p_sat_mw,
+        "wavelength_nm": info.rig.optics.wavelength_nm,
+        **({"devices": info.devices} if info.devices else {}),
         "warnings": list(info.warnings),
     }

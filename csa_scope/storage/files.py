@@ -11,7 +11,7 @@ from pathlib import Path
 
 from csa_scope.errors import InputError, StorageError
 
-INFO = "run.json"
+INFO, STEPS = "run.json", "steps"
 _MARKS_OF_A_WHOLE = (INFO, "zarr.json", ".zgroup", ".zarray")
 RETRY_PAUSES_S = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0)
 """Windows refuses a rename while a virus scanner or an indexer has the file open."""

@@ -37,6 +37,22 @@ def cells(side: int, width: float, random: Random) -> Array:
     return cell.softened()
 
 
+def yeast(side: int, width: float, random: Random) -> Array:
+    """Small cells of unequal brightness, far apart, each with a wall, a vacuole and vesicles."""
+    painter, period, centres = _Painter(side, width), side / width, list[complex]()
+    for centre in random.uniform(0, period, (round(period**2 / 800), 2)) @ [1, 1j]:
+        apart = (np.array([centre - other for other in centres]).view(float) + period / 2) % period
+        if (np.hypot(*(apart - period / 2).reshape(-1, 2).T) < 15).any():
+            continue
+        centres.append(centre)
+        body, dye = _outline(random.uniform(4, 6), 0.04, random), random.uniform(0.4, 1)
+        painter.blob(centre, body, 3 * dye)
+        painter.blob(centre, body - 0.3, dye)
+        painter.blob(centre + _scattered(1, 0, 1.5, random)[0], _outline(1.5, 0.1, random), 0.2)
+        painter.balls(centre + _scattered(9, 1.5, 3.3, random), 0.3, 8 * dye)
+    return painter.softened()
+
+
 def neurons(side: int, width: float, random: Random) -> Array:
     """Branching solid dendrites with spines, among thin axons with boutons.
 

@@ -27,7 +27,7 @@ class Simulation(Frozen):
     """How long after they say so an emulated Micro-Manager stage, focus and shutter arrive."""
 
     sample: str = "fibres"
-    """fibres, cell, neuron, pores, beads, sheet, target, or the path of an image."""
+    """fibres, cell, neuron, yeast, pores, beads, sheet, target, or the path of an image."""
     sample_pixel_nm: Positive | None = None
     thickness_um: Annotated[NonNegative, Field(le=30)] = 0.0
     """Above 0, the fibres wind through a slab this thick, with its middle at z = 0."""

@@ -9,7 +9,7 @@ from scipy import ndimage
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
 from csa_scope.storage.external.images import read_image
-from csa_simulators.cells import cells, neurons
+from csa_simulators.cells import cells, neurons, yeast
 from csa_simulators.focus import FocalSpot
 
 SIDE = 1536
@@ -130,6 +130,7 @@ def from_image(path: Path, pixel_nm: float | None, spot: FocalSpot) -> Array:
 BUILT_IN: dict[str, Callable[[FocalSpot, Random], Array]] = {
     "fibres": fibres,
     "cell": lambda spot, random: cells(SIDE, focal_width(spot), random),
+    "yeast": lambda spot, random: yeast(2 * SIDE, focal_width(spot), random),
     "neuron": lambda spot, random: neurons(SIDE, focal_width(spot), random),
     "pores": pores,
     "beads": beads,

@@ -57,7 +57,7 @@ def test_it_outranks_a_listener_that_fails(stuck):
         if emulated.faults.lost:
             raise ValueError("a fault in the script")
 
-    scope._listener = listener
+    scope._operations._listener = listener
     with pytest.raises(BeamMayBeOn, match=FIRST):
         scope.acquire(Z_STACK, "run")
 

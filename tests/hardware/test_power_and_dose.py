@@ -101,7 +101,9 @@ def test_resuming_a_tracked_run_keeps_to_a_focus_limit_that_was_tightened_since(
     plan = quick_plan(16, timepoints=9, interval_s=5, tracking={"centre": False})
     simulation = STEADY | {"defocus_um": -2}
     with Microscope(rig_with(simulation=simulation)) as scope:
-        scope._listener = lambda event: getattr(event, "level", 0) == 1 and scope.cancel()
+        scope._operations._listener = lambda event: (
+            getattr(event, "level", 0) == 1 and scope.cancel()
+        )
         with pytest.raises(Cancelled):
             scope.acquire(plan, "run")
     assert open_run("run").entries[0].drift_um[2] == pytest.approx(2, abs=0.1)

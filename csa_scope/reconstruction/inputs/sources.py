@@ -57,9 +57,10 @@ def open_source(given: Input, imaging: Imaging, volume: bool | None, cleanup: Ex
             )
     # Images need none of the rig's models, which are slow to load.
     from csa_scope.reconstruction.inputs.run_stacks import RunSource
-    from csa_scope.storage.run.reader import open_run
+    from csa_scope.storage.run.reader import Run
 
-    return RunSource(open_run(paths[0]) if isinstance(given, Iterable) else given, imaging, volume)
+    run = given if isinstance(given, Run) else Run(getattr(given, "path", None) or paths[0])
+    return RunSource(run, imaging, volume)
 
 
 def list_stacks(

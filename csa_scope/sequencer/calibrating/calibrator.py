@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, TypeVar
 
@@ -12,11 +13,13 @@ from csa_scope.errors import CalibrationError
 from csa_scope.hardware.rig import Rig
 from csa_scope.optics.pinhole import Pinhole
 from csa_scope.sequencer.calibrating.plausibility import check_against
+from csa_scope.sequencer.calibrating.power_sweep import Ask, PowerSweep
 from csa_scope.sequencer.calibrating.ramp_routines import RampRoutines
 from csa_scope.sequencer.calibrating.routines import Routines
 from csa_scope.sequencer.calibrating.survey import SampleSurvey
 from csa_scope.sequencer.events import Calibrated, Listener, Notice, Preview, Progress
 from csa_scope.sequencer.planning import validity
+from csa_scope.sequencer.planning.plan import Plan
 from csa_scope.settings import Frozen
 from csa_scope.storage.run.calibrations import CalibrationStore
 
@@ -47,19 +50,38 @@ class Calibrator:
         finally:
             self._look_up()
 
+    def set_up(self, plan: Plan) -> None:
+        """Give the rig a plan's wavelength, device settings and gain."""
+        rig = self._rig
+        if plan.wavelength_nm not in (None, rig.config.optics.wavelength_nm):
+            self.set_wavelength(plan.wavelength_nm)
+        rig.accessories.set(plan.devices)
+        self.set_gain(plan.gain_v)
+
+    def set_wavelength(self, wavelength_nm: float) -> None:
+        """Tune the laser, and look up that wavelength's calibrations."""
+        self._emit(Progress("Tuning the laser", 0, 1))
+        self._rig.set_wavelength(wavelength_nm)
+        self._look_up()
+        self._emit(Progress("Tuning the laser", 1, 1))
+
+    def foresee(self, plan: Plan, refuse_chores: bool = False) -> Calibrations:
+        """Look up the calibrations that will hold at a plan's wavelength."""
+        config = self._rig.config.with_wavelength(plan.wavelength_nm)
+        found = (
+            self._statuses if config == self._rig.config else validity.statuses(config, self._store)
+        )
+        if refuse_chores:
+            _refuse_chores(found, validity.needed_by(config, plan))
+        return validity.usable(found)
+
     def ensure(self, kinds: Sequence[Kind]) -> Calibrations:
         """Take whichever of these are missing or stale, unless one of them needs a person."""
         config = self._rig.config
         # The dark level drifts, and costs neither light nor noticeable time: it is never reused.
         missing = [kind for kind in kinds if kind == "dark" or not self.valid.get(kind)]
         found = self._statuses
-        chores = [
-            f"{kind} ({found[kind].problem}): {chore}"
-            for kind in missing
-            if (chore := validity.needs_person(config, kind))
-        ]
-        if chores:
-            raise CalibrationError("These calibrations need a person:\n  " + "\n  ".join(chores))
+        _refuse_chores(found, missing)
         for kind in missing:
             if found[kind].record and kind != "dark":
                 self._emit(Notice(f"Taking the {kind} calibration again: {found[kind].problem}."))
@@ -80,8 +102,15 @@ class Calibrator:
             self.keep("saturation", fit, source="survey")
         return self.valid
 
-    def take(self, kind: Kind, geometry: Geometry | None = None) -> Record[Any]:
+    def take(
+        self, kind: Kind, geometry: Geometry | None = None, ask: Ask | None = None
+    ) -> Record[Any]:
         """Measure and store one calibration. Those it builds on must be valid already."""
+        if kind == "power":
+            self._rig.monitor.calibrations = self.valid.replace(power=None)
+            with self._routines(PowerSweep, kind) as sweep:
+                table = sweep.run(ask)
+            return self.keep(kind, table, sweep.warnings)
         with self._routines(RampRoutines, kind) as routines:
             value = (
                 routines.saturation(geometry) if kind == "saturation" else getattr(routines, kind)()
@@ -129,8 +158,15 @@ class Calibrator:
         self._store.save(kind, record)
         if kind == "power":  # it ends what rested on the table before it
             self._look_up()
+        self._statuses[kind] = replace(self._statuses[kind], record=record, problem=None)
         self.valid = self._rig.monitor.calibrations = self.valid.replace(**{kind: record})
         for warning in record.warnings:
             self._emit(Notice(warning))
         self._emit(Calibrated(kind))
         return record
+
+
+def _refuse_chores(found: dict[Kind, validity.CalibrationStatus], kinds: Sequence[Kind]) -> None:
+    lacking = {kind: found[kind] for kind in kinds if found[kind].problem and found[kind].chore}
+    if chores := [f"{kind} ({s.problem}): {s.chore}" for kind, s in lacking.items()]:
+        raise CalibrationError("These calibrations need a person:\n  " + "\n  ".join(chores))

@@ -153,7 +153,7 @@ class RampRoutines(Routines):
             if piece.frame is not None:
                 recorded.append(samples[0])
 
-        program = ramps.program(config.aom.off_v, config.galvos.park_um)
+        program = ramps.program(rig.monitor.off_v, config.galvos.park_um)
         rig.guard.play(program, rate_hz, take, top_v=float(steps_v.max()))
         if rig.detectors[0].clipped(np.array(recorded)).mean() > 1e-3:
             raise CalibrationError(

@@ -1,10 +1,8 @@
-"""The calibrations that read the meter or scan frames."""
+"""The calibrations that scan frames."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Literal
-
-import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.calibration.beads import BeadPsf, measure_psf
@@ -22,7 +20,6 @@ from csa_scope.sequencer.scanning.autofocus import autofocus
 from csa_scope.sequencer.scanning.stage import coming_back, go_to
 from csa_scope.storage.positions import Position
 
-_SWEEP_POINTS = 25
 _BEADS_PX, _ENOUGH_BEADS = 256, 3
 """Among fewer beads, a clump cannot be told from the rest."""
 
@@ -47,34 +44,6 @@ class Routines:
         self.warnings: list[str] = []
         self.notices: list[str] = []
         """Unlike warnings, these do not stay with the calibration."""
-
-    def power(self) -> PowerTable:
-        """Step the AOM up until the power passes the limit or turns over."""
-        rig, limits = self._rig, self._config.limits
-        rig.guard.power.zero()
-        top_v, by_hand = limits.aom_v, not self._config.has_pick_off
-        for _ in range(3):
-            volts = np.linspace(self._config.aom.off_v, top_v, _SWEEP_POINTS)
-            powers: list[float] = []
-            for drive_v in volts:
-                powers.append(rig.guard.power.read_mw(drive_v))
-                self._progress(len(powers) / volts.size)
-                self._show(np.array([volts[: len(powers)], powers]))
-                if len(powers) == 6 and max(powers) < 1e-3 * limits.power_mw and by_hand:
-                    raise CalibrationError(
-                        "The meter sees no light, so the sweep was stopped to spare the sample. "
-                        "Check that the laser is on and the head is under the objective."
-                    )
-                turned = max(powers) > 0.02 * limits.power_mw and powers[-1] < 0.9 * max(powers)
-                if turned or powers[-1] > limits.power_mw:
-                    break
-            if len(powers) >= 10:
-                break
-            top_v = volts[max(len(powers) - 1, 1)]  # a strong laser: look again, more finely
-        table = PowerTable.from_sweep(volts[: len(powers)], powers)
-        if table.powers_mw[-1] < self._config.ramp_top_mw:
-            self.warnings.append(f"The rig delivers at most {table.powers_mw[-1]:.3g} mW.")
-        return table
 
     def dark(self) -> DarkLevel:
         return DarkLevel.from_samples(measure.record_dark(self._rig))

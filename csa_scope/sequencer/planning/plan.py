@@ -1,22 +1,25 @@
 """Plans: what to record, as data."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import tomli_w
 from pydantic import Field, PrivateAttr, model_validator
 
+from csa_scope.hardware.protocols import Value
+from csa_scope.hardware.rig_file import WavelengthNm
 from csa_scope.quantities import list_warnings, may_have_decimal_commas
 from csa_scope.scan.pixels import HARMONICS
-from csa_scope.scan.raster import Scan
+from csa_scope.scan.raster import Scan, Side
 from csa_scope.sequencer.planning.sequence import MAX_TIMEPOINTS, Sequence
 from csa_scope.settings import (
     Count,
     Frozen,
     NonNegative,
+    Number,
     Positive,
     PowerMw,
     PowersMw,
@@ -30,6 +33,10 @@ from csa_scope.storage.files import require_free, write_text
 PAPER_ALPHAS = (0.29, 0.8807, 1.81, 2.98)
 
 Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=64)]
+Name = Annotated[str, Field(max_length=200)]
+Centre = Annotated[tuple[Number, ...], Field(min_length=2, max_length=3)]
+Gain = NonNegative | dict[str, NonNegative]
+MAX_REGIONS = 200
 
 
 class Channel(Frozen):
@@ -61,6 +68,23 @@ class Tracking(Frozen):
     """The furthest that each may go from the planned place."""
 
 
+class Region(Frozen):
+    """One of a plan's regions. Its keys are those of `Plan` and `Scan`, and None is the plan's."""
+
+    name: Name = ""
+    centre_um: Centre | None = None
+    size_px: tuple[Side, Side] | Side | None = None
+    pixel_nm: Positive | None = None
+    dwell_us: Positive | None = None
+    rotation_deg: Number | None = None
+    alphas: Levels | None = None
+    powers_mw: PowersMw | None = None
+    p_sat_mw: PowerMw | None = None
+    wavelength_nm: WavelengthNm | None = None
+    devices: dict[str, dict[str, Value]] | None = None
+    gain_v: Gain | None = None
+
+
 class Plan(Frozen):
     """A series of multi-power stacks. With no levels given, it uses the CSA paper's four."""
 
@@ -82,7 +106,7 @@ class Plan(Frozen):
     tracking: Tracking | None = None
     average: Annotated[Count, Field(le=1000)] = 1
     """Scan each stack this many times, and store the mean."""
-    gain_v: NonNegative | dict[str, NonNegative] | None = None
+    gain_v: Gain | None = None
     """The first PMT's control voltage, or several by name. By default they stay as they are."""
     trigger: Literal["first", "each"] | None = None
     """Wait in the dark for a start trigger before the first time point, or before each."""
@@ -96,6 +120,19 @@ class Plan(Frozen):
     psf: Literal["measured", "modelled"] = "measured"
     reconstruct: bool = True
     note: Annotated[str, Field(max_length=10_000)] = ""
+    name: Name = ""
+    """Names it as a step of a run."""
+    centre_um: Centre | None = None
+    """In place of the scan's offset: its x and y on the sample, and perhaps the focus.
+
+    The mirrors go there if the scan then lies within the rig's field. Otherwise the stage does.
+    """
+    wavelength_nm: WavelengthNm | None = None
+    """The laser is tuned to it first."""
+    devices: dict[str, dict[str, Value]] = Field(default_factory=dict)
+    """Settings of the rig file's named devices, such as `{"wheel": {"Label": "GFP"}}`."""
+    regions: Annotated[tuple[Region, ...], Field(max_length=MAX_REGIONS)] = ()
+    """Each becomes a step of the run. At each time point they are scanned in turn."""
     _warnings: tuple[str, ...] = PrivateAttr(())
 
     @model_validator(mode="after")
@@ -114,7 +151,33 @@ class Plan(Frozen):
                 raise ValueError("a volume needs a z_plan of at least three evenly spaced planes")
             if self.mode == "sax":
                 raise ValueError('a volume needs mode = "stack"')
+        if self.centre_um and (self.sequence.stage_positions or any(self.scan.offset_um)):
+            raise ValueError("give centre_um, or stage_positions and scan.offset_um, not both")
+        if self.regions:
+            list(self.steps())
         return self
+
+    def steps(self) -> Iterator["Plan"]:
+        """Yield the plan itself, or a plan for each of its regions. Only the first one waits."""
+        if not self.regions:
+            yield self
+        for number, region in enumerate(self.regions):
+            own: dict[str, Any] = region.model_dump(exclude_none=True)
+            scan = {key: own.pop(key) for key in Scan.model_fields if key in own}
+            scan |= {"zoom": None} if region.pixel_nm else {}
+            scan |= {"offset_um": (0, 0)} if region.centre_um else {}
+            own |= {"name": region.name or f"region {number}", "regions": ()}
+            if region.alphas or region.powers_mw:
+                own = {"alphas": None, "powers_mw": None} | own
+            own["devices"] = self.devices | {
+                name: self.devices.get(name, {}) | settings
+                for name, settings in own.get("devices", {}).items()
+            }
+            if number:
+                own |= {"timepoints": len(self.times_s), "interval_s": 0, "trigger": None}
+                own["sequence"] = self.sequence.replace(time_plan=None)
+            own["scan"] = dict(self.scan) | scan
+            yield Plan.parse(dict(self) | own, f"the region '{own['name']}'")
 
     @model_validator(mode="wrap")
     @classmethod

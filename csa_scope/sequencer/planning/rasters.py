@@ -21,15 +21,20 @@ def make_raster(
     rig: Rig, scan: Scan, lag_us: float | None, frames: int = 1, interleaved: int = 1
 ) -> Raster:
     """The scan on this rig, checked against every limit for that many frames in a row."""
-    fwhm_nm = ideal_psf(rig.config.optics).fwhm_nm
     if not (scan.pixel_nm or scan.zoom):
-        scan = scan.replace(pixel_nm=float(f"{fwhm_nm / _PIXELS_PER_FWHM:.2g}"))
+        scan = scan.replace(pixel_nm=pixel_nm_of(rig.config, scan))
     raster = rig.galvos.raster(
         scan, lag_us or rig.config.galvos.lag_us, rig.response_us, interleaved
     )
     spot_s, is_parked = time_on_spot(rig, raster)
     require_brief(rig, spot_s * (frames if is_parked else interleaved))
     return raster
+
+
+def pixel_nm_of(config: RigConfig, scan: Scan) -> float:
+    if scan.zoom:
+        return 1e3 * config.galvos.field_um / scan.zoom / scan.size_px[1]
+    return scan.pixel_nm or float(f"{ideal_psf(config.optics).fwhm_nm / _PIXELS_PER_FWHM:.2g}")
 
 
 def time_on_spot(rig: Rig, raster: Raster) -> tuple[float, bool]:

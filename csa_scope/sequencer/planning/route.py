@@ -35,6 +35,11 @@ class Route:
         return len(self.times_s) * self.stacks_per_timepoint
 
     @property
+    def places_um(self) -> list[tuple[float, float] | None]:
+        """The stage's position at each stop. None is wherever it stands."""
+        return [None if p.x_um is None else (p.x_um, p.y_um or 0) for p in self.positions]
+
+    @property
     def moves_stage(self) -> bool:
         return any(position.x_um is not None for position in self.positions)
 
@@ -59,6 +64,13 @@ def assumed_start(config: RigConfig) -> Position:
 
 def require_drives(config: RigConfig, plan: Plan) -> None:
     config.with_gain(plan.gain_v)
+    if plan.wavelength_nm not in (None, config.optics.wavelength_nm) and config.laser is None:
+        raise LimitError(
+            f"The plan is for {plan.wavelength_nm:g} nm, and the rig is at "
+            f"{config.optics.wavelength_nm:g} nm with no [laser] to tune. Tune it by hand. Then "
+            "set optics.wavelength_nm, or the wavelength in the window or with `set_wavelength`.",
+            about="wavelength",
+        )
     if plan.moves_stage and config.stage is None:
         raise LimitError(
             "The plan moves the stage, but the rig file has no [stage].", about="stage"

@@ -9,6 +9,7 @@ from csa_scope.arrays import Array
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import InputError, LimitError
+from csa_scope.hardware.laser import require_in_range
 from csa_scope.hardware.rig import Rig, parked_light
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.reconstruction.inputs.checks import sampling_warnings
@@ -19,6 +20,7 @@ from csa_scope.sequencer.planning.plan import PAPER_ALPHAS, Channel, Plan
 from csa_scope.sequencer.planning.rasters import (
     CENTRING_FRAMES,
     make_raster,
+    pixel_nm_of,
     probe_scan,
     require_brief,
     time_on_spot,
@@ -69,6 +71,9 @@ def check_plan(rig: Rig, plan: Plan, known: Calibrations, here: Position) -> tup
     """Make every check that needs no further calibration, so that nothing moves for a bad plan."""
     config = rig.config
     require_drives(config, plan)
+    rig.accessories.check(plan.devices)
+    if rig.laser and plan.wavelength_nm:
+        require_in_range(rig.laser, plan.wavelength_nm)
     channels_of(config, plan, None)
     if plan.volume and plan.reconstruct and not config.optics.refractive_index:
         raise InputError("To reconstruct a volume, the rig file needs optics.refractive_index.")
@@ -102,8 +107,7 @@ def check_plan(rig: Rig, plan: Plan, known: Calibrations, here: Position) -> tup
 def foresee_dose(rig: Rig, plan: Plan, raster: Raster, route: Route, powers_mw: Array) -> None:
     """Refuse a route on which a field would pass `limits.field_dose_mj`."""
     each_mj = dose_mj(rig.config, plan, raster, route, powers_mw) / len(route.positions)
-    places_um = [None if p.x_um is None else (p.x_um, p.y_um or 0) for p in route.positions]
-    rig.doses.foresee(each_mj, places_um)
+    rig.doses.foresee(each_mj, route.places_um)
 
 
 def require_brief_stays(rig: Rig, plan: Plan, raster: Raster, route: Route) -> None:
@@ -138,7 +142,7 @@ def make_schedule(rig: Rig, plan: Plan, known: Calibrations, here: Position) -> 
         used,
         _p_sat_mw(plan, known),
         powers_mw,
-        reconstructs(config, plan, raster),
+        reconstructs(config, plan),
         data_bytes(config, plan, raster, route),
         tuple(plan_warnings(config, plan, raster)),
     )
@@ -163,9 +167,9 @@ def channels_of(config: RigConfig, plan: Plan, p_sat_mw: float | None) -> dict[i
     return found
 
 
-def reconstructs(config: RigConfig, plan: Plan, raster: Raster) -> bool:
-    width_px = ideal_psf(config.optics).fwhm_nm / 1e3 / raster.pixel_um
-    return plan.reconstruct and min(raster.shape) >= max(16, 2 * width_px)
+def reconstructs(config: RigConfig, plan: Plan) -> bool:
+    width_px = ideal_psf(config.optics).fwhm_nm / pixel_nm_of(config, plan.scan)
+    return plan.reconstruct and min(plan.scan.size_px) >= max(16, 2 * width_px)
 
 
 def dose_mj(config: RigConfig, plan: Plan, raster: Raster, route: Route, powers_mw: Array) -> float:
@@ -194,7 +198,7 @@ def _probe_lit_s(config: RigConfig) -> float:
 
 def data_bytes(config: RigConfig, plan: Plan, raster: Raster, route: Route) -> int:
     """Raw frames and results, both float32."""
-    results = reconstructs(config, plan, raster) * max(len(plan.channels), 1)
+    results = reconstructs(config, plan) * max(len(plan.channels), 1)
     images = plan.frames_per_stack * len(config.detectors) + results
     return 4 * images * raster.shape[0] * raster.shape[1] * route.stacks
 
@@ -203,19 +207,12 @@ def plan_warnings(config: RigConfig, plan: Plan, raster: Raster) -> list[str]:
     warnings, pixel_nm = list(plan.warnings), raster.pixel_um * 1e3
     if abs(raster.dwell_us / plan.scan.dwell_us - 1) > 1e-3:
         warnings.append(f"The nearest dwell on the DAQ's clock is {raster.dwell_us:.4g} µs.")
-    if reconstructs(config, plan, raster):
+    if reconstructs(config, plan):
         psf = ideal_psf(config.optics)
         warnings += sampling_warnings(psf.fwhm_nm / pixel_nm, pixel_nm, psf.photons, saturated=True)
     elif plan.reconstruct:
         warnings.append("The field is too small to reconstruct, so only raw frames are recorded.")
     return warnings
-
-
-def interval_warnings(route: Route, stack_s: float) -> list[str]:
-    needed_s = route.stacks_per_timepoint * stack_s + route.moving_s
-    if any(0 < interval_s < needed_s for interval_s in np.diff(route.times_s)):
-        return [f"A time point takes {needed_s:.3g} s, longer than the plan's interval."]
-    return []
 
 
 def powers_mw_of(config: RigConfig, plan: Plan, known: Calibrations) -> Array | None:

@@ -196,6 +196,9 @@ def needs_person(rig: RigConfig, kind: Kind) -> str | None:
     """What somebody must do for this calibration, if the rig cannot take it alone."""
     if kind == "power" and not rig.has_pick_off:
         if rig.meter is None:
-            return "add a [meter] to the rig file, or run `calibrate power` with a ‹file›"
+            return (
+                "put a hand-held meter under the objective, and type its readings with ‹ask›. Or "
+                "add a [meter] to the rig file, or run `calibrate power` with a ‹file›"
+            )
         return "put the meter's head under the objective, and confirm that with ‹meter_in_place›"
     return None

@@ -11,6 +11,8 @@ import numpy as np
 
 from csa_scope.calibration.records import KINDS
 from csa_scope.errors import BeamMayBeOn, Cancelled, CsaError
+from csa_scope.hardware.accessories import Accessories
+from csa_scope.hardware.laser import require_ready
 from csa_scope.hardware.registry import BEAM_PATH, device_sections, read_rig_file
 from csa_scope.hardware.rig import OpenDevices, Rig
 from csa_scope.hardware.rig_file import RigConfig
@@ -49,6 +51,7 @@ def doctor(rig: str | Path | RigConfig, *, calibrations: str | Path | None = Non
             if all(kind not in BEAM_PATH for kind, _ in opened.failures):
                 opened.failures.clear()
                 ready = cleanup.enter_context(closing(Rig(config, opened)))
+                config = ready.config  # at the laser's wavelength
                 findings.append(attempt("dark recording", lambda: _dark_recording(ready)))
                 findings.append(attempt("default scan", lambda: _default_scan(ready)))
     except CsaError as error:
@@ -73,6 +76,7 @@ def attempt(subject: str, check: Callable[[], str]) -> Finding:
 def _devices(config: RigConfig, opened: OpenDevices) -> Iterator[Finding]:
     for kind, index, section in device_sections(config):
         subject = f"{kind} {config.detectors[index].name}" if kind == "detector" else kind
+        subject += f" {[*config.devices][index]}" if kind == "device" else ""
         device = opened.devices.get((kind, index))
         if error := opened.failures.get((kind, index)):
             yield Finding(subject, "problem", str(error))
@@ -83,10 +87,16 @@ def _devices(config: RigConfig, opened: OpenDevices) -> Iterator[Finding]:
         elif kind == "shutter" and not device.closes_within_s and not config.is_simulated:
             yield Finding(subject, "warning", "No watchdog: a crash can leave this shutter open.")
         else:
-            yield attempt(subject, partial(_state, kind, section.driver, device))
+            yield attempt(subject, partial(_state, kind, subject, section.driver, device))
 
 
-def _state(kind: str, driver: str, device: Any) -> str:
+def _state(kind: str, subject: str, driver: str, device: Any) -> str:
+    if kind == "device":
+        state = Accessories({(name := subject.removeprefix("device ")): device}).state(name)
+        return ", ".join([driver, *(f"{key} = {value}" for key, value in state.items())])[:300]
+    if kind == "laser":
+        require_ready(device, wavelength_nm := device.state().wavelength_nm)
+        return f"{driver}, mode-locked at {wavelength_nm:g} nm"
     if kind == "meter":
         return f"{driver}, reads {device.read_mw():.3g} mW"
     if hasattr(device, "position_um"):
@@ -118,7 +128,7 @@ def _calibrations(config: RigConfig, store: CalibrationStore) -> Iterator[Findin
     valid = validity.usable(found)
     for kind in KINDS:
         subject = f"{kind} calibration"
-        if kind == "power" and config.power_table:
+        if kind == "power" and config.power_table and not config.tuned_from_nm:
             yield Finding(subject, "ok", "the rig file's own table")
         elif record := valid.get(kind):
             yield Finding(subject, "ok", f"from {record.taken_at.astimezone():%Y-%m-%d %H:%M}")

@@ -4,30 +4,28 @@ import math
 import tempfile
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
-from csa_scope.hardware.registry import device_sections, load_rig
+from csa_scope.hardware.registry import device_sections
 from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.sequencer.calibrating.calibrator import Calibrator
 from csa_scope.sequencer.events import Dispatcher, Listener
 from csa_scope.sequencer.planning import validity
-from csa_scope.sequencer.planning.plan import Plan, load_plan
+from csa_scope.sequencer.planning.plan import Plan
 from csa_scope.sequencer.planning.route import (
-    Route,
     assumed_start,
-    require_drives,
     require_reachable,
 )
 from csa_scope.sequencer.planning.schedule import (
     check_plan,
     dose_mj,
-    interval_warnings,
     make_schedule,
     tracking_s,
 )
-from csa_scope.sequencer.scanning.measure import DARK_S
-from csa_scope.sequencer.scanning.stacks import POWER_CHECK_INTERVAL_S, StackScanner
+from csa_scope.sequencer.preflight.costs import Pace, added_up
+from csa_scope.sequencer.scanning.stacks import StackScanner
 from csa_scope.storage.positions import Position
 from csa_scope.storage.run.calibrations import CalibrationStore
 
@@ -55,7 +53,7 @@ def dry_run(
     calibrations: str | Path | None = None,
     on_event: Listener | None = None,
 ) -> DryRun:
-    """Run a plan's first stack on a simulated copy of the rig, and scale it to the whole plan.
+    """Run each step's first stack on a simulated copy of the rig, and scale up to the whole plan.
 
     No real device is opened and nothing is stored.
 
@@ -65,10 +63,14 @@ def dry_run(
         calibrations: The folder of the rig's calibrations; by default one in `home_folder()`.
         on_event: Called from another thread with each event.
     """
-    plan = plan if isinstance(plan, Plan) else load_plan(plan)
-    config = load_rig(rig).with_gain(plan.gain_v)
+    cost: DryRun = added_up(plan, rig, partial(_rehearse, calibrations, on_event))
+    return cost
+
+
+def _rehearse(
+    calibrations: str | Path | None, on_event: Listener | None, plan: Plan, config: RigConfig
+) -> tuple[DryRun, Pace]:
     stored = validity.still_valid(config, CalibrationStore(config, calibrations))
-    require_drives(config, plan)
     missing = validity.missing_for(config, plan, stored)
     warnings = validity.chores(config, missing)
     with (
@@ -78,6 +80,7 @@ def dry_run(
     ):
         check_plan(bench, plan, stored, here := assumed_start(config))
         calibrator = Calibrator(bench, CalibrationStore(config, scratch), emit)
+        calibrator.set_up(plan)
         calibrator.take("power")
         calibrator.take("dark")
         if "saturation" in missing and not plan.powers_mw:
@@ -98,12 +101,11 @@ def dry_run(
         scanner.scan(0, lambda frame, entry: None)
         check_s, stack_s = scanner.start_s - before_s, bench.daq.now_s() - scanner.start_s
     stack_s += tracking_s(config, plan, route)
-    warnings += interval_warnings(route, stack_s)
     raster = schedule.raster
     area_cm2 = raster.shape[0] * raster.shape[1] * (raster.pixel_um / 1e4) ** 2
     total_mj = dose_mj(config, plan, raster, route, schedule.powers_mw)
-    return DryRun(
-        duration_s=plan_duration_s(route, check_s, stack_s),
+    cost = DryRun(
+        duration_s=math.nan,
         dose_mj=total_mj,
         dose_j_per_cm2=total_mj / len(route.positions) / 1e3 / area_cm2,
         data_bytes=schedule.data_bytes,
@@ -113,26 +115,19 @@ def dry_run(
         calibrations_needed=tuple(missing),
         warnings=(*schedule.warnings, *warnings),
     )
-
-
-def plan_duration_s(route: Route, check_s: float, stack_s: float) -> float:
-    clock_s = checked_s = 0.0
-    stack_s += route.moving_s / route.stacks_per_timepoint
-    for due_s in route.times_s:
-        clock_s = max(clock_s, due_s)
-        for _ in range(route.stacks_per_timepoint):
-            if clock_s - checked_s > POWER_CHECK_INTERVAL_S:
-                clock_s = checked_s = clock_s + DARK_S + check_s
-            clock_s += stack_s
-    return check_s + clock_s
+    return cost, Pace(route, check_s, stack_s)
 
 
 def simulated_copy(config: RigConfig) -> RigConfig:
     """The same optics, scales and limits, with every driver replaced."""
     values = config.model_dump()
     kinds = {"meter", "stage", "focus", *(kind for kind, _, _ in device_sections(config))}
-    for kind in kinds - {"aom", "galvos", "detector"}:
+    for kind in kinds - {"aom", "galvos", "detector", "device"}:
         values[kind] = (values[kind] or {}) | {"driver": "simulated", "options": {}}
+    for section in values["devices"].values():
+        section |= (
+            {} if section["driver"] == "simulated" else {"driver": "simulated", "options": {}}
+        )
     if config.meter is None:  # the bench's own table is then measured as if by hand
         values["meter"]["placement"], values["power_table"] = "sample", None
     for section in (values["aom"], values["galvos"]):

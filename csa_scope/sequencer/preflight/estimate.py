@@ -3,18 +3,19 @@
 import math
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from csa_scope.hardware.registry import load_rig
 from csa_scope.hardware.rig import Rig
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.reconstruction.inputs.stack import law_of
 from csa_scope.sequencer.planning import schedule, validity
-from csa_scope.sequencer.planning.plan import PAPER_ALPHAS, Plan, load_plan
-from csa_scope.sequencer.planning.route import assumed_start, require_drives, require_reachable
-from csa_scope.sequencer.preflight.dry_run import plan_duration_s, simulated_copy
+from csa_scope.sequencer.planning.plan import PAPER_ALPHAS, Plan
+from csa_scope.sequencer.planning.route import assumed_start, require_reachable
+from csa_scope.sequencer.preflight.costs import Pace, added_up
+from csa_scope.sequencer.preflight.dry_run import simulated_copy
 from csa_scope.storage.run.calibrations import CalibrationStore
 
 
@@ -49,10 +50,14 @@ def estimate(
         rig: A rig file, the name of a bundled rig, or what `load_rig` returns.
         calibrations: The folder of the rig's calibrations; by default one in `home_folder()`.
     """
-    plan = plan if isinstance(plan, Plan) else load_plan(plan)
-    config = load_rig(rig).with_gain(plan.gain_v)
+    cost: Estimate = added_up(plan, rig, partial(_estimate, calibrations))
+    return cost
+
+
+def _estimate(
+    calibrations: str | Path | None, plan: Plan, config: RigConfig
+) -> tuple[Estimate, Pace]:
     known = validity.still_valid(config, CalibrationStore(config, calibrations))
-    require_drives(config, plan)
     missing = validity.missing_for(config, plan, known)
     powers_mw = schedule.powers_mw_of(config, plan, known)
     with closing(Rig(simulated_copy(config).replace(simulation={}))) as bench:
@@ -68,8 +73,8 @@ def estimate(
     # Zeroing the meter takes 7/3 of its settling time, and each reading at least 4/3.
     readings = plan.levels + (plan.depth is not None)
     check_s = config.meter.settle_s * (7 + 4 * readings) / 3 if config.meter else 0.0
-    return Estimate(
-        duration_s=plan_duration_s(route, check_s * config.has_pick_off, stack_s),
+    cost = Estimate(
+        duration_s=math.nan,
         stacks=route.stacks,
         stack_s=stack_s,
         dose_mj=None
@@ -80,11 +85,8 @@ def estimate(
         alphas=alphas,
         pixel_nm=raster.pixel_um * 1e3,
         field_um=(raster.shape[1] * raster.pixel_um, raster.shape[0] * raster.pixel_um),
-        reconstructs=schedule.reconstructs(config, plan, raster),
+        reconstructs=schedule.reconstructs(config, plan),
         calibrations_needed=tuple(missing),
-        warnings=(
-            *schedule.plan_warnings(config, plan, raster),
-            *validity.chores(config, missing),
-            *schedule.interval_warnings(route, stack_s),
-        ),
+        warnings=(*schedule.plan_warnings(config, plan, raster), *validity.chores(config, missing)),
     )
+    return cost, Pace(route, check_s * config.has_pick_off, stack_s)

@@ -1,9 +1,11 @@
 """Reconstructing a run's stacks in the worker while the next ones are scanned."""
 
+import itertools
 import re
 import tempfile
 import threading
 from concurrent.futures import Future, wait
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,13 @@ from csa_scope.storage.run.reader import Run
 from csa_scope.storage.run.results import unfinished_files
 
 
+@dataclass(frozen=True)
+class _Job:
+    number: int
+    run: Path
+    index: StackIndex
+
+
 class Reconstructor:
     """Solves each stack in one process, and judges the result in a second.
 
@@ -26,18 +35,21 @@ class Reconstructor:
     temporary file. Unless it `solves`, it only announces the stacks.
     """
 
-    def __init__(self, path: Path, emit: Listener, solves: bool) -> None:
-        self._path, self._emit, self._solves = path.resolve(), emit, solves
-        self._total = self._requested = 0
+    def __init__(self, emit: Listener, solves: bool) -> None:
+        self._emit, self._solves = emit, solves
+        self._total, self._numbers = 0, itertools.count()
         self._done: set[int] = set()
-        self._failures: list[tuple[StackIndex, BaseException]] = []
+        self._failures: list[tuple[_Job, BaseException]] = []
         self._told: set[str] = set()
+        self._unstitched: list[Path] = []
         self._scratch = tempfile.TemporaryDirectory(prefix="csa-scope-", ignore_cleanup_errors=True)
         self._solver, self._assessor = Worker(), Worker()
-        if solves:
+
+    def warm_up(self, is_needed: bool) -> None:
+        if self._solves and is_needed:
             self._solver.submit(in_run.warm_up)
 
-    def expect(self, info: RunInfo, earlier: Run | None) -> dict[int, list[StackIndex]]:
+    def expect(self, path: Path, info: RunInfo, earlier: Run | None) -> dict[int, list[StackIndex]]:
         """List the results that each stack completes, without those that `earlier` has."""
         due = {
             stack: [
@@ -47,21 +59,27 @@ class Reconstructor:
             ]
             for stack in range(info.stacks_planned)
         }
-        self._total = self._solves * sum(map(len, due.values()))
+        self._total += self._solves * sum(map(len, due.values()))
+        self._unstitched += [path.resolve()] * self._solves
         return due
 
-    def request(self, indices: list[StackIndex]) -> None:
-        """Queue these saved stacks, and return at once."""
+    def catch_up(self, run: Run) -> None:
+        """Queue the results that a complete run lacks."""
+        for indices in self.expect(run.path, run.info, run).values():
+            self.request(run.path, indices)
+
+    def request(self, path: Path, indices: list[StackIndex]) -> None:
+        """Queue these saved stacks of a run, and return at once."""
         for index in indices:
-            self._emit(StackSaved(index))
+            self._emit(StackSaved(index, path := path.resolve()))
             if self._solves:
-                number, self._requested = self._requested, self._requested + 1
-                solution = Path(self._scratch.name) / str(number)
-                show = partial(self._show, number)
+                job = _Job(next(self._numbers), path, index)
+                solution = Path(self._scratch.name) / str(job.number)
+                show = partial(self._show, job.number)
                 future = self._solver.submit(
-                    in_run.solve_into_run, self._path, index, solution, listen=show
+                    in_run.solve_into_run, path, index, solution, listen=show
                 )
-                future.add_done_callback(partial(self._solved, number, index, solution))
+                future.add_done_callback(partial(self._solved, job, solution))
 
     def warn(self, warning: str) -> None:
         """Pass a warning on, unless it repeats an earlier one with other numbers."""
@@ -75,24 +93,25 @@ class Reconstructor:
             if stop.wait(0.02):
                 raise Cancelled("Cancelled. All frames are saved; `batch` makes the other results.")
         if self._failures:
-            index, error = self._failures[0]
+            job, error = self._failures[0]
             raise WorkerError(
-                f"All frames are saved in {self._path}, but {len(self._failures)} of "
-                f"{self._total} reconstructions failed. {index.label('tpzc')}: {error}"
+                f"All frames are saved in {job.run}, but {len(self._failures)} of "
+                f"{self._total} reconstructions failed. {job.index.label('tpzc')}: {error}"
             ) from error
-        if self._solves and Run(self._path).is_mosaic:
-            self._stitch(stop)
+        while self._unstitched:
+            if Run(path := self._unstitched.pop(0)).is_mosaic:
+                self._stitch(path, stop)
 
     def close(self) -> None:
         self._solver.close()
         self._assessor.close()
         self._scratch.cleanup()
 
-    def _stitch(self, stop: threading.Event) -> None:
+    def _stitch(self, path: Path, stop: threading.Event) -> None:
         """The tiles are safe by now, so a failure is only a warning."""
         future = self._solver.submit(
             stitch_into_run,
-            self._path,
+            path,
             listen=lambda *done: self._emit(Progress("Stitching", *done)),
         )
         while not wait([future], 0.02).done:
@@ -108,26 +127,26 @@ class Reconstructor:
     def _show(self, number: int, iteration: int, image: Any) -> None:
         self._emit(Preview("csa", number, image))
 
-    def _solved(self, number: int, index: StackIndex, solution: Path, future: Future[Path]) -> None:
-        if self._succeeded(number, index, future):
-            self._emit(ResultSaved(index, future.result()))
-            self._emit(Progress("Reconstructing", number + 1, self._total))
-            assessed = self._assessor.submit(in_run.assess_into_run, self._path, solution)
+    def _solved(self, job: _Job, solution: Path, future: Future[Path]) -> None:
+        if self._succeeded(job, future):
+            self._emit(ResultSaved(job.index, future.result(), job.run))
+            self._emit(Progress("Reconstructing", job.number + 1, self._total))
+            assessed = self._assessor.submit(in_run.assess_into_run, job.run, solution)
             assessed.add_done_callback(lambda _: solution.unlink(missing_ok=True))
-            assessed.add_done_callback(partial(self._assessed, number, index))
+            assessed.add_done_callback(partial(self._assessed, job))
 
-    def _assessed(self, number: int, index: StackIndex, future: Future[tuple[str, ...]]) -> None:
-        if self._succeeded(number, index, future):
+    def _assessed(self, job: _Job, future: Future[tuple[str, ...]]) -> None:
+        if self._succeeded(job, future):
             for warning in future.result():
                 self.warn(warning)
-            self._emit(Progress("Checking results", number + 1, self._total))
-            self._done.add(number)
+            self._emit(Progress("Checking results", job.number + 1, self._total))
+            self._done.add(job.number)
 
-    def _succeeded(self, number: int, index: StackIndex, future: Future[Any]) -> bool:
+    def _succeeded(self, job: _Job, future: Future[Any]) -> bool:
         if future.cancelled() or isinstance(error := future.exception(), Cancelled):
             return False
         if error:
-            self._failures.append((index, error))
-            self.warn(f"The stack {index.label('tpzc')} failed in the worker: {error}")
-            self._done.add(number)
+            self._failures.append((job, error))
+            self.warn(f"The stack {job.index.label('tpzc')} failed in the worker: {error}")
+            self._done.add(job.number)
         return not error

@@ -10,12 +10,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from csa_scope.errors import Cancelled, StorageError
+from csa_scope.errors import StorageError
 from csa_scope.hardware.rig import Rig
 from csa_scope.scan.pixels import Frame
 from csa_scope.sequencer.events import FrameSaved, Listener
 from csa_scope.sequencer.planning.schedule import Schedule
-from csa_scope.storage.run.info import FrameEntry, RunInfo
+from csa_scope.storage.run.info import FrameEntry, RunInfo, ending
 from csa_scope.storage.run.reader import Run
 from csa_scope.storage.run.writer import RunWriter
 
@@ -54,9 +54,7 @@ def saving(
         with rig.guard.beam_first(), closing(Saver(writer, rig.stop, emit, warn)) as saver:
             yield saver
     except BaseException as error:
-        on_request = isinstance(error, Cancelled | KeyboardInterrupt | SystemExit)
-        message = str(error) or type(error).__name__
-        writer.finish("cancelled" if on_request else "failed", message, tuple(warnings))
+        writer.finish(*ending(error), tuple(warnings))
         raise
     writer.finish("complete", warnings=tuple(warnings))
 

@@ -12,6 +12,7 @@ from csa_scope.arrays import Array
 from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import InputError
 from csa_scope.hardware.rig import Rig
+from csa_scope.scan.field import FieldOfView
 from csa_scope.scan.motion import BLOCK_S, Piece, Pose, glide_to_rest
 from csa_scope.scan.raster import Raster, Scan
 from csa_scope.sequencer.events import Listener, Notice, Preview, Progress
@@ -41,6 +42,8 @@ class Snapshot:
     pixel_nm: float
     detectors: tuple[str, ...]
     parameters: dict[str, Any]
+    field: FieldOfView | None = None
+    """Where its pixels lie on the sample."""
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write it as OME-TIFF, with its pixel size and its parameters."""
@@ -86,10 +89,12 @@ def snap(
     )
     if clipped.any():
         emit(Notice(f"{clipped.sum()} pixels are clipped. Lower the PMT gain."))
-    about = {"power_mw": power_mw, "dwell_us": raster.dwell_us, "average": average}
+    about: dict[str, Any] = {"power_mw": power_mw, "dwell_us": raster.dwell_us, "average": average}
     about |= rig.config.model_dump(include={"name": True, "optics": True, "gain": {"volts"}})
     names = tuple(detector.name for detector in rig.config.detectors)
-    return Snapshot(light.astype(np.float32), round(1e3 * raster.pixel_um, 9), names, about)
+    field = rig.monitor.field(raster)
+    about["centre_um"], about["rotation_deg"] = field.centre_um, field.rotation_deg
+    return Snapshot(light.astype(np.float32), round(field.pixel_nm, 9), names, about, field)
 
 
 def path_to(rig: Rig, spot_um: tuple[float, float]) -> tuple[Array, float]:
@@ -113,11 +118,11 @@ def light_spot(
     per_piece = max(1, round(BLOCK_S * rate_hz / per_point))
 
     def program() -> Iterator[Piece]:
-        yield Piece.dark(path, config.aom.off_v)
+        yield Piece.dark(path, rig.monitor.off_v)
         for first in range(0, points, per_piece):
             count = per_point * min(per_piece, points - first)
             yield Piece(np.repeat(path[:, -1:], count, axis=1), np.full(count, drive_v), 0)
-        yield Piece.dark(path[:, ::-1], config.aom.off_v)
+        yield Piece.dark(path[:, ::-1], rig.monitor.off_v)
 
     means: list[Array] = []
 

@@ -10,6 +10,7 @@ from csa_scope.arrays import Array
 from csa_scope.calibration.records import Calibrations
 from csa_scope.hardware.exposure import Place
 from csa_scope.hardware.rig import Rig
+from csa_scope.scan.field import on_sample
 from csa_scope.scan.motion import BLOCK_S, Piece
 from csa_scope.scan.pixels import Frame, FrameBuilder, FrameMean
 from csa_scope.scan.raster import Raster, Scan
@@ -22,7 +23,7 @@ _log = logging.getLogger(__name__)
 @contextmanager
 def parked_on(rig: Rig, offset_um: Place, lit_s: float) -> Iterator[None]:
     """Wait in the dark until that spot may have this much more light, and then count it."""
-    at_um = (rig.stage_um[0] + offset_um[0], rig.stage_um[1] + offset_um[1])
+    at_um = on_sample(rig.monitor.stage_um, offset_um, rig.config.stage_axes)
     if (rest_s := rig.exposure.free_at_s(at_um, lit_s) - rig.daq.now_s()) > 0:
         _log.info("Resting the spot for %.3g s (limits.parked_s)", rest_s)
         rig.daq.wait(rest_s, rig.stop)
@@ -68,10 +69,11 @@ def scan_frames(
         if piece.frame is not None:
             progress(piece.frame * raster.interleaved + piece.lines.stop / raster.shape[0])
 
-    program = raster.program(drives_v, config.aom.off_v, config.galvos.park_um, repeats)
+    program = raster.program(drives_v, rig.monitor.off_v, config.galvos.park_um, repeats)
     spot_s, is_parked = time_on_spot(rig, raster)
     lit_s = spot_s * repeats * len(drives_v)
-    with parked_on(rig, raster.offset_um, lit_s) if is_parked else nullcontext():
+    counts = is_parked and not rig.guard.is_aligning
+    with parked_on(rig, raster.offset_um, lit_s) if counts else nullcontext():
         rig.guard.play(program, raster.rate_hz, take, top_v=float(np.max(np.array(drives_v))))
 
 

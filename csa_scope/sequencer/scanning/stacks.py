@@ -39,6 +39,7 @@ class StackScanner:
         assert schedule.calibrations.dark is not None
         self._dark = schedule.calibrations.dark.value.offsets
         self._position: int | None = None
+        self._stage_um = rig.monitor.stage_um
         self._delay_s = 0.0
         self._awaits_trigger = schedule.plan.trigger is not None
         self.warn: Callable[[str], None] = lambda text: emit(Notice(text))
@@ -76,9 +77,10 @@ class StackScanner:
             del self.measured_mw[len(schedule.powers_mw) :]
         self._measured_at_s = rig.daq.now_s()
 
-    def run_info(self) -> RunInfo:
+    def run_info(self, start: Position | None = None) -> RunInfo:
         schedule, raster, plan = self._schedule, self._schedule.raster, self._schedule.plan
         per_level, route = plan.frames_per_stack // plan.levels, schedule.route
+        accessories = self._rig.accessories
         return RunInfo(
             software=f"csa-scope {version('csa-scope')}",
             status="running",
@@ -102,6 +104,8 @@ class StackScanner:
             plan=plan.model_dump(mode="json"),
             rig=self._rig.config,
             calibrations=schedule.calibrations,
+            start=start,
+            devices={name: accessories.state(name) for name in accessories.drivers},
         )
 
     def scan(self, stack: int, receive: Callable[[Frame, FrameEntry], None]) -> None:
@@ -145,6 +149,7 @@ class StackScanner:
         def progress(done: float) -> None:
             self._emit(Progress("Scanning", stack * levels + done / average, route.stacks * levels))
 
+        rig.monitor.p_sat_mw = schedule.p_sat_mw
         rig.monitor.attenuation = route.power_factors[plane]
         drives_v = schedule.drives_v(rig, plane)
         measure.scan_frames(rig, raster, drives_v, take, progress, average, average)
@@ -168,9 +173,9 @@ class StackScanner:
         """Go to a plane of a position. With tracking, returns the drift that is allowed for."""
         rig, route = self._rig, self._schedule.route
         place = route.positions[position]
-        if position != self._position:
+        if (position, rig.monitor.stage_um) != (self._position, self._stage_um):
             go_to(rig, place.replace(z_um=None))
-            self._position = position
+            self._position, self._stage_um = position, rig.monitor.stage_um
         if rig.stop.is_set():
             raise Cancelled("Cancelled.")
         drift_um = None

@@ -13,7 +13,9 @@ _log = logging.getLogger(__name__)
 
 def locate(rig: Rig, stage: bool, focus: bool) -> Position:
     """Read the stage, the focus or both, as far as the rig has them."""
-    x_um, y_um = rig.stage.position_um() if stage and rig.stage else (None, None)
+    x_um = y_um = None
+    if stage and rig.stage:
+        x_um, y_um = rig.monitor.stage_um = rig.stage.position_um()
     z_um = rig.focus.position_um() if focus and rig.focus else None
     return Position(x_um=x_um, y_um=y_um, z_um=z_um)
 
@@ -27,7 +29,7 @@ def go_to(rig: Rig, place: Position) -> None:
     if rig.stage and place.x_um is not None and place.y_um is not None:
         _log.info("Moving the stage to %.2f, %.2f µm", place.x_um, place.y_um)
         rig.stage.move_to_um(place.x_um, place.y_um)
-        rig.stage_um = place.x_um, place.y_um
+        rig.monitor.stage_um = place.x_um, place.y_um
     if rig.focus and place.z_um is not None:
         _log.info("Moving the focus to %.3f µm", place.z_um)
         rig.focus.move_to_um(place.z_um)

@@ -1,5 +1,6 @@
 """A run's raw frames as OME-TIFF, for Fiji."""
 
+import itertools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -10,11 +11,12 @@ from csa_scope.errors import InputError
 from csa_scope.storage.exported import Exported
 from csa_scope.storage.files import require_free
 from csa_scope.storage.ome_tiff import Series, write_ome_tiff
-from csa_scope.storage.run.reader import Run, open_run
+from csa_scope.storage.run.reader import Run
+from csa_scope.storage.run.steps import SteppedRun, open_run
 
 
 def export(
-    run: Run | str | Path,
+    run: Run | SteppedRun | str | Path,
     out: str | Path,
     *,
     overwrite: bool = False,
@@ -22,8 +24,8 @@ def export(
 ) -> None:
     """Write a run's raw frames as one OME-TIFF, with a channel for each level and detector.
 
-    Each position is an image in that file. An unfinished z-stack and an unfinished stack follow as
-    images of their own.
+    Each position of each step is an image in that file. An unfinished z-stack and an unfinished
+    stack follow as images of their own.
 
     Args:
         run: The run, or its folder.
@@ -31,30 +33,39 @@ def export(
         overwrite: Replace it if it exists.
         progress: Called with the frames done, and their number.
     """
-    source = run if isinstance(run, Run) else open_run(run)
+    source = run if isinstance(run, Run | SteppedRun) else open_run(run)
     require_free(Path(out), overwrite, [source.path])
     if not source.frames_done:
         raise InputError(f"{source.path} has no frames to export.")
-    info, written = source.info, 0
-    depth, positions = len(info.planes_um), len(info.positions)
-    per_visit, visits = depth * info.levels, source.stacks_done // depth
+    written = itertools.count(1)
 
     def count() -> None:
-        nonlocal written
-        written += 1
         if progress:
-            progress(written, source.frames_done)
+            progress(next(written), source.frames_done)
 
-    images, known = [], _known(source)
+    images = [
+        image
+        for step in source.steps
+        for image in _images(step, "" if step is source else step.name, count)
+    ]
+    write_ome_tiff(Path(out), *images)
+
+
+def _images(run: Run, step_name: str, count: Callable[[], None]) -> Iterator[Series]:
+    info, known = run.info, _known(run)
+    depth, positions = len(info.planes_um), len(info.positions)
+    per_visit, visits = depth * info.levels, run.stacks_done // depth
     for position, place in enumerate(info.positions[:visits]):
         starts = range(position * per_visit, visits * per_visit, positions * per_visit)
         frames = [start + n for start in starts for n in range(per_visit)]
-        name = place.name or ("raw" if positions == 1 else f"position {position}")
-        images.append(_series(source, name, frames, depth, count, known))
-    if planes := range(visits * per_visit, source.stacks_done * info.levels):
-        depth = len(planes) // info.levels
-        images.append(_series(source, "unfinished z-stack", planes, depth, count, known))
-    write_ome_tiff(Path(out), *images, *unfinished_stack(source, count))
+        if positions == 1:
+            name = step_name or place.name or "raw"
+        else:
+            name = f"{step_name} {place.name or f'position {position}'}".strip()
+        yield _series(run, name, frames, depth, count, known)
+    if planes := range(visits * per_visit, run.stacks_done * info.levels):
+        yield _series(run, "unfinished z-stack", planes, len(planes) // info.levels, count, known)
+    yield from unfinished_stack(run, count)
 
 
 def unfinished_stack(run: Run, count: Callable[[], None] = lambda: None) -> list[Series]:

@@ -3,15 +3,23 @@
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import AwareDatetime
+from pydantic import AwareDatetime, Field
 
 from csa_scope.arrays import Array
 from csa_scope.calibration.records import Calibrations
+from csa_scope.errors import Cancelled
+from csa_scope.hardware.protocols import Value
 from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.settings import Frozen
 from csa_scope.storage.positions import Position, StackIndex
 
 Status = Literal["running", "complete", "cancelled", "failed", "interrupted"]
+
+
+def ending(error: BaseException) -> tuple[Status, str]:
+    """The status and the message of a run that this error has ended."""
+    on_request = isinstance(error, Cancelled | KeyboardInterrupt | SystemExit)
+    return "cancelled" if on_request else "failed", str(error) or type(error).__name__
 
 
 class Resumption(Frozen):
@@ -63,6 +71,10 @@ class RunInfo(Frozen):
     plan: dict[str, Any]
     rig: RigConfig
     calibrations: Calibrations
+    start: Position | None = None
+    """Where the stage and the focus were. Earlier versions did not record it."""
+    devices: dict[str, dict[str, Value]] = Field(default_factory=dict)
+    """The state of each named device before the first stack."""
 
     @property
     def levels(self) -> int:

@@ -10,8 +10,9 @@ import numpy as np
 from csa_scope import notebook
 from csa_scope.arrays import Array
 from csa_scope.errors import InputError
+from csa_scope.scan.field import FieldOfView, on_sample
 from csa_scope.storage.external.images import open_image, read_image
-from csa_scope.storage.files import INFO
+from csa_scope.storage.files import INFO, STEPS
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.info import FrameEntry, RunInfo, Status
 from csa_scope.storage.run.journal import crc32, parse_line
@@ -38,12 +39,17 @@ class Run:
     """A run as it stood when it was opened. Open it again to see newer frames."""
 
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
+        self.path = Path(path).parent if Path(path).name == INFO else Path(path)
         if not (self.path / INFO).is_file():
             raise InputError(f"{self.path} is not a run: it has no {INFO}.")
         # The lock is asked first: a run that ends in between then reads as ended, not as killed.
-        recording = self._is_recording()
-        self.info = RunInfo.parse(read_versioned(self.path / INFO), str(self.path / INFO))
+        recording = is_recording(self.path)
+        if "steps_begun" in (stored := read_versioned(self.path / INFO)):
+            raise InputError(
+                f"{self.path} is a run of steps. Give one of them, such as "
+                f"{self.path / STEPS / '000'}. `batch` reconstructs them all."
+            )
+        self.info = RunInfo.parse(stored, str(self.path / INFO))
         try:
             # What follows the last newline is a line still being written, or nothing.
             *self._journal, rest = (self.path / JOURNAL).read_bytes().split(b"\n")
@@ -66,6 +72,16 @@ class Run:
         if self.frames_done < had or (self.status == "running" and not recording):
             self.status = "interrupted"
         self._arrays: dict[Path, Any] = {}
+
+    @property
+    def name(self) -> str:
+        """Its plan's name, or else its folder's."""
+        return self.info.plan.get("name") or self.path.resolve().name
+
+    @property
+    def steps(self) -> list["Run"]:
+        """Itself alone, so that one loop serves this and a `SteppedRun`."""
+        return [self]
 
     @property
     def frames_done(self) -> int:
@@ -151,6 +167,28 @@ class Run:
                 f"{len(info.positions)} × {len(info.planes_um)}, counted from 0."
             )
         return range(number * info.levels, (number + 1) * info.levels)
+
+    def field(self, position: int = 0, timepoint: int = 0) -> FieldOfView:
+        """Find where a stack's pixels lie on the sample, with any drift that tracking followed."""
+        info, entry = self.info, self.entry(self.frames_of(timepoint, position)[0])
+        stage = info.positions[position]
+        stage = (info.start or stage) if stage.x_um is None else stage
+        if stage.x_um is None and info.rig.stage:
+            raise InputError(f"{self.path} does not say where the stage was.")
+        offset_um = np.add(info.plan["scan"]["offset_um"], (entry.drift_um or (0, 0))[:2])
+        axes = info.rig.stage_axes
+        centre_um = on_sample((stage.x_um or 0, stage.y_um or 0), offset_um, axes)
+        return FieldOfView(info.shape, info.pixel_nm, centre_um, info.rotation_deg, axes)
+
+    def passed(
+        self, timepoint: int = 0, position: int = 0, plane: int = 0, channel: int | None = None
+    ) -> bool | None:
+        """Read the verdict on a stack's result. None if it has none yet."""
+        self.frames_of(timepoint, position, plane)
+        path = self.evidence_path(index := self._index(timepoint, position, plane, channel))
+        if not self._has(index, path):
+            return None
+        return bool(own_parameters(self, index, path)["evidence"]["passed"])
 
     def result_path(self, index: StackIndex | None = None) -> Path:
         """Where a result belongs; by default the first."""
@@ -241,29 +279,21 @@ class Run:
         except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
             raise _damaged(frame, path, error) from None
 
-    def _is_recording(self) -> bool:
-        if not (self.path / LOCK).exists():
-            return False
-        import filelock
 
-        try:
-            with filelock.FileLock(self.path / LOCK, blocking=False):
-                return False
-        except filelock.Timeout:
-            return True
-        except OSError:  # a read-only copy, which nothing can be recording into
+def is_recording(run: Path) -> bool:
+    if not (run / LOCK).exists():
+        return False
+    import filelock
+
+    try:
+        with filelock.FileLock(run / LOCK, blocking=False):
             return False
+    except filelock.Timeout:
+        return True
+    except OSError:  # a read-only copy, which nothing can be recording into
+        return False
 
 
 def _damaged(frame: int, path: Path, why: object) -> InputError:
     why = str(why).rstrip(".")
     return InputError(f"Frame {frame} of {path} is damaged: {why}. Copy it again.")
-
-
-def open_run(path: str | Path) -> Run:
-    """Open a run. It may still be growing, or have been cut short.
-
-    Args:
-        path: Its folder, or its run.json.
-    """
-    return Run(Path(path).parent if Path(path).name == INFO else path)

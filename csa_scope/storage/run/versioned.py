@@ -9,10 +9,12 @@ from csa_scope.settings import Frozen
 from csa_scope.storage.files import write_text
 
 FORMAT_VERSION = 1
+STEPS_VERSION = 2
+"""Only the run.json of a run of steps has this version. All else is as in version 1."""
 
 
-def write_versioned(path: Path, content: Frozen) -> None:
-    values = {"format_version": FORMAT_VERSION, **content.model_dump(mode="json")}
+def write_versioned(path: Path, content: Frozen, version: int = FORMAT_VERSION) -> None:
+    values = {"format_version": version, **content.model_dump(mode="json")}
     # One line for each top-level key keeps the file readable without a line for each number.
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in values.items()]
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
@@ -27,9 +29,9 @@ def read_versioned(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except (ValueError, KeyError, AttributeError, TypeError):
         raise InputError(f"{path} is damaged, or was not written by csa-scope.") from None
-    if version != FORMAT_VERSION:
+    if version not in (FORMAT_VERSION, STEPS_VERSION):
         raise InputError(
             f"{path} has format version {version}, and this csa-scope reads up to "
-            f"{FORMAT_VERSION}. Upgrade csa-scope."
+            f"{STEPS_VERSION}. Upgrade csa-scope."
         )
     return values

@@ -93,10 +93,12 @@ def test_a_z_stack_keeps_its_distance_from_the_sharpest_plane_also_when_resumed(
     planes = {"z_plan": {"relative": [0, 0.5]}}
     plan = quick_plan(16, timepoints=3, interval_s=300, tracking={"centre": False}, sequence=planes)
     with Microscope(rig_with(simulation=DRIFT | {"defocus_um": 0.4})) as scope:
-        scope._listener = lambda e: getattr(e, "timepoint", 0) == 1 == e.plane and scope.cancel()
+        scope._operations._listener = lambda e: (
+            getattr(e, "timepoint", 0) == 1 == e.plane and scope.cancel()
+        )
         with pytest.raises(Cancelled):
             scope.acquire(plan.replace(timepoints=99), "run")
-        scope._listener = lambda e: getattr(e, "timepoint", 0) == 3 and scope.cancel()
+        scope._operations._listener = lambda e: getattr(e, "timepoint", 0) == 3 and scope.cancel()
         with pytest.raises(Cancelled):
             scope.resume("run")
     followed_um = [entry.drift_um[2] for entry in open_run("run").entries[::4]]

@@ -96,7 +96,9 @@ def test_a_run_waits_for_its_trigger_in_the_dark(ni_scope, emulated):
             thread.join()
             with pytest.raises(DeviceError, match="No trigger came within"):
                 scope.acquire(quick_plan(trigger="each", trigger_timeout_s=0.05), "late")
-            scope._listener = lambda event: isinstance(event, Waiting) and scope.cancel()
+            scope._operations._listener = lambda event: (
+                isinstance(event, Waiting) and scope.cancel()
+            )
             with pytest.raises(Cancelled):
                 scope.acquire(quick_plan(trigger="each"), "stopped")
     assert seen == [(True, 0)]
