@@ -39,7 +39,7 @@ class Beam:
     shutter: ShutterState
     """"unknown" after a command to close it has failed."""
     power_mw: float | None
-    """The highest level of the moment, at the sample. None without a valid power table."""
+    """At the sample. Throughout a stack and its tracking, the top level. None without a table."""
     alpha: float | None
     """The same as peak saturation. None without P_sat."""
     dose_mj: float
@@ -85,6 +85,8 @@ class Monitor:
         """Valid ones only, so that no power is shown from another wavelength's table."""
         self.p_sat_mw: float | None = None
         """A plan's own value, in place of the calibration's."""
+        self.top_mw = 0.0
+        """The top level of the stack in hand, in the focus."""
         self.attenuation = 1.0
         """The power at the surface over that in the focus."""
         self.overloaded: int | None = None
@@ -166,6 +168,8 @@ class Monitor:
         drive_v, alpha = self._drive_v, None
         if shutter == "open":
             power_mw = self.table_mw(drive_v := self.off_v if drive_v is None else drive_v)
+            if self.top_mw:
+                power_mw = max(power_mw or 0, self.top_mw * self.attenuation)
         else:
             power_mw, drive_v = 0.0 if shutter == "closed" else None, None
         p_sat_mw = self.p_sat_mw or (known.saturation.value.p_sat_mw if known.saturation else None)

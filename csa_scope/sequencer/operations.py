@@ -52,7 +52,7 @@ class Operations:
                     raise Cancelled("Cancelled.")
                 yield emit
             finally:
-                rig.monitor.p_sat_mw, rig.monitor.attenuation = None, 1.0
+                rig.monitor.p_sat_mw, rig.monitor.attenuation, rig.monitor.top_mw = None, 1.0, 0.0
                 self._busy.release()
 
     @contextmanager

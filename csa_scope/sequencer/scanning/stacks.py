@@ -117,6 +117,7 @@ class StackScanner:
         if (wait_s := due_s - rig.daq.now_s()) > 0:
             self._emit(Waiting(wait_s))
             rig.daq.wait(wait_s, rig.stop)
+        rig.monitor.p_sat_mw, rig.monitor.top_mw = schedule.p_sat_mw, float(max(schedule.powers_mw))
         drift_um = self._move(position, plane)
         if rig.daq.now_s() - self._measured_at_s > POWER_CHECK_INTERVAL_S:
             self._dark = DarkLevel.from_samples(measure.record_dark(rig)).offsets
@@ -149,10 +150,10 @@ class StackScanner:
         def progress(done: float) -> None:
             self._emit(Progress("Scanning", stack * levels + done / average, route.stacks * levels))
 
-        rig.monitor.p_sat_mw = schedule.p_sat_mw
         rig.monitor.attenuation = route.power_factors[plane]
         drives_v = schedule.drives_v(rig, plane)
         measure.scan_frames(rig, raster, drives_v, take, progress, average, average)
+        rig.monitor.top_mw = 0.0
         if self._raster.two_way and min(self._raster.shape) >= 32:
             self._follow_phase(brightest[0])
 
