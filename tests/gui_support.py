@@ -9,9 +9,11 @@ from support import bench_of, rig_with
 LEFT = Qt.MouseButton.LeftButton
 
 
-def hurried(**tables):
-    """The simulated rig, as fast as it can compute."""
-    return rig_with(**tables | {"simulation": {"realtime": False} | tables.get("simulation", {})})
+def hurried(base="simulated", **tables):
+    """A simulated rig, as fast as it can compute."""
+    return rig_with(
+        base, **tables | {"simulation": {"realtime": False} | tables.get("simulation", {})}
+    )
 
 
 class User:

@@ -5,6 +5,8 @@ from csa_scope.gui.backend.rig_link import RigLink
 _BUSY = {
     "connect": "Opening the rig, with the beam dark…",
     "calibrate": "Calibrating. STOP or Esc ends it.",
+    "align": "The beam is held on for alignment. STOP or Esc darkens it.",
+    "tune": "Tuning the laser, with the beam dark…",
     "focus": "Finding the focus, at low power…",
     "acquire": "Recording. The result follows on the Results tab.",
     "live-csa": "Each stack is reconstructed but not saved. Press Grab to record one.",
@@ -22,6 +24,8 @@ def next_step(
         if has_result:
             return "Compare the methods. Drag the line's ends in the CSA image to measure a width."
         return "Grab records a stack. You can also open an earlier run, or your own images."
+    if (power := rig.calibrations.get("power")) and power.problem and power.chore:
+        return "Start here: press Align… if need be. Then measure the power table, under Calibrate."
     if tab == "Live" and rig.job == "live":
         then = "Calibrate" if uncalibrated else "Acquire"
         return f"Bring the sample into focus and into the Grab frame, then go on to {then}."

@@ -1,6 +1,6 @@
 """The running task's progress and time left, and a button to cancel it."""
 
-import math
+import inspect
 import time
 
 from qtpy.QtCore import QTimer
@@ -17,7 +17,10 @@ _WAITING = {
     "park": "Parked",
     "focus": "Focusing",
     "snap": "Snap",
+    "tune": "Tuning",
+    "align": "Aligning",
 }
+LIVE_S = inspect.signature(csa_scope.Microscope.live).parameters["seconds"].default
 
 
 class TaskProgress(QWidget):
@@ -33,7 +36,7 @@ class TaskProgress(QWidget):
         self.setLayout(layout := row(self.cancel, self.bar, self.text, None))
         layout.setContentsMargins(6, 0, 0, 0)
         keeping_room(self.cancel, self.bar)
-        self._wait = csa_scope.Waiting(0), 0.0
+        self._due, self._of_what = ("", 0.0), ""
         self._countdown = QTimer(self)
         self._countdown.timeout.connect(self._count_down)
         self.setFixedHeight(self.cancel.sizeHint().height())  # or the window would jump
@@ -43,37 +46,46 @@ class TaskProgress(QWidget):
     def _follow(self) -> None:
         if (task := self._rig.running) is not self._task or task is None:
             self._countdown.stop()
-            self._task, self._began = task, ("", 0.0, 0.0)
+            self._task, self._began, self._of_what = task, ("", 0.0, 0.0), ""
             self.text.setText(f"{_WAITING.get(task.job, 'Starting')}…" if task else "Idle")
             self.bar.hide()
             self.cancel.setVisible(task is not None and task.job != "connect")
 
     def _count_down(self) -> None:
-        wait, since_s = self._wait
-        left = words.duration(max(math.ceil(wait.seconds + since_s - time.monotonic()), 0))
-        what = "Waiting for the trigger, for at most" if wait.for_trigger else "Next time point in"
-        self.text.setText(f"{what} {left}")
+        self.text.setText(f"{self._due[0]} {words.left(self._due[1] - time.monotonic())}")
+
+    def _count_from(self, seconds: float, what: str) -> None:
+        self._due, self._began = (what, time.monotonic() + seconds), ("", 0.0, 0.0)
+        self._countdown.start(200)
+        self._count_down()
 
     def _advance(self, event: object) -> None:
-        if isinstance(event, csa_scope.Waiting) and self._task:
-            self._wait, self._began = (event, time.monotonic()), ("", 0.0, 0.0)
-            self._countdown.start(200)
-            self._count_down()
-        if not (isinstance(event, csa_scope.Progress) and self._task):
+        if not (task := self._task):
             return
+        if isinstance(event, csa_scope.StepBegun):
+            self._of_what = " of this step"
+        elif isinstance(event, csa_scope.Waiting):
+            trigger = "Waiting for the trigger, for at most"
+            self._count_from(event.seconds, trigger if event.for_trigger else "Next time point in")
+        elif isinstance(event, csa_scope.Progress):
+            if not (task.is_live and event.task in ("Live view", "Scanning")):
+                self._show(event)
+            elif not self._countdown.isActive():
+                name = "Live CSA" if task.job == "live-csa" else "Live view"
+                self._count_from(LIVE_S, f"{name}, stops by itself in")
+                self.bar.hide()
+
+    def _show(self, event: csa_scope.Progress) -> None:
+        if self._countdown.isActive() and self._task and self._task.is_live:
+            return  # the limit runs on while the power is checked
         self._countdown.stop()
         share, now = event.done / event.total, time.monotonic()
-        if event.task != self._began[0]:
+        if event.task != self._began[0] or round(1000 * share) < self.bar.value():
             self._began = (event.task, now, share)
-        _, since, first = self._began
-        left = ""
+        (_, since, first), text = self._began, event.task
         if now - since > 0.5 and share > first:
-            left = words.duration(max(1, round((now - since) * (1 - share) / (share - first))))
-        endless = self._task.is_live and event.task in ("Live view", "Scanning")
-        if endless:
-            name = "Live CSA" if self._task.job == "live-csa" else "Live view"
-            self.text.setText(name + (f", stops by itself in {left}" if left else ""))
-        else:
-            self.text.setText(event.task + (f", {left} left" if left else ""))
-        self.bar.setVisible(not endless)
+            text += f", {words.left((now - since) * (1 - share) / (share - first))} left"
+            text += self._of_what * (event.task == "Scanning")
+        self.text.setText(text)
+        self.bar.show()
         self.bar.setValue(round(1000 * share))

@@ -37,7 +37,7 @@ from csa_scope.gui.results.page import ResultsPage
 from csa_scope.gui.widgets import dialogs, theme
 from csa_scope.gui.widgets.fields import Text, button, column, keeping_room, row
 from csa_scope.gui.widgets.messages import Messages
-from csa_scope.gui.widgets.scan_view import Region
+from csa_scope.gui.widgets.scan_view import Rectangle
 
 if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig
@@ -140,6 +140,7 @@ class Window(QMainWindow):
             "&Grab\tCtrl+G": self.grab_run,
             "&Live CSA\tCtrl+L": self.live_csa,
             "&Autofocus\tCtrl+T": live.stage.autofocus,
+            "Al&ign…": live.align,
             "More power\tCtrl+Up": partial(live.controls.power_by, 1.1),
             "Less power\tCtrl+Down": partial(live.controls.power_by, 1 / 1.1),
             "Zoom in\tCtrl+=": live.controls.zoom_in,
@@ -172,6 +173,9 @@ class Window(QMainWindow):
         self.rig.connected.connect(self._trust_again)
         self.live.aimed.connect(self.acquire.form.aim)
         self.live.region_wanted.connect(self._plan_region)
+        self.acquire.regions.draw_on(self.live.view)
+        self.live.devices.listed.connect(self.acquire.form.offer_devices)
+        self.messages.measure.clicked.connect(self._measure_power)
         self.live.stage.end_set.connect(self.acquire.form.series.set_end)
         self.live.stage.located.connect(self.acquire.form.series.map.show_stage)
         self.acquire.form.series.map.chosen.connect(self.live.stage.go_to)
@@ -205,6 +209,8 @@ class Window(QMainWindow):
         if is_other := path != self._source:
             self._remember()
             self.rig.folder = None  # a folder that was given holds the other rig's calibrations
+        elif self.rig.config.tuned_from_nm and not config.laser:  # it is still tuned so
+            config = config.with_wavelength(self.rig.config.optics.wavelength_nm)
         self._source = path
         self._open(config, is_other)
 
@@ -244,9 +250,13 @@ class Window(QMainWindow):
         self.show_page(self.live)
         self.live.snap()
 
-    def _plan_region(self, region: Region) -> None:
+    def _plan_region(self, region: Rectangle) -> None:
         self.show_page(self.acquire)
         self.acquire.form.cover(region, self.rig.config)
+
+    def _measure_power(self) -> None:
+        self.show_page(self.calibrate)
+        self.calibrate.measure("power")
 
     def _new_rig(self) -> None:
         try:
@@ -258,7 +268,7 @@ class Window(QMainWindow):
         self.show_page(self.acquire)
         self.acquire.record()
 
-    def _show_plan(self, region: Region | None, levels_mw: tuple[float, ...]) -> None:
+    def _show_plan(self, region: Rectangle | None, levels_mw: tuple[float, ...]) -> None:
         self.live.view.outline("Grab", region, theme.ACCENT)
         self.calibrate.mark_levels(levels_mw)
 

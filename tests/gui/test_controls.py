@@ -81,9 +81,12 @@ def test_the_form_keeps_every_key_of_a_plan(user):
 def test_every_option_of_the_calibrate_command_has_a_control(user):
     options, others = user.window.calibrate.options, {"kind", "rig", "calibrations", "as_json"}
     in_dialogs = {key for kind in ("psf", "saturation") for key in FileOptions(kind).fields}
-    for name in inspect.signature(calibrate).parameters.keys() - others:
-        control = "geometry_of_dye" if name == "geometry" else name
-        assert name in in_dialogs or getattr(options, control).isVisibleTo(options)
+    by_hand = user.window.calibrate.by_hand
+    renamed = {"geometry": options.geometry_of_dye, "meter_in_place": by_hand.confirm}
+    renamed["ask"] = by_hand.reading
+    for name in inspect.signature(calibrate).parameters.keys() - others - in_dialogs:
+        control = renamed.get(name) or getattr(options, name)
+        assert control.isVisibleTo(control.parentWidget())
     assert user.window.acquire.advice.fields.keys() == csa_scope.Budget.model_fields.keys()
 
 

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QFileDialog, QMessageBox
 import csa_scope
 from csa_scope.gui.calibrate.options import FileOptions
 from gui_support import hurried
-from support import ROOT, quick_plan, rig_with
+from support import ROOT, bench_of, quick_plan, rig_with
 
 
 def test_no_number_in_the_header_is_cut(start, monkeypatch):
@@ -29,6 +29,29 @@ def test_no_number_in_the_header_is_cut(start, monkeypatch):
         assert bar.level.fontMetrics().horizontalAdvance(bar.level.text()) < bar.level.width()
 
 
+def test_live_csa_shows_its_top_level_and_counts_down_by_the_wall_clock(user):
+    window, seen = user.window, []
+    scope, run = window.rig.scope, user.bench.set_shutter
+    user.bench.set_shutter = lambda is_open: (is_open and seen.append(scope.beam), run(is_open))
+    user.plan(64, levels="0.3, 2")
+    user.click(window.live_csa)
+    user.until(lambda: "Live CSA, stops by itself in 4 min 59 s" in window.progress.text.text())
+    user.until(lambda: window.beam.power.text().endswith("α = 2"))
+    assert [beam.alpha for beam in seen] == pytest.approx([2] * len(seen))
+
+
+def test_the_top_level_is_shown_through_tracking_too():
+    with csa_scope.Microscope(rig_with()) as scope:
+        seen, bench = [], bench_of(scope)
+        run = bench.set_shutter
+        bench.set_shutter = lambda is_open: (is_open and seen.append(scope.beam), run(is_open))
+        scope.acquire(quick_plan(tracking={"focus": False}), "run")
+        assert [beam.power_mw for beam in seen] == [30, 30]
+        scope.snap(csa_scope.Scan(size_px=16))
+        assert seen[-1].power_mw < 3
+
+
+@pytest.mark.slow
 def test_export_writes_the_method_on_show_under_a_true_ending(user):
     with csa_scope.Microscope(rig_with()) as scope:
         scope.acquire(quick_plan(48, p_sat_mw=20), "run", reconstruct=False)
@@ -49,6 +72,7 @@ def test_export_writes_the_method_on_show_under_a_true_ending(user):
     assert not list(Path().glob("*.png"))
 
 
+@pytest.mark.slow
 def test_a_position_is_shown_only_once_it_is_reached_and_in_focus_only_there(start, calibrations):
     user = start(hurried(simulation={"defocus_um": 1.5}), calibrations)
     stage, focus = user.window.live.stage, user.window.live.stage.places[2]

@@ -180,17 +180,18 @@ def test_a_frozen_window_ends_its_live_scan(user, monkeypatch):
 
 def test_a_hand_held_meter_must_be_confirmed_each_time(start):
     user = start(hurried(meter={"placement": "sample", "ratio": 1}))
-    page = user.window.calibrate
+    page, dialog = user.window.calibrate, user.window.calibrate.by_hand
     user.click(user.window.focus)
     user.wait_idle()
-    assert "confirm that with “The meter's head is under" in user.message
-    user.tab("Calibrate")
-    user.click(page.options.meter_in_place)
-    user.click(page.cards["power"].measure)
-    user.until(lambda: page.cards["power"].state.text().startswith("Valid"))
-    user.click(page.cards["power"].measure)
-    user.wait_idle()
     assert "under the objective" in user.message
+    user.click(user.window.messages.measure)
+    assert not (dialog.start.isEnabled())
+    assert not (dialog.reading.isEnabled())
+    user.click(dialog.confirm)
+    user.click(dialog.start)
+    user.until(lambda: page.cards["power"].state.text().startswith("Valid") and dialog.isHidden())
+    user.click(page.cards["power"].measure)
+    assert (dialog.isVisible(), dialog.start.isEnabled()) == (True, False)
     assert user.bench.dose_mj == 0
     user.assert_dark()
 

@@ -13,6 +13,7 @@ from qtpy.QtWidgets import QLineEdit, QSplitter, QWidget
 import csa_scope
 from csa_scope.gui.acquire.advice_form import AdviceForm
 from csa_scope.gui.acquire.plan_form import PlanForm
+from csa_scope.gui.acquire.region_bar import RegionBar
 from csa_scope.gui.backend.background import Questions
 from csa_scope.gui.backend.job_queue import JobQueue
 from csa_scope.gui.backend.rig_link import RigLink, Task
@@ -20,7 +21,7 @@ from csa_scope.gui.widgets import dialogs, words
 from csa_scope.gui.widgets.fields import Note, Text, button, column, debounced, row, scrolling
 from csa_scope.gui.widgets.image_pane import ImagePane
 from csa_scope.gui.widgets.messages import Messages
-from csa_scope.gui.widgets.scan_view import Region, ScanView
+from csa_scope.gui.widgets.scan_view import Rectangle, ScanView
 
 if TYPE_CHECKING:
     from csa_scope.hardware.monitor import Picture
@@ -29,8 +30,9 @@ if TYPE_CHECKING:
 
 class AcquirePage(QSplitter):
     estimated = Signal(object, object)
-    """The plan's `Region` and its levels in mW, as far as they are known."""
-    stack_saved = Signal(Path, object)
+    """The plan's `Rectangle` and its levels in mW, as far as they are known."""
+    stack_saved = Signal(Path, Path, object)
+    """The folders of the run and of its step, which may be the same, and the stack."""
     finished = Signal()
     ended = Signal(Path)
     """However the run ended."""
@@ -62,14 +64,17 @@ class AcquirePage(QSplitter):
         )
         self.csa.hide()
         self.running_dose = Text()
+        self.regions = RegionBar(rig, messages, queue, self.form, self.folder.text)
+        self.regions.draw_on(self.view)
+        self.view.use("add")
         self.csa.view.setXLink(self.view.view)
         self.csa.view.setYLink(self.view.view)
         left, right = QWidget(), QWidget()
         column(left, self.form, row(self.load, self.save, self.resume), grow=self.form)
         left.setMinimumWidth(52 * self.fontMetrics().averageCharWidth())
         saving = row("Save in", self.folder, browse, "as", self.name)
-        images = row(self.view, self.csa)
-        parts = (self.cost, self.remarks, saving, images, self.running_dose)
+        images = row(self.regions.overview, self.view, self.csa)
+        parts = (self.cost, self.remarks, saving, images, self.running_dose, self.regions)
         column(right, *parts, grow=images).setContentsMargins(6, 2, 0, 0)
         self.addWidget(left)
         self.addWidget(right)
@@ -89,6 +94,7 @@ class AcquirePage(QSplitter):
         self.form.put(csa_scope.load_plan("demo").replace(scan=csa_scope.Scan()), follow=True)
         self.view.forget("Press Grab to record this plan.\nIts scan appears here.")
         self.csa.hide()
+        self.regions.overview.hide()
         self.running_dose.clear()
 
     def record(self) -> None:
@@ -165,7 +171,7 @@ class AcquirePage(QSplitter):
 
     def _lock(self) -> None:
         """While a plan is scanned, the form goes on showing that plan."""
-        for widget in (self.form, self.load, self.resume):
+        for widget in (self.form, self.regions, self.load, self.resume):
             widget.setEnabled(self._rig.job not in ("acquire", "live-csa"))
 
     def _show_dose(self) -> None:
@@ -192,7 +198,9 @@ class AcquirePage(QSplitter):
         scope = self._rig.scope
         if isinstance(event, csa_scope.StackSaved) and self._recording:
             self._has_result = True
-            self.stack_saved.emit(self._recording, event.index)
+            self.stack_saved.emit(self._recording, event.run, event.index)
+        elif isinstance(event, csa_scope.StepBegun):
+            self._messages.note(f"Recording {event.name} as {event.path}.")
         elif isinstance(event, csa_scope.Preview) and event.kind == "csa":
             picture = scope.picture() if scope else None
             if picture:  # which may be thinned out, so its pixels are not the result's
@@ -220,6 +228,7 @@ class AcquirePage(QSplitter):
             self._questions.withdraw("estimate")
             self._refused(error)
             return
+        self.regions.outline(plan)
         work = partial(csa_scope.estimate, plan, rig.config, calibrations=rig.folder)
         self._questions.ask("estimate", work, partial(self._show_cost, plan), self._refused)
 
@@ -236,8 +245,10 @@ class AcquirePage(QSplitter):
         first = ", ".join(words.CALIBRATIONS[kind] for kind in cost.calibrations_needed)
         remarks = [f"These calibrations come first: {first}."] * bool(first) + [*cost.warnings]
         self.remarks.say(words.plain(" ".join(remarks)), "warn" if cost.warnings else "dim")
-        region = Region(plan.scan.offset_um, *cost.field_um, plan.scan.rotation_deg)
-        self.estimated.emit(region, cost.powers_mw or ())
+        region = Rectangle(plan.scan.offset_um, *cost.field_um, plan.scan.rotation_deg)
+        self.estimated.emit(
+            None if plan.regions or plan.centre_um else region, cost.powers_mw or ()
+        )
 
     def _refused(self, error: BaseException) -> None:
         self.form.explain(self._rig.config, self._rig.p_sat_mw, error)

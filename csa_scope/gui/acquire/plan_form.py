@@ -1,17 +1,29 @@
 """A plan as fields. Every key of a plan file has one, so loading and saving loses nothing."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QPlainTextEdit, QTabWidget
+from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QMenu, QPlainTextEdit, QTabWidget
 
 import csa_scope
 from csa_scope.analysis import Psf
+from csa_scope.gui.acquire import as_text
+from csa_scope.gui.acquire.region_table import RegionTable
 from csa_scope.gui.acquire.series_form import ChannelsField, SeriesForm
+from csa_scope.gui.live.device_controls import Found
 from csa_scope.gui.live.scan_controls import least_dwell_us
 from csa_scope.gui.widgets import words
-from csa_scope.gui.widgets.fields import Choice, Form, NumberField, check_box, mark, scrolling
-from csa_scope.gui.widgets.scan_view import Region
+from csa_scope.gui.widgets.fields import (
+    Choice,
+    Form,
+    NumberField,
+    button,
+    check_box,
+    mark,
+    scrolling,
+)
+from csa_scope.gui.widgets.scan_view import Rectangle
 
 if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig
@@ -20,14 +32,22 @@ if TYPE_CHECKING:
 _CHOICES = ("mode", "order", "psf", "trigger")
 
 
+def pixel_nm_of(scan: csa_scope.Scan, config: "RigConfig") -> float:
+    if scan.zoom:
+        return 1e3 * config.galvos.field_um / scan.zoom / scan.size_px[1]
+    optics = config.optics
+    usual_nm = Psf.ideal(optics.na, optics.wavelength_nm, optics.photons).fwhm_nm / 8
+    return scan.pixel_nm or float(f"{usual_nm:.2g}")
+
+
 class PlanForm(QTabWidget):
     changed = Signal()
 
     def __init__(self) -> None:
         super().__init__()
-        self._live: Region | None = None
+        self._live: Rectangle | None = None
         self._conversions: dict[str, tuple[float, ...]] = {}
-        self.series = SeriesForm()
+        self.series, self.regions = SeriesForm(), RegionTable()
         forms = {
             "Stack": self._stack_form(),
             "Series": self.series,
@@ -42,6 +62,7 @@ class PlanForm(QTabWidget):
         for box in self.findChildren(QCheckBox):
             box.toggled.connect(self.changed)
         self.series.positions.textChanged.connect(self.changed)
+        self.regions.changed.connect(self.changed)
         self.follow.toggled.connect(self._follow)
         self.level_unit.activated.connect(self._convert_levels)
         self.scale_unit.activated.connect(self._convert_scale)
@@ -87,6 +108,9 @@ class PlanForm(QTabWidget):
         tip = "Of the scan in x and y, in µm."
         self._centre_note = form.add("Centre", tip, self.x_um, self.y_um, "µm")
         form.add("Rotation", "Of the scan, in degrees from x towards y.", self.rotation, "°")
+        self.place = NumberField("", blank="where the stage is", least=None)
+        tip = "Instead of the centre: x, y on the sample in µm. The stage moves if it must."
+        form.add("Place", tip, self.place, "µm")
         return form
 
     def _options_form(self) -> Form:
@@ -119,32 +143,50 @@ class PlanForm(QTabWidget):
         self.gain.setPlaceholderText("as it is")
         tip = "The first PMT's control voltage. Or several, as in: green = 0.7, red = 0.8"
         form.add("PMT gain", tip, self.gain, "V")
+        self.wavelength, self.devices = NumberField("", blank="as it is"), QLineEdit()
+        form.add("Wavelength", "The laser is tuned to it before the run.", self.wavelength, "nm")
+        self.devices.setPlaceholderText("as they are")
+        self.choose = button("Set", "Choose a setting of one of the rig's devices.", lambda: None)
+        self.choose.setMenu(QMenu(self.choose))
+        tip = 'They are set before the run, as in: wheel.Filter = "green", lamp.level = 3'
+        form.add("Devices", tip, self.devices, self.choose)
         triggers = {"None": None, "Before the run": "first", "Each time point": "each"}
         self.trigger, self.timeout = Choice("trigger", triggers), NumberField("timeout", most=1e6)
         tip = "Wait in the dark for a start trigger, for at most so many seconds."
         form.add("Trigger", tip, self.trigger, "within", self.timeout, "s")
         form.add_wide(self.two_way)
         form.add_wide(self.reconstruct)
+        self.name = QLineEdit()
+        form.add("Name", "A name to store with the run.", self.name)
         form.add("Note", "Text to store with the run.", self.note)
         return form
 
-    def plan(self) -> csa_scope.Plan:
+    def _scan(self) -> csa_scope.Scan:
+        is_placed = bool(self.place.text().strip())
         scan = {
             "size_px": (self.height_px.whole(), self.width_px.whole()),
             self.scale_unit.value(): self.scale.optional(),
             "dwell_us": self.dwell.value(),
-            "offset_um": (self.x_um.value(), self.y_um.value()),
+            "offset_um": (0, 0) if is_placed else (self.x_um.value(), self.y_um.value()),
             "rotation_deg": self.rotation.value(),
             "two_way": self.two_way.isChecked(),
         }
+        return csa_scope.Scan.parse(scan, "The scan")
+
+    def plan(self) -> csa_scope.Plan:
         by_default = not self.levels.text().strip() and self.level_unit.value() == "alphas"
         values: dict[str, object] = {
             self.level_unit.value(): None if by_default else self.levels.levels(self.level_unit),
-            "scan": scan,
+            "scan": self._scan(),
             "timepoints": self.repeats.whole(),
             "interval_s": self.interval.optional() or 0,
             "average": self.average.whole(),
-            "gain_v": self._gain(),
+            "gain_v": as_text.read_gain(gain) if (gain := self.gain.text().strip()) else None,
+            "name": self.name.text(),
+            "centre_um": self.place.values() if self.place.text().strip() else None,
+            "wavelength_nm": self.wavelength.optional(),
+            "devices": as_text.read_devices(self.devices.text()),
+            "regions": self.regions.values(),
             "trigger_timeout_s": self.timeout.value(),
             "p_sat_mw": self.p_sat.optional(),
             "reconstruct": self.reconstruct.isChecked(),
@@ -173,16 +215,17 @@ class PlanForm(QTabWidget):
             (self.interval, plan.interval_s or None),
             (self.p_sat, plan.p_sat_mw),
             (self.average, plan.average),
+            (self.wavelength, plan.wavelength_nm),
             (self.timeout, plan.trigger_timeout_s),
         ):
             field.put(value)
         for key in _CHOICES:
             getattr(self, key).put(getattr(plan, key))
-        gains = plan.gain_v if isinstance(plan.gain_v, dict) else {"": plan.gain_v}
-        parts = (
-            f"{name} = {v!r}".removeprefix(" = ") for name, v in gains.items() if v is not None
-        )
-        self.gain.setText(", ".join(parts))
+        self.gain.setText("" if plan.gain_v is None else as_text.write_gain(plan.gain_v))
+        self.name.setText(plan.name)
+        self.place.put_all(plan.centre_um or ())
+        self.devices.setText(as_text.write_devices(plan.devices))
+        self.regions.put(plan.regions)
         self.two_way.setChecked(scan.two_way)
         self.reconstruct.setChecked(plan.reconstruct)
         self.note.setPlainText(plan.note)
@@ -190,26 +233,46 @@ class PlanForm(QTabWidget):
         self.channels.put(plan)
         self._follow()
 
-    def _gain(self) -> float | dict[str, float] | None:
-        if "=" not in (text := self.gain.text().strip()):
-            return csa_scope.read_quantity(text) if text else None
-        pairs = (part.rpartition("=") for part in text.split(","))
-        return {name.strip(): csa_scope.read_quantity(volts) for name, _, volts in pairs}
+    def offer_devices(self, found: Found) -> None:
+        """List each setting's choices under *Set*, or else its present value."""
+        (menu := self.choose.menu()).clear()
+        for (name, key), (now, allowed) in found.items():
+            for value in allowed or ("" if now is None else now,):
+                text = f"{name}: {key} = {value}".replace("&", "&&")
+                menu.addAction(text, partial(self._set_device, name, key, value))
+        self.choose.setEnabled(bool(found))
 
-    def cover(self, live: Region, config: "RigConfig") -> None:
+    def _set_device(self, name: str, key: str, value: str | float) -> None:
+        try:
+            devices = csa_scope.Plan(devices=as_text.read_devices(self.devices.text())).devices
+        except csa_scope.InputError:
+            devices = {}
+        devices = {**devices, name: {**devices.get(name, {}), key: value}}
+        self.devices.setText(as_text.write_devices(devices))
+
+    def pixel_nm(self, config: "RigConfig") -> float:
+        """The plan's pixel size, or the usual one if its fields cannot be read."""
+        try:
+            scan = self._scan()
+        except csa_scope.InputError:
+            scan = csa_scope.Scan()
+        return float(f"{pixel_nm_of(scan, config):.4g}")
+
+    def cover(self, live: Rectangle, config: "RigConfig") -> None:
         """Take the live view's field. The pixel size stays, so the number of pixels changes."""
-        optics = config.optics
-        usual_nm = Psf.ideal(optics.na, optics.wavelength_nm, optics.photons).fwhm_nm / 8
-        pixel_nm = float(f"{self._conversions.get('pixel_nm', [usual_nm])[0]:.4g}")
+        pixel_nm = self.pixel_nm(config)
         self.scale_unit.put("pixel_nm")
         self.scale.put(pixel_nm)
-        self.width_px.put(max(1, round(1e3 * live.width / pixel_nm)))
-        self.height_px.put(max(1, round(1e3 * live.height / pixel_nm)))
+        for field, side in zip(
+            (self.height_px, self.width_px), live.size_px(pixel_nm), strict=True
+        ):
+            field.put(side)
+        self.place.clear()
         self.follow.setChecked(True)
         self.aim(live)
         self.setCurrentIndex(0)
 
-    def aim(self, live: Region) -> None:
+    def aim(self, live: Rectangle) -> None:
         self._live = live
         self._follow()
 

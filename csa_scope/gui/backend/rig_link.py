@@ -22,10 +22,11 @@ if TYPE_CHECKING:
     from csa_scope.sequencer.planning.validity import CalibrationStatus
 
 Job = Literal[
-    "connect", "live", "live-csa", "move", "focus", "snap", "park", "calibrate", "acquire"
-]
+    "connect", "live", "live-csa", "move", "tune", "focus", "snap", "park",
+    "align", "calibrate", "acquire"
+]  # fmt: skip
 FROZEN_S = 5.0
-"""A live scan ends if the window, and so its STOP button, has not answered for this long."""
+"""A live scan or an alignment ends if the window, and so STOP, has not answered for this long."""
 _DARKENING_S, _CLOSING_S = 0.05, 15.0
 
 
@@ -50,6 +51,8 @@ class RigLink(QObject):
     happened = Signal(object)
     """An event of the running task."""
     calibrations_changed = Signal()
+    disturbed = Signal()
+    """The rig is free after a task that may have moved or set anything."""
 
     def __init__(
         self,
@@ -69,7 +72,7 @@ class RigLink(QObject):
         self._messages, self._questions = messages, questions
         self._courier = Courier(self)
         self._waiting: deque[Task] = deque()
-        self._stopping = False
+        self._stopping = self._is_disturbed = False
         self._thread: threading.Thread | None = None
         self._answered_s = time.monotonic()
         for period_ms, call in ((500, self._answer), (20_000, self.read_calibrations)):
@@ -175,6 +178,7 @@ class RigLink(QObject):
     def _advance(self) -> None:
         if self._waiting and not self.running:
             self.running = task = self._waiting.popleft()
+            self._is_disturbed |= task.job in ("connect", "calibrate", "acquire")
             self._answer()
             if self.scope:
                 self.scope.release()
@@ -185,6 +189,9 @@ class RigLink(QObject):
                 target=self._perform, args=(task, future), name="csa-rig", daemon=True
             )
             self._thread.start()
+        elif self._is_disturbed and self.scope and not (self.running or self.lost):
+            self._is_disturbed = False
+            self.disturbed.emit()
         self.changed.emit()
 
     def _perform(self, task: Task, future: Future[Any]) -> None:
@@ -197,27 +204,28 @@ class RigLink(QObject):
 
     def _done(self, task: Task, value: Any) -> None:
         self.running, self._stopping, self.lost = None, False, False
-        self._follow_gain()
+        self._follow_config()
         task.done(value)
         self._advance()
 
     def _failed(self, task: Task, error: BaseException) -> None:
         asked_for = self._stopping and isinstance(error, csa_scope.Cancelled)
         self.running, self._stopping = None, False
-        self._follow_gain()
+        self._follow_config()
         self.lost = isinstance(error, csa_scope.DeviceError)
         if not asked_for:
             self._waiting = deque(task for task in self._waiting if task.job == "connect")
             if isinstance(error, csa_scope.Cancelled):
-                self._messages.warn("The live scan was stopped, because the window had frozen.")
+                self._messages.warn("The beam was turned off, because the window had frozen.")
             else:
                 self._messages.fail(error)
         task.failed(error)
         self._advance()
 
-    def _follow_gain(self) -> None:
+    def _follow_config(self) -> None:
+        """Take up a new gain or wavelength, and the calibrations that go with it."""
         connecting = any(task.job == "connect" for task in self._waiting)
-        if self.scope and not connecting and self.scope.config.gain != self.config.gain:
+        if self.scope and not connecting and self.scope.config != self.config:
             self.config = self.scope.config
             self.read_calibrations()
 
@@ -227,7 +235,8 @@ class RigLink(QObject):
     def _hear(self, event: object) -> None:
         """Called on the microscope's event thread."""
         task, scope = self.running, self.scope
-        if task and scope and task.is_live and time.monotonic() - self._answered_s > FROZEN_S:
+        is_endless = task and (task.is_live or task.job == "align")
+        if scope and is_endless and time.monotonic() - self._answered_s > FROZEN_S:
             scope.cancel()
         if not (isinstance(event, csa_scope.Preview) and event.kind == "raw"):  # see `picture`
             self._courier.post(partial(self._pass_on, event))

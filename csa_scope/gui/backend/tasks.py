@@ -125,7 +125,7 @@ def compare(request: Request, keep: bool, send: Callable[[object], None]) -> Non
     result = _latest.get(request.whole) if request != request.whole else None
     _latest.clear()
     result = result or request.whole.solve(evidence=request.at_resolution, preview=preview)
-    run = csa_scope.open_run(request.paths[0]) if keep else None
+    run = csa_scope.open_run(request.paths[0]).steps[0] if keep else None
     if run:
         csa_scope.keep_result(run, result)
     planes = None
@@ -158,7 +158,7 @@ def list_stacks(request: Request, send: object) -> tuple[list[csa_scope.StackInd
     first = [i for i in indices if i._replace(plane=0) == indices[0]]
     if not (request.is_run and first[1:]):
         return indices, 0
-    run = csa_scope.open_run(request.paths[0])
+    run = csa_scope.open_run(request.paths[0]).steps[0]
     figures = [analysis.focus_figure(run.stack(*i).sum(axis=0)) for i in first]  # type: ignore[arg-type]
     return indices, indices.index(first[int(np.argmax(figures))])
 
@@ -183,6 +183,10 @@ def write(
 
 def stitch(path: Path, send: object) -> "Mosaic":
     return csa_scope.stitch(path, overwrite=True)
+
+
+def overview(path: Path, send: object) -> "tuple[Array, csa_scope.FieldOfView]":
+    return csa_scope.read_overview(path)
 
 
 def describe(path: Path, send: object) -> dict[str, Any]:

@@ -31,31 +31,20 @@ class CalibrationOptions(QWidget):
     def __init__(self, ask_file: Callable[[], None]) -> None:
         super().__init__()
         # Nothing here but the geometry has a name, so nothing else is remembered.
-        self.meter_in_place = check_box(
-            "",
-            "The meter's head is under the objective",
-            "In place of the sample. The sweep goes up to the rig's full power.",
-        )
         tip = "Untick it if you have focused by hand, or if the sample has no sharpest plane."
         self.autofocus = check_box("", "Find the focus first", tip, True)
         self.file = button("From a file…", "Use your own table, or image of beads.", ask_file)
         self.geometry_of_dye = Choice("geometry", _GEOMETRIES)
         self.geometry_of_dye.setToolTip("The shape of the dye.")
-        first = row("Measure on", self.geometry_of_dye, self.autofocus, self.file, None)
-        column(self, first, self.meter_in_place)
+        column(self, row("Measure on", self.geometry_of_dye, self.autofocus, self.file, None))
 
     def show_for(self, kind: str, config: "RigConfig") -> None:
         self.geometry_of_dye.setEnabled(kind == "saturation")
         self.file.setEnabled(kind in _FOR_FILES)
         self.autofocus.setEnabled(config.can_focus)
-        by_hand = config.meter is not None and not config.has_pick_off
-        self.meter_in_place.setEnabled(kind == "power" and by_hand)
 
     def for_measuring(self, kind: str) -> dict[str, Any]:
         options: dict[str, Any] = {"autofocus": self.autofocus.isChecked()}
-        if kind == "power":  # a confirmation holds for one sweep
-            options["meter_in_place"] = self.meter_in_place.isChecked()
-            self.meter_in_place.setChecked(False)
         if kind == "saturation":
             options["geometry"] = self.geometry_of_dye.value()
         return options

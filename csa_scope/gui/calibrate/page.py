@@ -15,6 +15,7 @@ from csa_scope.arrays import Array
 from csa_scope.gui.backend.rig_link import RigLink, Task
 from csa_scope.gui.calibrate.options import CalibrationOptions, FileOptions
 from csa_scope.gui.calibrate.plots import CalibrationPlots, headline
+from csa_scope.gui.live.held_beam import PowerDialog
 from csa_scope.gui.widgets import dialogs, theme, words
 from csa_scope.gui.widgets.fields import Note, Text, button, column, row, scrolling
 from csa_scope.gui.widgets.messages import Messages
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from csa_scope.sequencer.planning.validity import CalibrationStatus
 
 _PURPOSES = {
-    "power": "Which AOM drive gives which power at the sample. The meter reads a sweep of it.",
+    "power": "Which AOM drive gives which power at the sample. A meter reads a sweep of it.",
     "dark": "What the detectors read without light. It is taken again before every run.",
     "phase": "How far the mirrors lag, so that lines scanned in both directions coincide.",
     "psf": "The shape of the focus, from beads at low power. Without beads, use the survey.",
@@ -100,8 +101,9 @@ class CalibratePage(QSplitter):
         )
         tip = "P_sat and the PSF from a short stack of the sample in view."
         self.survey = button("Survey the sample (needs no beads)", tip, self._survey)
-        self.cards = {kind: Card(kind, partial(self._measure, kind)) for kind in _KINDS}
+        self.cards = {kind: Card(kind, partial(self.measure, kind)) for kind in _KINDS}
         self.plots, self.options = CalibrationPlots(), CalibrationOptions(self._ask_file)
+        self.by_hand = PowerDialog(self, rig, messages)
         self.title, self.purpose, self.remarks = Text(), Note(lines=1), Note()
         left, right = QWidget(), QWidget()
         column(left, self.all, *self.cards.values(), self.survey).addStretch(1)
@@ -217,10 +219,13 @@ class CalibratePage(QSplitter):
         options = self.options.for_measuring(kind)
         return Task("calibrate", lambda scope: scope.calibrate(kind, **options))
 
-    def _measure(self, kind: "Kind") -> None:
+    def measure(self, kind: "Kind") -> None:
         self._messages.dismiss()
         self.select(kind)
-        self._rig.start(self._task(kind))
+        if kind == "power" and not self._rig.config.has_pick_off:
+            self.by_hand.open()
+        else:
+            self._rig.start(self._task(kind))
 
     def _measure_missing(self) -> None:
         self._messages.dismiss()

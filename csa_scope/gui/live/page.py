@@ -11,14 +11,16 @@ from qtpy.QtWidgets import QButtonGroup, QGroupBox, QPushButton, QSplitter, QWid
 import csa_scope
 from csa_scope.gui.backend.rig_link import RigLink, Task
 from csa_scope.gui.live.contrast import Contrast
+from csa_scope.gui.live.device_controls import DeviceControls
+from csa_scope.gui.live.held_beam import AlignDialog
 from csa_scope.gui.live.read_out import ReadOut
 from csa_scope.gui.live.scan_controls import LiveControls
 from csa_scope.gui.live.stage_controls import StageControls
 from csa_scope.gui.widgets import theme, words
 from csa_scope.gui.widgets.fields import (
     Form,
+    Note,
     NumberField,
-    Text,
     button,
     column,
     debounced,
@@ -28,7 +30,7 @@ from csa_scope.gui.widgets.fields import (
 )
 from csa_scope.gui.widgets.messages import Messages
 from csa_scope.gui.widgets.plots import make_plot
-from csa_scope.gui.widgets.scan_view import Region, ScanView
+from csa_scope.gui.widgets.scan_view import Rectangle, ScanView
 
 if TYPE_CHECKING:
     from csa_scope.hardware.monitor import Picture
@@ -36,7 +38,8 @@ if TYPE_CHECKING:
 
 _TOOLS = {
     "pan": ("Pan", "Drag to move the scan, and turn the wheel to zoom it."),
-    "region": ("Region", "Drag a rectangle to scan just that."),
+    "region": ("Zoom to", "Drag a rectangle to scan just that."),
+    "add": ("Add region", "Drag a rectangle to add it to the plan's regions."),
     "park": ("Park", "Click to light that one spot briefly, at the live power."),
     "inspect": ("Inspect", "Drag and turn the wheel to look closer. The scan stays as it is."),
 }
@@ -45,7 +48,7 @@ NO_IMAGE = "No image yet.\nPress Focus to scan the sample at low power."
 
 class LivePage(QSplitter):
     aimed = Signal(object)
-    """The live scan's new `Region`."""
+    """The live scan's new `Rectangle`."""
     region_wanted = Signal(object)
 
     def __init__(self, rig: RigLink, messages: Messages, next_path: Callable[[str], Path]) -> None:
@@ -56,8 +59,13 @@ class LivePage(QSplitter):
         self.view, self.controls = ScanView(), LiveControls(rig)
         self.contrast = Contrast(self._set_gain)
         self.stage = StageControls(rig, self.between_frames)
+        self.view.view.steers = True
+        self.devices = DeviceControls(rig, self.between_frames)
+        self.alignment = AlignDialog(self, rig, messages, self.controls.scan)
+        tip = "Hold the beam on with no sample in place, to align it."
+        self.align = button("Align…", tip, self.alignment.open)
         self.stage.centre_um = lambda: self.view.shown.centre if self.view.shown else (0.0, 0.0)
-        self.read_out, self._tool_tip = ReadOut(self.view), Text(tone="dim")
+        self.read_out, self._tool_tip = ReadOut(self.view), Note(lines=2)
         self.exposure = NumberField("exposure")
         self.trace = make_plot("Time (ms)", "Signal")
         self.trace.setFixedHeight(100)
@@ -74,9 +82,10 @@ class LivePage(QSplitter):
             made.setCheckable(True)
             group.addButton(made)
         left, middle, right = QWidget(), QWidget(), QWidget()
-        column(left, _box("Scan", self.controls), self._park_box).addStretch(1)
-        self._tool_tip.setMinimumWidth(1)
-        top = row(*self.tools.values(), self._tool_tip, None)
+        boxes = _box("Scan", self.controls), self._park_box, _box("Light path", self.devices)
+        column(left, *boxes).addStretch(1)
+        top = row(*self.tools.values(), self._tool_tip, self.align)
+        top.setStretchFactor(self._tool_tip, 1)
         column(middle, top, self.view, self.read_out, grow=self.view)
         column(right, _box("Stage", self.stage), _box("Detector", self.contrast)).addStretch(1)
         for index, part in enumerate((scrolling(left), middle, scrolling(right))):
@@ -213,7 +222,7 @@ class LivePage(QSplitter):
         )
 
     def _apply(self) -> None:
-        region: Region | None = None
+        region: Rectangle | None = None
         self.read_out.forget_best()
         self._refused(None)
         try:
@@ -238,7 +247,7 @@ class LivePage(QSplitter):
 
     def _use(self, tool: str) -> None:
         self.view.use(tool)
-        self._tool_tip.setText(_TOOLS[tool][1])
+        self._tool_tip.say(_TOOLS[tool][1])
         self._park_box.setVisible(tool == "park")
 
     def _park(self, x_um: float, y_um: float) -> None:

@@ -21,7 +21,7 @@ from csa_scope.gui.widgets.fields import (
     check_box,
     mark,
 )
-from csa_scope.gui.widgets.scan_view import Region
+from csa_scope.gui.widgets.scan_view import Rectangle
 
 if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig
@@ -107,10 +107,10 @@ class LiveControls(Form):
         self.two_way.setChecked(False)
         self.changed.emit()
 
-    def region(self) -> Region:
+    def region(self) -> Rectangle:
         scan, width = self.scan(), self._rig.config.galvos.field_um / self.zoom.value()
         height = width * scan.size_px[0] / scan.size_px[1]
-        return Region(scan.offset_um, width, height, scan.rotation_deg)
+        return Rectangle(scan.offset_um, width, height, scan.rotation_deg)
 
     def scan(self) -> csa_scope.Scan:
         config, shape, side = self._rig.config, self.shape.value(), self.pixels.value()
@@ -158,7 +158,7 @@ class LiveControls(Form):
         self.y_um.put(round(y_um, 2))
         self.changed.emit()
 
-    def frame(self, region: Region) -> None:
+    def frame(self, region: Rectangle) -> None:
         self.zoom.put(float(f"{self._rig.config.galvos.field_um / region.width:.3g}"))
         self.shape.put(float(f"{region.height / region.width:.2g}"))
         self.rotation.put(region.rotation_deg)

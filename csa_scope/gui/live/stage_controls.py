@@ -26,7 +26,6 @@ class StageControls(Form):
         super().__init__()
         self._rig, self._run = rig, run
         self._position: Position = _UNKNOWN
-        self._may_have_moved = False
         self.places = [Reading(partial(self._go, axis)) for axis in range(3)]
         self.step = NumberField("stage_step", 5, most=1e4)
         self.focus_step = NumberField("focus_step", 0.5, most=_LARGEST_FOCUS_MOVE_UM)
@@ -54,6 +53,7 @@ class StageControls(Form):
         self.add_wide(*self.ends.values())
         self.centre_um: Callable[[], tuple[float, float]] = lambda: (0.0, 0.0)
         """Where in the field the autofocus looks."""
+        rig.disturbed.connect(self.read)
         rig.changed.connect(self._enable)
 
     def read(self, then: Callable[[Position], object] = lambda position: None) -> None:
@@ -94,10 +94,6 @@ class StageControls(Form):
         if self._rig.job == "connect":
             self._show(_UNKNOWN)
             self.foot.say("")
-        self._may_have_moved |= self._rig.job in ("connect", "calibrate", "acquire")
-        if self._may_have_moved and free and not (self._rig.running or self._rig.lost):
-            self._may_have_moved = False
-            self.read()
         for axis, place in enumerate(self.places):
             present = (config.focus if axis == 2 else config.stage) is not None
             for widget in (place, self.buttons[axis, -1], self.buttons[axis, 1]):

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from csa_scope.storage.run.reader import Run
 
 _ENDINGS = {"running": "Recording", "cancelled": "Stopped", "failed": "Ended early"}
-_ENDINGS["interrupted"] = "Ended early"
+_ENDINGS |= {"interrupted": "Ended early", "complete": ""}
 
 
 @dataclass(eq=False)
@@ -39,6 +39,8 @@ class Entry:
     wish: Job | None = None
     run: "Run | None" = None
     """As it stood when it was last looked at."""
+    whole: Path | None = None
+    """The run of steps that it is one of."""
 
     @property
     def z_step_nm(self) -> float | None:
@@ -68,27 +70,43 @@ class Entries(QObject):
         super().__init__(parent)
         self._queue, self._messages = queue, messages
         self.all: list[Entry] = []
+        self._endings: dict[Path, str] = {}
+        """How each run stands, in words. Nothing if it is complete."""
 
     def find(self, paths: tuple[Path, ...]) -> Entry | None:
         return next((entry for entry in self.all if entry.request.paths == paths), None)
 
     def open_run(self, path: Path) -> Entry:
+        """List a run, or each of its steps. Returns the first, which is solved at once."""
         run = csa_scope.open_run(path)  # so that a damaged one is not listed
-        entry = self.find((path,)) or self._add(Entry(path.name, Request((path,)), True))
-        entry.run = run
-        self.begin(entry)
-        return entry
+        if not run.steps:
+            raise csa_scope.InputError(f"{path} has no steps.")
+        self._endings[path] = _ENDINGS[run.status]
+        first, *others = (self._of_step(path, step) for step in run.steps)
+        for entry in others:
+            entry.indices, entry.comparison, entry.problem = [], None, ""
+        self.begin(first)
+        return first
 
     def ended(self, path: Path) -> None:
         """A recording has ended: note how, show a z-stack's sharpest plane, and stitch tiles."""
-        if entry := self.find((path,)):
-            with suppress(csa_scope.InputError):  # its jobs will say so
-                entry.run = run = csa_scope.open_run(path)
-                if entry.follows and run.info.planes_um[1:] and not run.info.volume:
-                    self.begin(entry, first=False)
-                if run.is_mosaic and run.status == "complete":
-                    self._stitch(entry, path)
-            self.changed.emit(entry)
+        with suppress(csa_scope.InputError):  # its jobs will say so
+            self._endings[path] = _ENDINGS[(whole := csa_scope.open_run(path)).status]
+            for run in whole.steps:
+                if entry := self.find((run.path,)):
+                    entry.run = run
+                    if entry.follows and run.info.planes_um[1:] and not run.info.volume:
+                        self.begin(entry, first=False)
+                    if run.is_mosaic and run.status == "complete":
+                        self._stitch(entry, run.path)
+                    self.changed.emit(entry)
+
+    def _of_step(self, path: Path, step: "Run") -> Entry:
+        whole = None if step.path == path else path
+        new = Entry(step.name if whole else path.name, Request((step.path,)), True, whole=whole)
+        entry = self.find((step.path,)) or self._add(new)
+        entry.run = step
+        return entry
 
     def begin(self, entry: Entry, first: bool = True, **changes: Any) -> None:
         """Find its stacks, and show one. Unless `first`, that waits for its other jobs."""
@@ -112,12 +130,17 @@ class Entries(QObject):
         self._submit(entry, "Reading", tasks.describe, paths[0], done=described, first=True)
         return entry
 
-    def recorded(self, path: Path, index: csa_scope.StackIndex) -> Entry:
-        """A stack has just been saved: solve it, and keep the result in its run."""
-        request = Request((path,), index=index)
-        entry = self.find((path,)) or self._add(Entry(path.name, request, True, follows=True))
-        if not entry.run or entry.run.status != "running":
-            entry.run = csa_scope.open_run(path)
+    def recorded(self, path: Path, step: Path, index: csa_scope.StackIndex) -> Entry:
+        """A stack has just been saved: solve it, and keep the result in its run or its step."""
+        request, is_new = Request((step,), index=index), path not in self._endings
+        self._endings[path] = _ENDINGS["running"]
+        if not self.find((step,)):  # a resumed run has earlier steps too
+            for run in csa_scope.open_run(path if is_new else step).steps:
+                self._of_step(path, run)
+        entry = self.find((step,))
+        assert entry is not None
+        if not entry.indices:
+            entry.request, entry.follows = request, True
         if not entry.indices or index > entry.indices[-1]:
             entry.indices.append(index)
         self._compare(entry, "Solving", request, keep=True)
@@ -137,18 +160,23 @@ class Entries(QObject):
             for warning in warnings:
                 self._messages.warn(f"Wrote {path}. {warning}")
 
-        arguments = entry.request, what, method, path
+        source = Request((entry.whole,)) if entry.whole and what == "raw" else entry.request
+        arguments = source, what, method, path
         self._submit(entry, "Writing", tasks.write, *arguments, done=done, failed=self._not_written)
 
-    def state(self, entry: Entry) -> str:
+    def state(self, entry: Entry | Path) -> str:
+        if isinstance(entry, Path):
+            return self._endings[entry]
         if jobs := self._queue.of(entry):
             is_running = jobs[0] is self._queue.running
             waiting = f", {len(jobs) - 1} waiting" if jobs[1:] else ""
             return f"{jobs[0].label}…{waiting}" if is_running else f"Waiting ({len(jobs)})"
         if entry.problem or entry.cancelled:
             return "Failed" if entry.problem else "Cancelled"
-        if entry.run and entry.run.status != "complete":
-            return _ENDINGS[entry.run.status]
+        if ending := self._endings.get(entry.request.paths[0]):
+            return ending
+        if entry.whole and not entry.indices:
+            return ""
         return "Needs settings" if entry.needs_settings else "Done"
 
     def _add(self, entry: Entry) -> Entry:

@@ -45,7 +45,7 @@ _LOWEST = "Lowest clear level"
 _OUTPUTS = {
     "image": ("Export image…", "The method on show, or else CSA, as OME-TIFF.", "_{}", ".ome.tif"),
     "all": ("Export all…", "The same for every stack, in one file.", "_all_{}", ".ome.tif"),
-    "raw": ("Export raw…", "The run's raw frames as OME-TIFF, for Fiji.", "_raw", ".ome.tif"),
+    "raw": ("Export raw…", "The whole run's raw frames, as OME-TIFF for Fiji.", "_raw", ".ome.tif"),
     "report": ("Report…", "An HTML page with the figures and a methods text.", "_report", ".html"),
 }
 
@@ -59,6 +59,8 @@ class ResultsPage(QSplitter):
         self.entries = Entries(self, queue, messages)
         self.current: Entry | None = None
         self._drawn: Comparison | None = None
+        self._items: dict[Entry | Path, QTreeWidgetItem] = {}
+        """A run of steps has a line of its own, above theirs."""
         self.view, self.form = ComparisonView(), ImportForm(self._reconstruct)
         self.pages = QStackedWidget()
         self.pages.addWidget(self._comparison_side())
@@ -199,19 +201,25 @@ class ResultsPage(QSplitter):
             self._edit()
 
     def _select(self, entry: Entry) -> None:
-        if item := self.list.topLevelItem(self.entries.all.index(entry)):
-            self.list.setCurrentItem(item)
+        self.list.setCurrentItem(self._items[entry])
 
     def _added(self, entry: Entry) -> None:
-        self.list.addTopLevelItem(QTreeWidgetItem([entry.name, ""]))
+        if (whole := entry.whole) and whole not in self._items:
+            self._items[whole] = heading = QTreeWidgetItem(self.list, [whole.name, ""])
+            heading.setFlags(Qt.ItemFlag.ItemIsEnabled)
+            heading.setExpanded(True)
+        above = self._items[whole] if whole else self.list.invisibleRootItem()
+        self._items[entry] = QTreeWidgetItem(above, [entry.name, ""])
 
-    def recorded(self, path: Path, index: csa_scope.StackIndex) -> None:
-        entry = self.entries.recorded(path, index)
+    def recorded(self, path: Path, step: Path, index: csa_scope.StackIndex) -> None:
+        entry = self.entries.recorded(path, step, index)
         if len(entry.indices) == 1:
             self._select(entry)
 
     def _picked(self, item: QTreeWidgetItem) -> None:
-        earlier, entry = self.current, self.entries.all[self.list.indexOfTopLevelItem(item)]
+        earlier, entry = self.current, next(k for k, its in self._items.items() if its is item)
+        if isinstance(entry, Path):
+            return
         self.current, self._drawn = entry, None
         for other in self.entries.all:  # a long day's images would fill the memory
             if other not in (earlier, entry):
@@ -221,7 +229,7 @@ class ResultsPage(QSplitter):
         if entry.needs_settings:
             self._edit()
         elif not (entry.comparison or entry.problem or self._queue.of(entry)):
-            self.entries.solve(entry)
+            (self.entries.solve if entry.indices else self.entries.begin)(entry)
         self._changed(entry)
 
     def _changed(self, entry: Entry) -> None:
@@ -272,9 +280,8 @@ class ResultsPage(QSplitter):
             self.view.show_converging(state)
 
     def _show_states(self) -> None:
-        for index, listed in enumerate(self.entries.all):
-            if item := self.list.topLevelItem(index):
-                item.setText(1, self.entries.state(listed))
+        for listed, item in self._items.items():
+            item.setText(1, self.entries.state(listed))
         entry = self.current
         self.cancel.setEnabled(bool(entry and self._queue.of(entry)))
         self.settings.setEnabled(entry is not None)
@@ -357,11 +364,12 @@ class ResultsPage(QSplitter):
     def _ask_output(self, what: str) -> None:
         if entry := self.current:
             label, _, ending, suffix = _OUTPUTS[what]
-            source, key = entry.request.paths[0], self.only.value() or "csa"
-            suggestion = source.with_name(source.name.split(".")[0] + ending.format(key) + suffix)
+            source, key = entry.whole or entry.request.paths[0], self.only.value() or "csa"
+            step = f"_{entry.request.paths[0].name}" if entry.whole and what != "raw" else ""
+            name = source.name.split(".")[0] + step + ending.format(key) + suffix
             method = entry.comparison.panels[key].method if entry.comparison else None
             write = partial(self.entries.write, entry, what, method)
-            dialogs.ask_new_file(self, label.rstrip("…"), suggestion, suffix, write)
+            dialogs.ask_new_file(self, label.rstrip("…"), source.with_name(name), suffix, write)
 
 
 def _count(box: QSpinBox, number: int, count: int) -> None:

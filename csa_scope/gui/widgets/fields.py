@@ -98,7 +98,7 @@ class NumberField(QLineEdit):
         self.put_all(() if value is None else (value,))
 
     def put_all(self, values: tuple[float, ...]) -> None:
-        self.setText(", ".join(repr(float(value)).removesuffix(".0") for value in values))
+        self.setText(words.exactly(values))
         self.setCursorPosition(0)
 
     def optional(self) -> float | None:

@@ -26,7 +26,13 @@ class Messages(QFrame):
         self.log.setMaximumBlockCount(5000)
         self.log.setMinimumHeight(36)
         self.text = Note()
-        layout = row(self.text, button("Dismiss", "Hide this. The log keeps it.", self.dismiss))
+        self.measure = button(
+            "Measure the power…", "With a meter under the objective.", self.dismiss
+        )
+        """The way out, for an error that asks for a power table."""
+        layout = row(
+            self.text, self.measure, button("Dismiss", "Hide this. The log keeps it.", self.dismiss)
+        )
         layout.setStretch(0, 1)
         layout.setContentsMargins(8, 1, 4, 1)
         self.setLayout(layout)
@@ -49,6 +55,9 @@ class Messages(QFrame):
         if isinstance(error, csa_scope.BeamMayBeOn) or not self._warns_of_beam:
             self._warns_of_beam = isinstance(error, csa_scope.BeamMayBeOn)
             self._show(words.explain(error), "strip-bad")
+            self.measure.setVisible(
+                bool({"meter_in_place", "ask"} & {*getattr(error, "settings", ())})
+            )
 
     def dismiss(self) -> None:
         self._warns_of_beam = False
@@ -58,6 +67,7 @@ class Messages(QFrame):
 
     def _show(self, text: str, tone: str) -> None:
         self.text.say(" ".join(text.split()), "")
+        self.measure.hide()
         set_tone(self, tone)
         self.shown.emit(True)
         self.show()

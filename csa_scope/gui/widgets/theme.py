@@ -12,7 +12,7 @@ _SHEET = f"""
 QToolTip {{ color: {TEXT}; background: {PANEL}; border: 1px solid {LINE}; padding: 4px; }}
 QGroupBox {{ border: 1px solid {LINE}; border-radius: 4px; margin-top: 9px; padding-top: 4px; }}
 QGroupBox::title {{ subcontrol-origin: margin; left: 8px; padding: 0 4px; color: {DIM}; }}
-QLineEdit, QPlainTextEdit, QTreeWidget {{
+QLineEdit, QPlainTextEdit, QTreeWidget, QTableWidget {{
     background: {WELL}; border: 1px solid {LINE}; border-radius: 3px; padding: 2px; }}
 QLineEdit:focus {{ border-color: {ACCENT}; }}
 QLineEdit:disabled {{ background: {BACK}; }}

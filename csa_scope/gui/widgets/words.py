@@ -1,5 +1,6 @@
 """Quantities and errors as the window words them."""
 
+import math
 import re
 
 import csa_scope
@@ -14,7 +15,6 @@ CALIBRATIONS = {
 }
 FIELDS = {
     "file": "From a file…",
-    "meter_in_place": "The meter's head is under the objective",
     "geometry": "Measure on",
     "autofocus": "Find the focus first",
     "signal_column": "Signal",
@@ -44,6 +44,7 @@ FIELDS = {
 }
 """The field that stands for each setting that a message may name."""
 _REMEDIES = {
+    r"(?:with|confirm) ‹(?:ask|meter_in_place)›": "with “Measure” on the Calibrate tab",
     r"‹alphas› or ‹powers_mw›": "‹alphas›",
     r"([Rr])un `(?:csa-scope )?calibrate (\w+)`": r"\1un the \2 calibration",
     r", or pass ‹overwrite›": "",
@@ -117,6 +118,16 @@ def energy(millijoules: float) -> str:
 def number(value: float) -> str:
     """Three digits, without an exponent up to a million."""
     return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+def exactly(values: float | tuple[float, ...]) -> str:
+    """Numbers with all their digits, for a field that is read again."""
+    values = values if isinstance(values, tuple) else (values,)
+    return ", ".join(repr(float(value)).removesuffix(".0") for value in values)
+
+
+def left(seconds: float) -> str:
+    return duration(max(math.ceil(seconds), 0))
 
 
 def numbers(values: tuple[float, ...]) -> str:

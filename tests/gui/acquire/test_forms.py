@@ -29,7 +29,16 @@ UNUSUAL = {
         "two_way": True,
     },
 }
+DEVICES = {
+    "wheel": {"Label": 'G"F\\P, é = 1'},
+    "a.b c": {"on": True, "x.y": 3, "z": 1e-7, "n": "3"},
+}
+REGION = {"name": " a ", "centre_um": [1 / 3, -2, 5], "size_px": [30, 70], "pixel_nm": 55.5}
+REGION |= {"dwell_us": 7, "rotation_deg": 0, "powers_mw": [1, 2], "p_sat_mw": 9, "gain_v": 0}
 SERIES = [
+    {"name": "<b>", "wavelength_nm": 920, "devices": DEVICES, "centre_um": [1e-7, -2]},
+    {"regions": [REGION, {}, {"size_px": 40, "alphas": [1], "wavelength_nm": 920.5}]},
+    {"regions": [{"devices": DEVICES, "gain_v": {"green": 0.5, "red": 0.25}}]},
     {
         "sequence": {
             "stage_positions": [{"x": 1e-7, "y": -2, "name": "a # b"}, [3, 4, 5]],
@@ -152,6 +161,7 @@ def test_it_fits_a_small_screen_and_every_control_has_a_tooltip(start):
     for kind in (QAbstractButton, QComboBox, QLineEdit, QAbstractSlider):
         for widget in window.centralWidget().findChildren(kind):
             own = not type(widget.parent()).__name__.endswith(("TabBar", "SpinBox"))
+            own = own and not widget.objectName().startswith("qt_table")
             if own and type(widget).__name__ not in ("QScrollBar", "QToolButton"):
                 assert widget.toolTip(), widget
 

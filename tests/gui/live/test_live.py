@@ -3,7 +3,7 @@ import pytest
 from qtpy.QtCore import Qt
 from scipy import ndimage
 
-from csa_scope.gui.widgets.scan_view import Region
+from csa_scope.gui.widgets.scan_view import Rectangle
 from gui_support import LEFT, hurried
 from support import STEADY, record_outputs
 
@@ -151,6 +151,6 @@ def test_channels_contrast_and_clipped_pixels(start):
 
 
 def test_a_region_maps_both_ways():
-    region = Region((3, 4), 2, 1, 90)
+    region = Rectangle((3, 4), 2, 1, 90)
     assert region.to_field(1, 0) == pytest.approx((3, 5))
     assert region.from_field(3, 5) == pytest.approx((1, 0))
