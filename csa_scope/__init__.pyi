@@ -34,6 +34,7 @@ from .scan.raster import Scan as Scan
 from .sequencer.calibrating.from_files import read_calibration as read_calibration
 from .sequencer.events import Calibrated as Calibrated
 from .sequencer.events import FrameSaved as FrameSaved
+from .sequencer.events import Judged as Judged
 from .sequencer.events import Notice as Notice
 from .sequencer.events import Planned as Planned
 from .sequencer.events import Preview as Preview

@@ -11,6 +11,7 @@ import typer
 
 import csa_scope
 from csa_scope.cli.console import Column, Display, JsonFlag, LevelUnit, levels, show
+from csa_scope.storage.run.results import verdict_counts
 
 RigOption = Annotated[
     str, typer.Option("--rig", help="A rig file, or a bundled rig: simulated, simulated-cw, ...")
@@ -181,6 +182,7 @@ def acquire(
         "run": run.path,
         "status": run.status,
         "frames_done": run.frames_done,
+        **(counts := verdict_counts(run.steps)),
         "powers_mw": run.steps[0].info.powers_mw,
         "p_sat_mw": run.steps[0].info.p_sat_mw,
     }
@@ -189,4 +191,7 @@ def acquire(
     for key, name in (("report", "report.html"), ("mosaic", "mosaic_csa.ome.tif")):
         if (run.path / name).exists():
             values[key] = run.path / name
-    show({**values, "warnings": display.warnings}, as_json, values)
+    text, judged = dict(values), sum(counts.values())
+    if failed := counts["results_failed"]:
+        text["status"] = f"{run.status}, but {failed} of {judged} results FAILED their checks"
+    show({**values, "warnings": display.warnings}, as_json, text)

@@ -103,6 +103,17 @@ class ResultSaved:
     """The folder of the run, or of the step."""
 
 
+@dataclass(frozen=True)
+class Judged:
+    """A stack's result has its verdict, and its evidence is on disk."""
+
+    index: StackIndex
+    passed: bool
+    verdict: str
+    run: Path
+    """The folder of the run, or of the step."""
+
+
 Event = (
     Progress
     | Notice
@@ -113,6 +124,7 @@ Event = (
     | StackSaved
     | Preview
     | ResultSaved
+    | Judged
     | Calibrated
 )
 Listener = Callable[[Event], None]

@@ -36,7 +36,7 @@ from csa_scope.sequencer.recording.runs import Runs
 from csa_scope.sequencer.scanning import live
 from csa_scope.sequencer.scanning.alignment import align
 from csa_scope.sequencer.scanning.autofocus import FoundFocus, autofocus
-from csa_scope.sequencer.scanning.live import Snapshot, Trace
+from csa_scope.sequencer.scanning.live import LIVE_S, Snapshot, Trace
 from csa_scope.sequencer.scanning.live_csa import scan_live_csa
 from csa_scope.sequencer.scanning.stage import go_to, locate
 from csa_scope.storage.files import INFO, require_empty, require_free
@@ -45,9 +45,6 @@ from csa_scope.storage.run.calibrations import CalibrationStore
 from csa_scope.storage.run.reader import Run
 from csa_scope.storage.run.steps import SteppedRun, open_run
 from csa_scope.storage.writable import require_writable
-
-LIVE_S = 300.0
-"""A live scan that somebody forgot must not go on bleaching the sample."""
 
 
 class Microscope:
@@ -316,7 +313,7 @@ class Microscope:
         Args:
             scan: The region.
             power_mw: At the sample; by default the rig's low power.
-            seconds: It ends with the frame in which these have passed.
+            seconds: It ends with the frame in which these have passed, also by the wall clock.
             average: The picture is a running mean over this many frames.
         """
         _require_time(seconds)
@@ -328,7 +325,7 @@ class Microscope:
             raster, frames = live.live_raster(self._rig, scan, calibrator.valid, seconds)
             locate(self._rig, True, False)
             drive_v = self._ready_to_look(calibrator, power_mw)[1]
-            live.scan_live(self._rig, raster, frames, drive_v, average, emit)
+            live.scan_live(self._rig, raster, frames, drive_v, average, seconds, emit)
 
     def snap(
         self,
@@ -369,7 +366,7 @@ class Microscope:
 
         Args:
             plan: A `Plan`, a TOML file, or the name of a bundled plan.
-            seconds: It ends with the stack in which these have passed.
+            seconds: It ends with the stack in which these have passed, also by the wall clock.
         """
         plan = plan if isinstance(plan, Plan) else load_plan(plan)
         one_stack = {"timepoints": 1, "interval_s": 0, "sequence": {}, "depth": None}

@@ -15,6 +15,7 @@ from csa_scope.storage.external.images import open_image
 from csa_scope.storage.external.overflow import unwrapped, wrap_notes
 from csa_scope.storage.external.tables import TABLE_SUFFIXES
 from csa_scope.storage.files import is_run
+from csa_scope.storage.run.results import verdict_counts
 
 if TYPE_CHECKING:
     from csa_scope.storage.run.reader import Run
@@ -124,6 +125,7 @@ def _describe_steps(run: "Run | SteppedRun") -> dict[str, Any]:
         "status": run.status,
         "frames_done": run.frames_done,
         "frames_planned": run.frames_planned,
+        **verdict_counts(run.steps),
         "message": run.info.message,
         "steps": steps,
     }
@@ -145,6 +147,7 @@ def _describe_run(run: "Run") -> dict[str, Any]:
         "status": run.status,
         "frames_done": run.frames_done,
         "frames_planned": run.frames_planned,
+        **verdict_counts([run]),
         "message": info.message,
         "rig": info.rig.name,
         "started_at": info.started_at.isoformat(timespec="seconds"),

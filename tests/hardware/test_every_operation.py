@@ -19,6 +19,8 @@ FIELD = Scan(size_px=32)
 CSA = quick_plan(48, p_sat_mw=20, psf="modelled")
 LIGHTS = {
     "acquire": lambda scope: scope.acquire(quick_plan(), "run"),
+    "acquire regions": lambda scope: scope.acquire(quick_plan(regions=[{}, {}]), "run"),
+    "acquire steps": lambda scope: scope.acquire(iter([quick_plan()] * 2), "run"),
     "autofocus": lambda scope: scope.autofocus(),
     "calibrate linearity": lambda scope: scope.calibrate("linearity", autofocus=False),
     "calibrate phase": lambda scope: scope.calibrate("phase", autofocus=False),
@@ -36,6 +38,11 @@ PAST_A_LIMIT = LIGHTS | {  # the test first turns the stage and the focus past t
     "acquire": lambda scope: scope.acquire(
         quick_plan(sequence={"stage_positions": [(0, 0, 0)]}), "run"
     ),
+    "acquire regions": lambda scope: scope.acquire(
+        quick_plan(regions=[{"centre_um": (0, 0)}, {"centre_um": (0, 3500)}]), "run"
+    ),
+    "acquire steps": lambda scope: scope.acquire([quick_plan(centre_um=(0, 0, 101))], "run"),
+    "align": lambda scope: scope.align(0.1, FAR, no_sample=True),  # test_alignment.py has the rest
     "live": lambda scope: scope.live(FAR),
     "live_csa": lambda scope: scope.live_csa(CSA.replace(scan=FAR)),
     "move_focus": lambda scope: scope.move_focus(100.1),
@@ -46,6 +53,7 @@ PAST_A_LIMIT = LIGHTS | {  # the test first turns the stage and the focus past t
 }
 DARK_AND_STILL = {
     *("adopt", "calibrate dark", "calibrate power", "position_um", "set_gain"),
+    *("devices", "set_wavelength", "wait_for_results"),
     *("beam", "calibration_status", "calibrations", "config", "picture"),
     *("cancel", "close", "release"),
 }
@@ -55,7 +63,7 @@ TAKE_A_RIG = {
     *("doctor", "self_test"),  # with the AOM off
     "Microscope",
 }
-COMMANDS_WITH_A_RIG = {"acquire", "autofocus", "calibrate", "gui", "snap"}  # by a Microscope
+COMMANDS_WITH_A_RIG = {"acquire", "align", "autofocus", "calibrate", "gui", "snap", "tune"}
 COMMANDS_WITH_A_RIG |= {"advise", "demo", "doctor"}
 
 
@@ -81,6 +89,7 @@ def _a_run_to_resume(unfinished, isolated):
 
 def test_the_lists_are_complete():
     methods = {name for name in dir(Microscope) if not name.startswith("_")} - {"calibrate"}
+    methods |= {"acquire regions", "acquire steps"}
     assert methods | {f"calibrate {kind}" for kind in KINDS} == {*PAST_A_LIMIT, *DARK_AND_STILL}
     public = {name: getattr(csa_scope, name) for name in csa_scope.__all__}
     calls = {n: c.__init__ if inspect.isclass(c) else c for n, c in public.items() if callable(c)}

@@ -18,7 +18,7 @@ from csa_scope.storage.run import writer as run_writer
 from csa_simulators.emulators.faults import Faults
 from csa_simulators.emulators.ni_driver import Driver
 from csa_simulators.emulators.rig import emulate
-from support import MICRO_MANAGER, quick_plan, whole_ni_rig
+from support import MICRO_MANAGER, WHEEL, open_ni_rig, quick_plan, whole_ni_rig
 
 STEPS = ["open and close", "power", "dark", "phase", "psf", "linearity", "saturation", "acquire"]
 STEPS += ["series", "live"]
@@ -32,19 +32,35 @@ SERIES = quick_plan(
 
 GAIN = {"outputs": {"PMT": "Dev1/ao3"}}
 SIGNALS = {"trigger": "/Dev1/PFI0", "frame_clock": "Dev1/port0/line1"}
-STRIDES = {"tracking": 7, "autofocus": 7, "survey": 53}
+STRIDES = {"tracking": 7, "autofocus": 7, "survey": 53, "typed": 5, "null": 5}
 """These repeat one frame many times, so the sweep takes only every so many of their calls."""
 MODES = ["once", "lost", "twice", "two lost"]
 """The second fault comes 1 to 13 calls after the first, so within the clean-up that it causes."""
+OPEN = ["align", "typed", "null", "steps"]
+"""On a rig with a Pockels cell, a photodiode, a piezo, a laser and a filter wheel."""
 CASES = [
     *itertools.product(STEPS, MODES[:2], ["ni"]),
     *itertools.product(["open and close", "live"], MODES[2:], ["ni"]),
     *itertools.product(["open and close", "live"], MODES, ["micro-manager"]),
     *itertools.product(["autofocus", "snap", "tracking", "survey"], MODES[:2], ["ni"]),
+    *itertools.product(OPEN, MODES[:2], ["ni"]),
+    ("align", "twice", "ni"),
     ("series", "twice", "ni"),
     ("series", "lost", "micro-manager"),
     ("series", "two lost", "micro-manager"),
 ]
+
+
+def script(scope):
+    yield quick_plan(16, sequence={"z_plan": {"relative": [1]}})
+    scope.devices["wheel"].set(State=1)
+    x_um, y_um, _ = scope.position_um()
+    there = {
+        "centre_um": (x_um + 1, y_um),
+        "wavelength_nm": 920,
+        "devices": {"wheel": {"State": 2}},
+    }
+    yield quick_plan(16, **there)
 
 
 def sweep(step, mode, shutter, stride, monkeypatch):
@@ -63,6 +79,16 @@ def sweep(step, mode, shutter, stride, monkeypatch):
         limits={"pmt_gain_v": 0.9},
         shutter={} if shutter == "ni" else MICRO_MANAGER,
     )
+    if step in OPEN:
+        parts = open_ni_rig(devices={"wheel": WHEEL})
+        taken = ("aom", "meter", "focus", "laser", "devices")
+        rig = rig.replace(
+            **{key: getattr(parts, key) for key in taken}
+            | ({"meter": None} if step == "typed" else {}),
+            limits=parts.limits,
+            gain=None,
+            simulation=rig.simulation | parts.simulation,
+        )
     rig = rig.replace(calibration=rig.calibration.replace(autofocus=False))  # a step of its own
     if step == "snap":
         rig = rig.replace(daq=rig.daq.replace(options=rig.daq.options | SIGNALS))
@@ -70,7 +96,14 @@ def sweep(step, mode, shutter, stride, monkeypatch):
     with emulate(rig) as emulated:
         bench, faults = emulated.bench, emulated.faults
         scope = Microscope(emulated.config)
-        scope.calibrate("saturation" if step in ("saturation", "acquire") else "power")
+        typed = (
+            {"meter_in_place": True, "ask": lambda _: bench.sample_mw} if step == "typed" else {}
+        )
+        scope.calibrate("saturation" if step in ("saturation", "acquire") else "power", **typed)
+        if step == "steps":
+            scope.set_wavelength(920)
+            scope.calibrate("power")
+            scope.set_wavelength(1035)
         scope.calibrate("dark")
 
         def perform():
@@ -91,6 +124,13 @@ def sweep(step, mode, shutter, stride, monkeypatch):
             elif step == "live":
                 scope.live(Scan(size_px=32), seconds=0.2)
                 scope.park(1, 1, 0.01)
+            elif step == "align":
+                scope.align([0.1, 0.3], no_sample=True)
+                scope.align([0.2], Scan(size_px=16), no_sample=True)
+            elif step in ("typed", "null"):
+                scope.calibrate("power", **typed)
+            elif step == "steps":
+                scope.acquire(script(scope), "run")
             elif step == "open and close":
                 scope.close()
                 scope = Microscope(emulated.config)
@@ -121,8 +161,11 @@ def sweep(step, mode, shutter, stride, monkeypatch):
                 assert bench.held_v == pytest.approx([0, 0, 0], abs=2e-4), where
             if Path("run").exists():
                 run = open_run("run")
-                assert run.frames_done == len(scanned), where
-                assert all((run.frame(i) == f.values).all() for i, f in enumerate(scanned)), where
+                saved = [own.frame(i) for own in run.steps for i in range(own.frames_done)]
+                assert len(saved) == len(scanned), where
+                assert all((a == b.values).all() for a, b in zip(saved, scanned, strict=True)), (
+                    where
+                )
                 assert run.status in ("failed", "complete"), where
                 assert run.status == "failed" or run.frames_done == 4, where
             if not faults.fired:
@@ -131,7 +174,7 @@ def sweep(step, mode, shutter, stride, monkeypatch):
             if step == "open and close":
                 scope.close()
                 scope = Microscope(emulated.config)
-            scope.set_gain(0.7)
+            scope.set_wavelength(1035) if step in OPEN else scope.set_gain(0.7)
             scope.move_stage(0, 0)
             scope.move_focus(0)
             again = scope.acquire(quick_plan(16, powers_mw=[20]), "again")

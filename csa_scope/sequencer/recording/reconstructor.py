@@ -13,12 +13,20 @@ from typing import Any
 from csa_scope.errors import Cancelled, CsaError, WorkerError
 from csa_scope.jobs import in_run
 from csa_scope.jobs.worker import Worker
-from csa_scope.sequencer.events import Listener, Notice, Preview, Progress, ResultSaved, StackSaved
+from csa_scope.sequencer.events import (
+    Judged,
+    Listener,
+    Notice,
+    Preview,
+    Progress,
+    ResultSaved,
+    StackSaved,
+)
 from csa_scope.stitching.mosaic import stitch_into_run
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.info import RunInfo
 from csa_scope.storage.run.reader import Run
-from csa_scope.storage.run.results import unfinished_files
+from csa_scope.storage.run.results import evidence_beside, stored_parameters, unfinished_files
 
 
 @dataclass(frozen=True)
@@ -133,12 +141,15 @@ class Reconstructor:
             self._emit(Progress("Reconstructing", job.number + 1, self._total))
             assessed = self._assessor.submit(in_run.assess_into_run, job.run, solution)
             assessed.add_done_callback(lambda _: solution.unlink(missing_ok=True))
-            assessed.add_done_callback(partial(self._assessed, job))
+            assessed.add_done_callback(partial(self._assessed, job, future.result()))
 
-    def _assessed(self, job: _Job, future: Future[tuple[str, ...]]) -> None:
+    def _assessed(self, job: _Job, result: Path, future: Future[tuple[str, ...]]) -> None:
         if self._succeeded(job, future):
             for warning in future.result():
                 self.warn(warning)
+            if stored := stored_parameters(evidence_beside(result)):
+                evidence = stored["evidence"]
+                self._emit(Judged(job.index, evidence["passed"], evidence["verdict"], job.run))
             self._emit(Progress("Checking results", job.number + 1, self._total))
             self._done.add(job.number)
 

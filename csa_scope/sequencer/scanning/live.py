@@ -1,7 +1,9 @@
 """Looking at the sample without recording: a live scan, a snapshot, and a parked spot."""
 
 import math
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,10 +12,11 @@ import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.calibration.records import Calibrations
-from csa_scope.errors import InputError
+from csa_scope.errors import InputError, TimeIsUp
 from csa_scope.hardware.rig import Rig
 from csa_scope.scan.field import FieldOfView
 from csa_scope.scan.motion import BLOCK_S, Piece, Pose, glide_to_rest
+from csa_scope.scan.pixels import Frame
 from csa_scope.scan.raster import Raster, Scan
 from csa_scope.sequencer.events import Listener, Notice, Preview, Progress
 from csa_scope.sequencer.planning import rasters
@@ -21,6 +24,8 @@ from csa_scope.sequencer.scanning import measure
 from csa_scope.storage.files import require_free
 from csa_scope.storage.ome_tiff import Series, write_ome_tiff
 
+LIVE_S = 300.0
+"""A live scan that somebody forgot must not go on bleaching the sample."""
 _TRACE_POINTS = 200
 
 
@@ -61,17 +66,36 @@ def live_raster(rig: Rig, scan: Scan, known: Calibrations, seconds: float) -> tu
 
 
 def scan_live(
-    rig: Rig, raster: Raster, frames: int, drive_v: float, average: int, emit: Listener
+    rig: Rig,
+    raster: Raster,
+    frames: int,
+    drive_v: float,
+    average: int,
+    seconds: float,
+    emit: Listener,
 ) -> None:
-    measure.scan_frames(
-        rig,
-        raster,
-        [drive_v],
-        lambda frame, _: emit(Preview("raw", frame.index, frame.values)),
-        lambda done: emit(Progress("Live view", done, frames)),
-        repeats=frames,
-        average=average,
-    )
+    """Scan these frames, or fewer if the wall clock runs out first."""
+    deadline_s = wall_deadline_s(rig, seconds)
+
+    def show(frame: Frame, clock_s: float) -> None:
+        emit(Preview("raw", frame.index, frame.values))
+        if time.monotonic() > deadline_s:
+            raise TimeIsUp("The live scan has had its time.")
+
+    def progress(done: float) -> None:
+        emit(Progress("Live view", done, frames))
+
+    with suppress(TimeIsUp):
+        measure.scan_frames(rig, raster, [drive_v], show, progress, frames, average)
+
+
+def wall_deadline_s(rig: Rig, seconds: float) -> float:
+    """When a live scan that starts now must end, by `time.monotonic`.
+
+    A simulation that does not keep pace counts its own seconds, for up to `LIVE_S` of the wall's.
+    """
+    has_own_time = rig.config.is_simulated and not rig.config.simulation.get("realtime")
+    return time.monotonic() + max(seconds, LIVE_S * has_own_time)
 
 
 def snap(

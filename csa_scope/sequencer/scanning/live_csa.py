@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import replace
@@ -16,6 +17,7 @@ from csa_scope.scan.pixels import Frame
 from csa_scope.sequencer.events import Listener, Notice, Preview
 from csa_scope.sequencer.planning.schedule import Schedule
 from csa_scope.sequencer.planning.sequence import MAX_TIMEPOINTS
+from csa_scope.sequencer.scanning.live import wall_deadline_s
 from csa_scope.sequencer.scanning.stacks import StackScanner
 from csa_scope.storage.run.info import FrameEntry, RunInfo
 
@@ -29,12 +31,14 @@ def scan_live_csa(rig: Rig, schedule: Schedule, seconds: float, emit: Listener) 
         emit(Notice(warning))
     with closing(_LiveSolver(emit)) as solver:
         scanner = StackScanner(rig, schedule, emit)
-        info = scanner.run_info()
+        info, deadline_s = scanner.run_info(), wall_deadline_s(rig, seconds)
         taken: list[tuple[Frame, FrameEntry]] = []
         for number in range(schedule.route.stacks):
             scanner.scan(number, lambda *pair: taken.append(pair))
             solver.offer(number, info, taken.copy())
             taken.clear()
+            if time.monotonic() > deadline_s:
+                break
         solver.wait(rig.stop)
 
 

@@ -16,7 +16,12 @@ from csa_scope.storage.files import INFO, STEPS
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.info import FrameEntry, RunInfo, Status
 from csa_scope.storage.run.journal import crc32, parse_line
-from csa_scope.storage.run.results import own_parameters
+from csa_scope.storage.run.results import (
+    evidence_beside,
+    is_made_from,
+    own_parameters,
+    stored_parameters,
+)
 from csa_scope.storage.run.versioned import read_versioned
 
 JOURNAL, CLIPPED, LOCK = "frames.jsonl", "clipped.zarr", ".recording"
@@ -190,12 +195,23 @@ class Run:
             return None
         return bool(own_parameters(self, index, path)["evidence"]["passed"])
 
+    def verdicts(self) -> dict[StackIndex, bool]:
+        """Read whether each result passed. One without its own evidence is left out."""
+        info, found = self.info, {}
+        for index in (
+            i for n in range(self.stacks_done) for i in info.completed_by(n, info.volume)
+        ):
+            stored = stored_parameters(self.evidence_path(index)) or {}
+            if stored.get("evidence") and is_made_from(self, index, stored):
+                found[index] = bool(stored["evidence"]["passed"])
+        return found
+
     def result_path(self, index: StackIndex | None = None) -> Path:
         """Where a result belongs; by default the first."""
         return result_path(self.path, self.info, index or self._index())
 
     def evidence_path(self, index: StackIndex | None = None) -> Path:
-        return self.result_path(index).with_suffix("").with_suffix(".json")
+        return evidence_beside(self.result_path(index))
 
     def result(
         self, timepoint: int = 0, position: int = 0, plane: int = 0, channel: int | None = None

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +40,16 @@ def own_parameters(run: "Run", index: StackIndex, path: Path) -> dict[str, Any]:
     if not is_made_from(run, index, parameters):
         raise InputError(f"{path} was made from other frames than this stack's. {remedy}")
     return parameters
+
+
+def evidence_beside(result: Path) -> Path:
+    return result.with_suffix("").with_suffix(".json")
+
+
+def verdict_counts(steps: Iterable["Run"]) -> dict[str, int]:
+    """Count the stored results that passed, and those that failed."""
+    verdicts = [passed for step in steps for passed in step.verdicts().values()]
+    return {"results_passed": sum(verdicts), "results_failed": verdicts.count(False)}
 
 
 def stored_parameters(path: Path) -> dict[str, Any] | None:
