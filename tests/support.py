@@ -134,6 +134,20 @@ def after_blocks(bench, count, action):
     bench.run = counting
 
 
+def hand_meter(bench):
+    """An `ask` that reads the power which reached the sample in the bench's latest block."""
+    run, shown = bench.run, [0.0]
+
+    def metering(outputs_v, rate_hz, stop=None):
+        before_mj, samples = bench.dose_mj, run(outputs_v, rate_hz, stop)
+        if bench.shutter_open and outputs_v.shape[1] > 100:
+            shown[0] = (bench.dose_mj - before_mj) * rate_hz / outputs_v.shape[1]
+        return samples
+
+    bench.run = metering
+    return lambda drive_v: shown[0]
+
+
 def record_outputs(bench):
     """A list that fills with every block of X, Y and AOM volts that reaches the bench."""
     run, played = bench.run, []

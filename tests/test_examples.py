@@ -4,11 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 import csa_scope
-from support import ROOT, SHARED, needs_shared, saturated_stack, two_photon_epsfs
+from support import ROOT, SHARED, bench_of, needs_shared, saturated_stack, two_photon_epsfs
 
 PAGES = sorted(ROOT.glob("docs/*.md"))
 
@@ -21,6 +23,42 @@ def run_example(name, *arguments):
 @pytest.mark.slow
 def test_the_acquisition_script_runs_without_a_main_guard():
     assert "shape (128, 128)" in run_example("acquire.py")
+
+
+@pytest.mark.slow
+def test_find_and_zoom_finds_the_cells_with_a_third_of_the_light(cli):
+    assert "cell 1 at" in run_example("find_and_zoom.py")
+    run = csa_scope.open_run("cells")
+    overview, *cells = run.steps
+    with csa_scope.Microscope(overview.info.rig) as scope:
+        y_um, x_um = (np.mgrid[:600, :600] - 299.5) / 10
+        bodies, count = ndimage.label(bench_of(scope).truth(x_um, y_um, 0.1, 0) > 1e-9)
+    middles = np.array(ndimage.center_of_mass(bodies > 0, bodies, range(1, count + 1)))
+    areas_um2 = np.bincount(bodies.ravel())[1:] / 100
+    true_um = (middles[areas_um2 > 5, ::-1] - 299.5) / 10  # less is a sliver at the field's edge
+    found_um = np.array([cell.field().centre_um for cell in cells])
+    misses_um = np.linalg.norm(true_um[:, None] - found_um, axis=2)
+    assert len(true_um) >= 10
+    assert (misses_um.min(axis=1) < 1).mean() >= 0.9
+    assert misses_um.min(axis=0).max() < 1  # and nothing that is no cell
+
+    def dose_mj(plan):
+        return csa_scope.estimate(plan, overview.info.rig).dose_mj
+
+    plans = [csa_scope.Plan.parse(step.info.plan, "step") for step in run.steps]
+    whole = csa_scope.Plan(scan={"size_px": 750, "pixel_nm": plans[1].scan.pixel_nm})
+    share = sum(map(dose_mj, plans)) / dose_mj(whole)
+    print(f"{len(cells)} of {len(true_um)} cells, with {share:.0%} of the dose")
+    assert share < 1 / 3
+    told = cli("info", "cells", "--json").json
+    assert told["results_passed"] + told["results_failed"] == len(cells)
+    assert cli("export", "cells", "--out", "raw.ome.tif").code == 0
+    with tifffile.TiffFile("raw.ome.tif") as file:
+        assert [image.name for image in file.series] == [step.name for step in run.steps]
+    stored = cells[0].result()
+    cells[0].result_path().unlink()
+    assert csa_scope.batch(["cells"], workers=1).done == [cells[0].result_path()]
+    assert cells[0].result() == pytest.approx(stored, abs=1e-3 * float(stored.max()))
 
 
 @needs_shared

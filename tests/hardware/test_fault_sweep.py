@@ -18,7 +18,7 @@ from csa_scope.storage.run import writer as run_writer
 from csa_simulators.emulators.faults import Faults
 from csa_simulators.emulators.ni_driver import Driver
 from csa_simulators.emulators.rig import emulate
-from support import MICRO_MANAGER, WHEEL, open_ni_rig, quick_plan, whole_ni_rig
+from support import MICRO_MANAGER, WHEEL, hand_meter, open_ni_rig, quick_plan, whole_ni_rig
 
 STEPS = ["open and close", "power", "dark", "phase", "psf", "linearity", "saturation", "acquire"]
 STEPS += ["series", "live"]
@@ -87,7 +87,7 @@ def sweep(step, mode, shutter, stride, monkeypatch):
             | ({"meter": None} if step == "typed" else {}),
             limits=parts.limits,
             gain=None,
-            simulation=rig.simulation | parts.simulation,
+            simulation=rig.simulation | parts.simulation | {"laser_tuning_s": 0.01},
         )
     rig = rig.replace(calibration=rig.calibration.replace(autofocus=False))  # a step of its own
     if step == "snap":
@@ -96,9 +96,7 @@ def sweep(step, mode, shutter, stride, monkeypatch):
     with emulate(rig) as emulated:
         bench, faults = emulated.bench, emulated.faults
         scope = Microscope(emulated.config)
-        typed = (
-            {"meter_in_place": True, "ask": lambda _: bench.sample_mw} if step == "typed" else {}
-        )
+        typed = {"meter_in_place": True, "ask": hand_meter(bench)} if step == "typed" else {}
         scope.calibrate("saturation" if step in ("saturation", "acquire") else "power", **typed)
         if step == "steps":
             scope.set_wavelength(920)

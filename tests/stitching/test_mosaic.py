@@ -82,3 +82,18 @@ def test_what_cannot_be_stitched_says_why(cli, scope, monkeypatch):
     scope.acquire(quick_plan(sequence={"grid_plan": {"rows": 1, "columns": 2}}), "tiles")
     monkeypatch.setitem(sys.modules, "multiview_stitcher", None)
     assert cli("stitch", "tiles").refused(".[stitch]")
+
+
+@needs_extra
+@pytest.mark.parametrize("axes", [((1, 0), (0, 1)), ((0, 1), (-1, 0))])
+def test_a_place_on_the_overview_is_where_the_stage_finds_it(axes):
+    run, _ = record(axes, {"stage_repeatability_um": 0})
+    with pytest.raises(csa_scope.InputError, match="no mosaic"):
+        csa_scope.read_overview(run.path)
+    csa_scope.stitch(run, raw_only=True)
+    image, field = csa_scope.read_overview(run.path)
+    assert image.shape == field.shape
+    at, tile = run.info.positions[4], run.stack(position=4)[1]
+    row, column = np.round(np.subtract(field.pixel(at.x_um, at.y_um), (SIDE - 1) / 2)).astype(int)
+    there = image[row + 20 : row + 100, column + 20 : column + 100]
+    assert np.corrcoef(there.ravel(), tile[20:100, 20:100].ravel())[0, 1] > 0.95

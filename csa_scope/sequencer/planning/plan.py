@@ -153,9 +153,16 @@ class Plan(Frozen):
                 raise ValueError('a volume needs mode = "stack"')
         if self.centre_um and (self.sequence.stage_positions or any(self.scan.offset_um)):
             raise ValueError("give centre_um, or stage_positions and scan.offset_um, not both")
-        if self.regions:
-            list(self.steps())
+        given = [step._settings for step in self.steps()] if self.regions else [set[str]()]
+        if partly := sorted(set.union(*given) - set.intersection(*given)):
+            raise ValueError(f"give {partly[0]} in the plan or in every region, not only in some")
         return self
+
+    @property
+    def _settings(self) -> set[str]:
+        """Those that it changes on the rig. A region that lacks one would get the last region's."""
+        keys = {key for key in ("wavelength_nm", "gain_v") if getattr(self, key) is not None}
+        return keys | {f"devices.{name}.{key}" for name, own in self.devices.items() for key in own}
 
     def steps(self) -> Iterator["Plan"]:
         """Yield the plan itself, or a plan for each of its regions. Only the first one waits."""

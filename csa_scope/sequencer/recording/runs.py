@@ -1,5 +1,6 @@
 """Whole runs, from each source of steps: a plan, a script, or a run that ended early."""
 
+import math
 from collections.abc import Callable, Generator, Iterable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from pathlib import Path
 from csa_scope.errors import CsaError, InputError
 from csa_scope.hardware.rig import Rig
 from csa_scope.sequencer.calibrating.calibrator import Calibrator
-from csa_scope.sequencer.events import Listener
+from csa_scope.sequencer.events import Listener, Notice
 from csa_scope.sequencer.planning.plan import Plan
 from csa_scope.sequencer.planning.steps import placed_steps
 from csa_scope.sequencer.recording.acquire import Recorder, check
@@ -18,6 +19,8 @@ from csa_scope.sequencer.scanning.stage import locate
 from csa_scope.storage.positions import Position
 from csa_scope.storage.run.reader import Run
 from csa_scope.storage.run.steps import SteppedRun, StepsWriter, step_path
+
+_SAME_PLACE_UM = 2.0
 
 
 @dataclass(frozen=True)
@@ -76,8 +79,12 @@ class Runs:
         require_resumable(self.rig.config, run)
         plan, calibrator = Plan.parse(run.info.plan, f"The plan of {run.path}"), self.calibrator()
         if isinstance(run, Run):
+            if moved := self._stage_has_moved(run.info.start, [plan]):
+                self.emit(Notice(f"{moved} The remaining stacks are scanned where it is now."))
             return self._recorder(run.path).record([plan], calibrator, Position(), [run])
         steps = placed_steps(self.rig.config, plan, run.info.start)
+        if moved := self._stage_has_moved(run.info.start, steps):
+            raise InputError(f"{moved} Move it back, so that the regions are in their places.")
         check(self.rig, steps[len(run.steps) :], calibrator, run.info.start)
         index = StepsWriter(run.path, run.info)
         with index.recording():
@@ -85,6 +92,17 @@ class Runs:
             return self._recorder(run.path, index).record(
                 steps, calibrator, run.info.start, run.steps
             )
+
+    def _stage_has_moved(self, start: Position | None, steps: list[Plan]) -> str | None:
+        """Say so, if steps that do not move the stage would no longer find it where it was."""
+        if not start or start.x_um is None or start.y_um is None or steps[0].moves_stage:
+            return None
+        locate(self.rig, True, False)
+        if math.dist(self.rig.monitor.stage_um, (start.x_um, start.y_um)) <= _SAME_PLACE_UM:
+            return None
+        return (
+            f"The stage is no longer at {start.x_um:.1f}, {start.y_um:.1f} µm, where the run began."
+        )
 
     def _recorder(self, path: Path, index: StepsWriter | None = None) -> Recorder:
         return Recorder(self.rig, path, self.emit, self.worker, index)

@@ -1,10 +1,13 @@
 import math
+import time
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import csa_scope
 from csa_scope import Cancelled, InputError, LimitError, Microscope, Preview, Scan
+from csa_scope.sequencer.scanning import live_csa
 from support import STEADY, after_blocks, bench_of, quick_plan, rig_with, wait_for
 
 
@@ -58,6 +61,21 @@ def test_a_bad_request_is_refused_before_anything_moves(scope, call, error):
     with pytest.raises(error):
         call(scope)
     assert bench_of(scope).time_s == 0
+
+
+@pytest.mark.parametrize("name", ["live", "live_csa"])
+def test_a_live_scan_ends_by_the_wall_clock_too(scope, name, monkeypatch):
+    """The wall clock leaps six minutes, as on a computer that cannot keep pace."""
+    late_s, monotonic = [], time.monotonic
+    monkeypatch.setattr(time, "monotonic", lambda: monotonic() + sum(late_s))
+    monkeypatch.setattr(live_csa, "_LiveSolver", mock.Mock())
+    scope.calibrate("power")
+    after_blocks(bench := bench_of(scope), 5, lambda: late_s.append(360))
+    began_s, plan = bench.time_s, quick_plan(48, p_sat_mw=20, psf="modelled")
+    scope.live(plan.scan) if name == "live" else scope.live_csa(plan)
+    assert late_s
+    assert bench.time_s - began_s < 10
+    assert bench.is_dark
 
 
 def test_a_held_cancel_refuses_operations_until_it_is_released(scope):
