@@ -19,7 +19,11 @@ from csa_scope.reconstruction.quality import verdict as judging
 from csa_scope.reconstruction.quality.metrics import relative_error
 from csa_scope.reconstruction.quality.misfit import ErrorBudget, Residuals, relative_noise
 from csa_scope.reconstruction.quality.model_check import ModelCheck
-from csa_scope.reconstruction.quality.resolution import RingCorrelation, ring_correlations
+from csa_scope.reconstruction.quality.resolution import (
+    RingCorrelation,
+    of_control,
+    ring_correlations,
+)
 
 LEAST_SIDE_PX, _LEAST_JUDGED_PX = 64, 56
 """Of a field whose resolution can be measured, and of one whose edges do not pass for a misfit."""
@@ -50,6 +54,8 @@ class Evidence:
     measures: judging.Measures | None = None
     is_explained: bool = False
     """Whether the model that the image was made with explains the data."""
+    control: RingCorrelation | None = None
+    """Of the top level deconvolved alone: the coarser of its nonlinear and its linear FRC."""
 
     @property
     def passed(self) -> bool:
@@ -82,7 +88,11 @@ class Evidence:
         return "The model explains the data."
 
     def summary(self, pixel_nm: float | None) -> dict[str, Any]:
-        model, periods = self.model, {name: c.period_px for name, c in self.correlations.items()}
+        model, curves = (
+            self.model,
+            self.correlations | ({"control": self.control} if self.control else {}),
+        )
+        periods = {name: c.period_px for name, c in curves.items()}
         return {
             "passed": self.passed,
             "verdict": self.verdict,
@@ -93,7 +103,7 @@ class Evidence:
                 name: period * pixel_nm if period and pixel_nm else None
                 for name, period in (periods or {"raw": None}).items()
             },
-            "frc_at_limit": [name for name, c in self.correlations.items() if c.at_limit],
+            "frc_at_limit": [name for name, c in curves.items() if c.at_limit],
             "noise_correlation": round(self.noise_correlation, 3),
             "chi_squared": self.chi_squared.round(3).tolist(),
             "misfits": self.misfits.round(4).tolist(),
@@ -153,6 +163,9 @@ def gather_evidence(
     correlations, support = dict[str, RingCorrelation](), None
     if min(weights.shape) >= LEAST_SIDE_PX:
         correlations, support = ring_correlations(whole, section, stack, method, budget, weights)
+    control = None
+    if support is not None and len(whole.frames) > 1:
+        control = of_control(whole, section, stack, budget, weights, best.reference)
     if support is not None:
         support *= ~stack.clipped.all(axis=0)
         support /= 1 + (ndimage.gaussian_filter(worst, 2) / _FELT_RESIDUAL) ** 4
@@ -169,6 +182,7 @@ def gather_evidence(
         budget,
         measures,
         set(measures.failed) <= {"distance"} and not (method.as_given and best.corrections),
+        control,
     )
 
 

@@ -92,6 +92,23 @@ def ring_correlations(
     return found, np.pad(agreement.repeat(2, 0).repeat(2, 1), odd, "edge")
 
 
+def of_control(
+    whole: Measurement,
+    section: Measurement,
+    stack: Stack,
+    budget: ErrorBudget,
+    weights: Array,
+    level: int,
+) -> RingCorrelation:
+    """Measure one level alone as the stack is measured, and return the curve to quote."""
+    whole, section = (
+        Measurement(m.frames[[level]], m.psfs[[level]], dark_level=0.0) for m in (whole, section)
+    )
+    alone = replace(stack, saturation=None)
+    found = ring_correlations(whole, section, alone, Method(), budget, weights)[0]
+    return max(found["linear"], found["csa"], key=lambda curve: curve.period_px or np.inf)
+
+
 def _halves(frames: Array) -> Array:
     """The two diagonals of each 2 × 2 block: other photons, but the same centre."""
     even = frames[:, : frames.shape[1] // 2 * 2, : frames.shape[2] // 2 * 2]
