@@ -16,6 +16,7 @@ from .errors import word_settings as word_settings
 from .hardware.registry import find_cards as find_cards
 from .hardware.registry import load_rig as load_rig
 from .jobs.batch import batch as batch
+from .jobs.figure import figure as figure
 from .jobs.in_run import keep_result as keep_result
 from .jobs.single import reconstruct as reconstruct
 from .jobs.worker import Worker as Worker
@@ -28,6 +29,7 @@ from .reconstruction.inputs.measurements import read_power_table as read_power_t
 from .reconstruction.inputs.sources import list_stacks as list_stacks
 from .reconstruction.methods.deconvolve import deconvolve as deconvolve
 from .reconstruction.methods.method import Method as Method
+from .report.panels import profile_line as profile_line
 from .reproduction.page import reproduce as reproduce
 from .scan.field import FieldOfView as FieldOfView
 from .scan.raster import Scan as Scan
@@ -68,5 +70,7 @@ from .storage.run.export import export as export
 from .storage.run.reader import Run as Run
 from .storage.run.steps import SteppedRun as SteppedRun
 from .storage.run.steps import open_run as open_run
+from .wording import word_resolution as word_resolution
+from .wording import word_widths as word_widths
 
 __version__: str

@@ -13,6 +13,7 @@ import csa_scope
 from csa_scope.cli import (
     bench_commands,
     calibration_commands,
+    figure_command,
     file_commands,
     init_command,
     reconstruct_commands,
@@ -47,7 +48,12 @@ _TOPICS: dict[str, list[Any]] = {
         file_commands.stitch,
     ],
     "Measure from files": [calibration_commands.fit, calibration_commands.psf],
-    "Look and share": [file_commands.info, file_commands.export, file_commands.reproduce],
+    "Look and share": [
+        figure_command.figure,
+        file_commands.info,
+        file_commands.export,
+        file_commands.reproduce,
+    ],
 }
 for topic, commands in _TOPICS.items():
     for offered in commands:

@@ -1,1 +1,1 @@
-"""The self-contained HTML report."""
+"""The paper's comparison figure (`panels`, `comparison`), and the HTML report (`page`)."""

@@ -10,16 +10,20 @@ from matplotlib.figure import Figure
 from csa_scope.arrays import Array
 from csa_scope.optics.psf import central_part, width_px
 from csa_scope.reconstruction.quality.evidence import Evidence
-from csa_scope.report.figures import CSA, RAW, length_unit, plot, scale_bar, show_image
+from csa_scope.report.figures import CONTROL, CSA, RAW, length_unit, plot, scale_bar, show_image
 
 
 def ring_correlations(evidence: Evidence, pixel_nm: float | None) -> Figure:
     figure, axes = plot((10, 3))
     step, unit = length_unit(pixel_nm)
-    looks = {"raw": ("Raw", RAW), "linear": ("Linear", "#2563eb"), "csa": ("Result", CSA)}
-    for name, curve in evidence.correlations.items():
-        label, colour = looks[name]
-        axes.plot(curve.cycles_per_px / step, curve.correlation, color=colour, label=label)
+    for curve, label, colour, dashes in (
+        (evidence.correlations.get("raw"), "Raw", RAW, "-"),
+        (evidence.control, "Control", CONTROL, "-"),
+        (evidence.correlations.get("linear"), "Result, linear", CSA, "-"),
+        (evidence.correlations.get("csa"), "Result, nonlinear", CSA, "--"),
+    ):
+        if curve:
+            axes.plot(curve.cycles_per_px / step, curve.correlation, dashes, c=colour, label=label)
     axes.axhline(1 / 7, color="black", ls=":", lw=1, label="1/7")
     axes.set(xlabel=f"Spatial frequency (1/{unit})", ylabel="Correlation of the halves")
     axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

@@ -13,19 +13,16 @@ from matplotlib.figure import Figure
 from csa_scope.arrays import Array, white_level
 from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.inputs.stack import Saturation, Stack
-from csa_scope.reconstruction.quality.profiles import Point, line_across_structure, line_profile
-from csa_scope.reconstruction.result import Result
+from csa_scope.report.panels import level_name
 
-RAW, CSA, _MARK = "#6b7280", "#c2410c", "#22d3ee"
-
-
-Line = tuple[Point, Point]
+RAW, CONTROL, CSA = "#6b7280", "#2563eb", "#c2410c"
 
 
-def as_data_url(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+def as_data_url(picture: Figure | bytes) -> str:
+    if isinstance(picture, Figure):
+        picture.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+        picture = buffer.getvalue()
+    return "data:image/png;base64," + base64.b64encode(picture).decode()
 
 
 def show_image(axes: Axes, image: Array, pixel_nm: float | None, aspect: float = 1) -> None:
@@ -34,47 +31,6 @@ def show_image(axes: Axes, image: Array, pixel_nm: float | None, aspect: float =
     axes.imshow(image, cmap="magma", vmin=0, vmax=top, aspect=aspect)
     axes.set_axis_off()
     scale_bar(axes, image.shape[1], pixel_nm)
-
-
-def profile_line(result: Result) -> Line:
-    """A line, five PSF widths long, across a bright ridge or spot."""
-    return line_across_structure(result.image, max(16, 5 * min(map(width_px, result.stack.psfs))))
-
-
-def comparison(result: Result, line: Line, control: Array | None) -> Figure:
-    """A raw frame, the top level deconvolved alone if there is such a `control`, and the result."""
-    index, raw = result.raw_frame()
-    stack = result.corrected
-    panels = [(raw, f"Raw, {_label(stack, index)}"), (result.image, _name(result))]
-    if control is not None:
-        panels.insert(1, (control, f"{_label(stack, result.joint.reference)} deconvolved alone"))
-    aspect = float(np.clip(stack.aspect * raw.shape[0] / raw.shape[1], 0.2, 1.5))
-    figure = Figure((5 * len(panels), 4.9 * aspect + 0.4), layout="constrained")
-    for axes, (image, title) in zip(figure.subplots(1, len(panels)), panels, strict=True):
-        axes.plot(*np.transpose(line)[::-1], color=_MARK, linewidth=1)
-        axes.set_title(title, fontsize=6 * len(panels))
-        show_image(axes, image, stack.pixel_nm, stack.aspect)
-    return figure
-
-
-def profiles(result: Result, line: Line, control: Array | None) -> Figure:
-    figure, axes = plot((10, 2.8))
-    step, unit = length_unit(result.stack.pixel_nm)
-    down, across = np.subtract(*line)
-    step *= math.hypot(down * result.stack.aspect, across) / (math.hypot(down, across) or 1)
-    for image, label, colour in (
-        (result.raw_frame()[1], "Raw", RAW),
-        (control, "One level\ndeconvolved", "#2563eb"),
-        (result.image, _name(result), CSA),
-    ):
-        if image is not None:
-            along, values = line_profile(image, *line, 3)
-            top = np.abs(np.nan_to_num(values)).max() or 1
-            axes.plot(along * step, values / top, color=colour, label=label)
-    axes.set(xlabel=f"Distance along the line ({unit})", ylabel="Signal / its maximum")
-    axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
-    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    return figure
 
 
 def saturation_curve(stack: Stack, saturation: Saturation) -> Figure:
@@ -119,7 +75,7 @@ def epsfs(stack: Stack) -> Figure:
     step, unit = length_unit(stack.pixel_nm)
     for column, index in enumerate(shown):
         psf = stack.psfs[index][box] / np.abs(stack.psfs[index]).max()
-        label = _label(stack, index)
+        label = level_name(stack, index)
         axes = figure.add_subplot(cells[0, column])
         axes.imshow(psf, cmap="magma", vmin=0, vmax=1, aspect=stack.aspect)
         axes.set_title(label, fontsize=10)
@@ -132,25 +88,6 @@ def epsfs(stack: Stack) -> Figure:
     lines.spines[["top", "right"]].set_visible(False)
     lines.legend(frameon=False, loc="upper right")
     return figure
-
-
-def _name(result: Result) -> str:
-    method = result.method
-    return {
-        "csa": result.name,
-        "deconv": f"Frame {method.frame} deconvolved",
-        "dsax": f"dSAX, order {method.order}",
-        "sax": f"SAX, harmonic {method.order}",
-        "paper": "FISTA",
-        "pinv": "Pseudoinverse",
-    }[method.name]
-
-
-def _label(stack: Stack, index: int) -> str:
-    saturation = stack.saturation
-    if saturation and saturation.harmonics:
-        return f"harmonic {saturation.harmonics[index]}"
-    return f"α = {saturation.alphas[index]:.3g}" if saturation else f"image {index + 1}"
 
 
 def plot(size: tuple[float, float]) -> tuple[Figure, Axes]:
@@ -172,4 +109,4 @@ def scale_bar(axes: Axes, width: int, pixel_nm: float | None) -> None:
     share = length / step / width
     place = {"transform": axes.transAxes, "color": "white"}
     axes.plot([0.95 - share, 0.95], [0.05, 0.05], lw=3, solid_capstyle="butt", **place)  # type: ignore[arg-type]
-    axes.text(0.95, 0.07, label, ha="right", va="bottom", fontsize=9, **place)  # type: ignore[arg-type]
+    axes.text(0.95, 0.07, label, ha="right", va="bottom", **place)  # type: ignore[arg-type]

@@ -1,11 +1,14 @@
 """report.html: one page, with every picture embedded."""
 
 from pathlib import Path
+from typing import Any
 
 from csa_scope.errors import printable
 from csa_scope.reconstruction.result import Result
 from csa_scope.report.methods_text import methods_paragraph
+from csa_scope.report.panels import Panels
 from csa_scope.storage.files import write_text
+from csa_scope.wording import word_resolution
 
 
 def render(template: str, **values: object) -> str:
@@ -22,14 +25,13 @@ def render(template: str, **values: object) -> str:
 
 
 def write_report(result: Result, path: Path) -> None:
-    from csa_scope.report import evidence_figures, figures
+    from csa_scope.report import comparison, evidence_figures, figures
 
     whole, result = result, result.plane()
-    stack, line, evidence = result.corrected, figures.profile_line(result), result.evidence
-    control = result.control() if whole.has_control else None
-    drawn = {
-        "comparison": figures.comparison(result, line, control),
-        "profile": figures.profiles(result, line, control),
+    stack, evidence, summary = result.corrected, result.evidence, whole.summary()
+    panels = Panels.of(whole, summary, whole.image)
+    drawn: dict[str, Any] = {
+        "comparison": comparison.comparison_file(panels, "png", dpi=200),
         "epsfs": figures.epsfs(stack),
     }
     if stack.saturation and (stack.saturation.fit or not stack.saturation.harmonics):
@@ -50,9 +52,10 @@ def write_report(result: Result, path: Path) -> None:
         shape=result.image.shape,
         planes=len(whole.image) if whole.stack.is_volume else None,
         window=whole.solution.window,
-        has_control=control is not None,
+        has_control=whole.has_control,
+        resolution=word_resolution(summary),
         has_curve=bool(stack.saturation and stack.saturation.fit),
         pictures={key: figures.as_data_url(figure) for key, figure in drawn.items()},
-        **whole.summary(),
+        **summary,
     )
     write_text(path, page)

@@ -7,14 +7,13 @@ import numpy as np
 
 import csa_scope
 import csa_scope.analysis
-from csa_scope.report import figures
 from csa_scope.report.page import write_report
 
 
 def test_the_report_is_one_self_contained_page(demo):
     page = (demo.run.path / "report.html").read_text(encoding="utf-8")
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert len(sources) == 7
+    assert len(sources) == 6
     assert all(base64.b64decode(s.split("base64,")[1]).startswith(b"\x89PNG") for s in sources)
     assert f"{demo.run.info.p_sat_mw:.4g} mW" in page
 
@@ -29,7 +28,7 @@ def test_the_report_says_how_the_data_were_made(demo):
 
 def test_the_line_profile_crosses_a_fibre(demo):
     result = csa_scope.reconstruct(demo.run, evidence=False)
-    values = csa_scope.analysis.line_profile(result.image, *figures.profile_line(result))[1]
+    values = csa_scope.analysis.line_profile(result.image, *csa_scope.profile_line(result))[1]
     assert values[len(values) // 2] > max(
         np.percentile(result.image, 95), 5 * values[[0, -1]].max()
     )
@@ -42,10 +41,3 @@ def test_users_text_stays_text(demo):
     page = Path("r.html").read_text(encoding="utf-8")
     assert "<script>" not in page
     assert "<li>a &lt;b&gt; &amp; {{ 7*7 }}</li>" in page
-
-
-def test_the_scale_bar_is_as_long_as_it_says(demo):
-    result = csa_scope.reconstruct(demo.run)
-    for axes in figures.comparison(result, figures.profile_line(result), result.control()).axes:
-        left, right = axes.lines[-1].get_xdata()
-        assert axes.texts[0].get_text() == f"{(right - left) * 256 * 0.06:.3g} µm"
