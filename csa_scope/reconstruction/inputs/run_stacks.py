@@ -155,6 +155,7 @@ def recorded_stack(
     saturation = replace(
         saturation,
         is_from_stack=not (imaging.p_sat_mw or stored_mw),
+        origin=None if imaging.p_sat_mw else record.source if record and fit else "plan",
         pinhole=pinhole,
         z_step_um=info.z_step_nm and info.z_step_nm / 1e3,
         compensated_per_um=rise_per_um(info.power_factors, info.z_step_nm),

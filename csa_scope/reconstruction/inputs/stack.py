@@ -48,6 +48,8 @@ class Saturation:
     z_step_um: float | None = None
     compensated_per_um: float = 0.0
     """The rise of log power per µm that a `[depth]` made, signed in the order of the planes."""
+    origin: str | None = None
+    """Of a run's P_sat: "plan", or its calibration's `source`. None if it is not the run's."""
 
     def excitation(self, a: Array) -> Array:
         """The fluorescence at local saturation `a`, from all the fluorophores."""
