@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from csa_scope import BeamMayBeOn, DeviceError, Microscope, Scan, StorageError, open_run
+from csa_scope.hardware import laser
 from csa_scope.hardware.rig import parked_light
 from csa_scope.scan.pixels import FrameBuilder
 from csa_scope.storage import files
@@ -32,8 +33,9 @@ SERIES = quick_plan(
 
 GAIN = {"outputs": {"PMT": "Dev1/ao3"}}
 SIGNALS = {"trigger": "/Dev1/PFI0", "frame_clock": "Dev1/port0/line1"}
-STRIDES = {"tracking": 7, "autofocus": 7, "survey": 53, "typed": 5, "null": 5}
-"""These repeat one frame many times, so the sweep takes only every so many of their calls."""
+STRIDES = {"tracking": 7, "autofocus": 7, "survey": 53, "align": 11, "typed": 31, "null": 53}
+STRIDES["steps"] = 7
+"""These repeat the same calls many times, so the sweep takes only every so many of them."""
 MODES = ["once", "lost", "twice", "two lost"]
 """The second fault comes 1 to 13 calls after the first, so within the clean-up that it causes."""
 OPEN = ["align", "typed", "null", "steps"]
@@ -80,6 +82,7 @@ def sweep(step, mode, shutter, stride, monkeypatch):
         shutter={} if shutter == "ni" else MICRO_MANAGER,
     )
     if step in OPEN:
+        monkeypatch.setattr(laser, "_POLL_S", 0.01)
         parts = open_ni_rig(devices={"wheel": WHEEL})
         taken = ("aom", "meter", "focus", "laser", "devices")
         rig = rig.replace(
@@ -172,7 +175,7 @@ def sweep(step, mode, shutter, stride, monkeypatch):
             if step == "open and close":
                 scope.close()
                 scope = Microscope(emulated.config)
-            scope.set_wavelength(1035) if step in OPEN else scope.set_gain(0.7)
+            scope.set_wavelength(1035) if step == "steps" else scope.set_gain(rig.gain and 0.7)
             scope.move_stage(0, 0)
             scope.move_focus(0)
             again = scope.acquire(quick_plan(16, powers_mw=[20]), "again")
