@@ -281,9 +281,9 @@ def clean(rig: Rig) -> None:
 CORRECTED = [
     *(clean, aberrated, wrong_width, wrong_p_sat, dipoles, unsaturated, aggregate, haze),
     *(bleaching, flicker, streaks, zigzag, jitter, slow_preamp, spikes, hum, bad_day),
-    *(baseline, columns, pick_up, line_target, shading),
+    *(baseline, columns, pick_up, line_target, shading, warp),
 ]
-UNMODELLED = [defocus, warp, blinking, compression, ringing, turned, focus_drift, two_dyes, chirp]
+UNMODELLED = [defocus, blinking, compression, ringing, turned, focus_drift, two_dyes, chirp]
 """Kinds for which csa-scope has no correction of their own."""
 
 

@@ -57,6 +57,8 @@ class Measurement:
     given: Saturation | None = None
     """The calibration that the PSFs came from, if it may be refined."""
     focus: "Focus | None" = None
+    narrowed: float = 1.0
+    """The factor on the PSFs' width, where the sample's detail was too fine for them."""
     layers: tuple[Layer, ...] = ()
     """Light from out of focus that is still in the frames."""
     corrections: tuple[Correction, ...] = ()

@@ -133,26 +133,27 @@ def gather_evidence(
         own = Residuals.of(section, best.surround)
     model = Model(whitened(best.unsectioned or best.measurement), best.window)
     budget, check = ErrorBudget.of(model, best.image), ModelCheck.of(part, best)
-    linearity, weights = check and check.linearity, _weights(best, model.stats.width_px)
-    distance = relative_error(image * weights, _in_window(best) * weights, min(weights.shape) // 16)
-    bend = (
-        linearity.compression * (abs(linearity.compression) > 4 * linearity.error)
-        if linearity
-        else 0
-    )
-    compression = max(bend, -0.4 * bend)  # a wavering light adds to the bright parts' noise too
-    echo = ripple(whole.frames[best.reference]) * (model.stats.width_px >= FINE_WIDTH_PX)
+    weights = _weights(best, model.stats.width_px)
+    solved = _in_window(best) * weights
+    distance = relative_error(image * weights, solved, min(weights.shape) // 16)
+    detector = {
+        "smoothed": float(budget.is_smoothed),
+        "echo": ripple(whole.frames[best.reference]) * (model.stats.width_px >= FINE_WIDTH_PX),
+    } | ({"bend": check.bend, "cut": min(check.cut, 1)} if check else {})
     is_fitted = not (section.is_coarse and len(section.frames) == 1)
     measures = judging.Measures(
         judging.disagreement(model, budget) * (min(weights.shape) >= _LEAST_JUDGED_PX),
         own.overall * float(section.frames.mean() / whole.frames.mean()) * is_fitted,
         judging.surprise(model),
-        max(float(budget.is_smoothed), compression, echo),
+        max(detector.values()),
         relative_noise(whole, best.noise) if best.resolution_px else 1,
+        judging.shear(judging.steady_drift_px(best), solved) / budget.solved,
         distance / budget.solved if best.image.any() else 0,
     )
     del model
-    causes = judging.causes(measures, own, best, method, echo)
+    causes = judging.causes(
+        measures, own.misfits, best, method, max(detector, key=detector.__getitem__)
+    )
     of_rig = tuple(causes[name] for name in ("nonlinearity", "surprise") if name in causes)
 
     stack, worst = corrected_stack(recorded, best).within(best.window), shown.worst

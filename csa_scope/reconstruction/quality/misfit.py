@@ -83,32 +83,20 @@ class ErrorBudget:
         rings, transfer = linear.band.rings, linear.blur.power
         # A pattern may fill only a small part of its ring.
         ratios = linear.residual_power / rings.spread(linear.expected)
-        ratios, freedom = (
-            ndimage.uniform_filter(a, 5, mode="nearest")
-            for a in (ratios, rings.spread(linear.freedom))
-        )
-        ratios = ratios / freedom / (1 + 3 / np.sqrt(freedom))
+        freedom = rings.spread(linear.freedom)
+        ratios = ndimage.uniform_filter(ratios, 5, mode="nearest") / (freedom + 3 * freedom**0.5)
         excess = np.maximum(rings.spread(linear.excess), ratios) - 1
         # Bright objects count for less here too.
-        small = (
-            linear.blur.sampling.reduce(image[..., *linear.part or ()] / np.float32(stats.unit))
-            * linear.window
-        )
-        noise = float(linear.expected[-1])
-        detail = rings.spread(
-            rings.mean(
-                squared(
-                    linear.grid.transform(small - linear.window * np.vdot(small, linear.window))[
-                        None
-                    ]
-                )
-            )
-        )
+        small = linear.blur.sampling.reduce(image[..., *linear.part or ()] / np.float32(stats.unit))
+        small *= linear.window
+        energy = float(np.vdot(small, small)) + 1e-30
+        spectrum = linear.grid.transform(small - linear.window * np.vdot(small, linear.window))
+        detail = rings.spread(rings.mean(squared(spectrum[None])))
         snr = np.minimum(rings.spread(linear.signal), 3 * linear.object_power * transfer)
         passed = snr / (1 + snr)
         gain = passed**2 / np.maximum(transfer, 0.3 * rings.spread(linear.band.transfer) + 1e-30)
-        gain *= noise / (float(np.vdot(small, small)) + 1e-30)
-        lost = float(np.mean(detail * (1 - passed) ** 2)) / (float(np.vdot(small, small)) + 1e-30)
+        gain *= float(linear.expected[-1]) / energy
+        expected = math.sqrt(gain.mean() + np.mean(detail * (1 - passed) ** 2) / energy + 1e-30)
         # The ring correlation of two halves is 1/7 where their sum has this signal-to-noise ratio.
         is_lost = (linear.excess > 1.2) & (linear.signal < linear.power / 3)
         is_lost |= linear.band.transfer < 1e-8 * transfer.max()
@@ -116,20 +104,13 @@ class ErrorBudget:
         last = np.flatnonzero(is_lost & (cycles > (stats.cutoff or 0) / 2))
         finest_px = 1 / float(cycles[last[0]]) if last.size else 0.0
         is_smoothed = _is_smoothed(stats.measurement.within(stats.window), stats.reference)
-        expected, added = (
-            math.sqrt(e + 1e-30) for e in (gain.mean() + lost, np.mean(gain * excess))
-        )
-        return cls(expected, added, finest_px, is_smoothed)
+        return cls(expected, math.sqrt(np.mean(gain * excess)), finest_px, is_smoothed)
 
 
 def relative_noise(measurement: Measurement, noise: Noise) -> float:
     """The noise of a typical focal spot in all frames together, over its light."""
-    psf = measurement.psfs[measurement.reference]
-    side = max(round(width_px(psf)), 1)
-    light = (
-        ndimage.uniform_filter(np.abs(measurement.frames.sum(axis=0)), side, axes=(-2, -1))
-        * side**2
-    )
+    side = max(round(width_px(measurement.psfs[measurement.reference])), 1)
+    light = side**2 * ndimage.uniform_filter(np.abs(measurement.frames.sum(0)), side, axes=(-2, -1))
     typical = float(np.vdot(light, light)) / float(light.sum(dtype=float) + 1e-30)
     read = noise.read_noise**2 * side**2 * len(measurement.frames)
     # A photon sees itself in its own spot.

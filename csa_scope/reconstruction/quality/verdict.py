@@ -11,7 +11,7 @@ from csa_scope.reconstruction.estimation.model import Model
 from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA
 from csa_scope.reconstruction.methods.joint import Deconvolution
 from csa_scope.reconstruction.methods.method import Method
-from csa_scope.reconstruction.quality.misfit import ErrorBudget, Residuals
+from csa_scope.reconstruction.quality.misfit import ErrorBudget
 
 _PLAIN_MISFIT = 0.3
 """The χ² for each resolved value below which a misfit never fails, since it may be chance."""
@@ -19,6 +19,8 @@ _GAINS_WEIGHT, _SPREAD_WEIGHT = 0.7, 0.25
 """How much these count in the surprise. Wrong powers and fixed dipoles do an image little harm."""
 _VOLUME_WEIGHT = 0.4
 """That of a volume's focus. It cannot be out of focus, and shows its PSF far better."""
+_LEAST_ERROR = 0.08
+"""Of a linear solution. One of a smooth sample seems better, since it hides what it has lost."""
 _TRACE = 0.004
 """The loss of light at the top level that an unsaturated stack may show. One that is merely out of
 focus keeps a trace of its saturation."""
@@ -38,6 +40,8 @@ class Measures:
     """How far the noise departs from that of a raw, linear detector. 1 for smoothed frames."""
     shot_noise: float
     """The relative noise of a focal spot, where the light is. 1 if there is no structure."""
+    shear: float
+    """The error that a steady drift makes within each frame, over the image's own."""
     distance: float
     """Of another method's image from the default's, over the default's own error."""
 
@@ -46,24 +50,37 @@ class Measures:
         return [name for name, value in asdict(self).items() if value > getattr(LIMITS, name)]
 
 
-LIMITS = Measures(0.13, 0.045, 16.0, 0.08, 0.25, 0.62)
+LIMITS = Measures(0.13, 0.045, 16.0, 0.08, 0.25, 0.9, 0.62)
 """Chosen on benchmarks/robustness.py, so that errors above 1.5 times the ideal fail."""
 
 
 def disagreement(model: Model, budget: ErrorBudget) -> float:
     """Measure how much the levels disagree with each other, by what that does to the image."""
-    share = budget.added / budget.expected
+    share = budget.added / math.hypot(budget.expected, _LEAST_ERROR)
     # In a small field, a misfit that is too small to pay for any term would otherwise fail.
     plainness = max(model.linear.misfit - 2 * model.price, 0) / (model.resolved + 1)
-    if plainness < _PLAIN_MISFIT:
-        return min(share, plainness / _PLAIN_MISFIT * LIMITS.disagreement)
-    return share
+    doubt = plainness / _PLAIN_MISFIT
+    return min(share, doubt * LIMITS.disagreement) if doubt < 1 else share
+
+
+def steady_drift_px(solution: Deconvolution) -> Array:
+    """Measure the y and x by which the sample moved from each level of a plane to the next."""
+    steps, measurement = np.diff(solution.shifts_px, axis=0), solution.measurement
+    is_scanned = measurement.given and measurement.order != "lines" and steps.shape[1] == 2
+    return np.median(steps, axis=0) if is_scanned and len(steps) > 1 else np.zeros(2)
+
+
+def shear(drift_px: Array, image: Array) -> float:
+    """Measure the relative error of an image whose rows moved by `drift_px` from first to last."""
+    change = np.tensordot(drift_px, np.gradient(image, axis=(-2, -1)), 1) if drift_px.any() else 0
+    return float(np.linalg.norm(change) / math.sqrt(12) / (np.linalg.norm(image) + 1e-30))
 
 
 def surprise(model: Model) -> float:
     """Measure how unlikely the fitted model is, for a rig that was calibrated."""
     focus, given = model.measurement.focus, model.measurement.given
     total = _GAINS_WEIGHT * model.brightness_misfit / len(model.stats.sigma)
+    total += 2 * (math.log(model.measurement.narrowed) / PRIOR[0]) ** 2
     if focus and given:
         squares = (focus.values / PRIOR) ** 2
         squares[SPREAD:] *= _SPREAD_WEIGHT
@@ -72,48 +89,40 @@ def surprise(model: Model) -> float:
             squares[ALPHA] = (max(gains[0] / gains[-1] - 1, 0) / _TRACE) ** 2
         squares[ALPHA] *= not given.is_from_stack
         total += float(squares.sum()) * (_VOLUME_WEIGHT if given.psf.ndim == 3 else 1)
-    return total
+    return float(total)
 
 
 def causes(
-    measures: Measures, residuals: Residuals, best: Deconvolution, method: Method, echo: float
+    measures: Measures, misfits: Array, best: Deconvolution, method: Method, detector: str
 ) -> dict[str, str]:
     """Say for each measure that failed what most likely caused it, and what to do about it."""
     sentences = {
-        "shot_noise": _of_light(measures.shot_noise),
-        "nonlinearity": _of_detector(measures.nonlinearity, echo),
+        "shot_noise": "There is no structure above the noise. Check the focus and the light."
+        if measures.shot_noise == 1
+        else "There is too little light: the noise of a whole focal spot is "
+        f"{measures.shot_noise:.0%} of its light. Dwell longer, or average more frames.",
+        "nonlinearity": _OF_DETECTOR[detector].format(measures.nonlinearity),
         "surprise": _of_calibration(best),
-        "disagreement": _of_misfit(residuals.misfits),
-        "residual": _of_misfit(residuals.misfits),
+        "disagreement": _of_misfit(misfits),
+        "residual": _of_misfit(misfits),
+        "shear": f"The sample drifted by {math.hypot(*steady_drift_px(best)):.1f} px for each "
+        "frame, and so each frame is sheared. Let the stage settle, or scan faster.",
         "distance": f"This image is far from the one that fits best. {_of_method(method, best)}",
     }
     return {name: sentence for name, sentence in sentences.items() if name in measures.failed}
 
 
-def _of_light(shot_noise: float) -> str:
-    if shot_noise == 1:
-        return "There is no structure above the noise. Check the focus and the light."
-    return (
-        f"There is too little light: the noise of a whole focal spot is {shot_noise:.0%} of its "
-        "light. Dwell longer, or average more frames."
-    )
-
-
-def _of_detector(size: float, echo: float) -> str:
-    if size == 1:
-        return (
-            "The frames show almost no noise, so noise cannot be told from detail. They may have "
-            "been smoothed, denoised or enlarged. Use the raw frames."
-        )
-    if size == echo:
-        return (
-            f"The noise's spectrum along the line has a ripple of {size:.0%}, from an echo or from "
-            "interference that drifts. Check the detector cable's termination and shielding."
-        )
-    return (
-        "The noise does not follow the light as a linear detector's does. A compressing detector "
-        "passes for saturation: lower its gain. If the frames have had a gamma, use the raw ones."
-    )
+_OF_DETECTOR = {
+    "smoothed": "The frames show almost no noise, so noise cannot be told from detail. They may "
+    "have been smoothed, denoised or enlarged. Use the raw frames.",
+    "echo": "The noise's spectrum along the line has a ripple of {:.0%}, from an echo or from "
+    "interference that drifts. Check the detector cable's termination and shielding.",
+    "bend": "The noise does not follow the light as a linear detector's does. A compressing "
+    "detector passes for saturation: lower its gain. If the frames have had a gamma, use the raw "
+    "ones.",
+    "cut": "Faint light was cut off or rounded away, since the dark parts have no noise. Raise the "
+    "detector's offset until no pixel reads zero, and keep all the digitiser's bits.",
+}
 
 
 def _of_calibration(best: Deconvolution) -> str:

@@ -9,11 +9,10 @@ from csa_scope.calibration.saturation import SaturationFit, fit_frame_means
 from csa_scope.errors import CalibrationError
 from csa_scope.jobs.in_run import stack_in_memory
 from csa_scope.optics.pinhole import Pinhole
-from csa_scope.reconstruction.estimation.focus.comparison import Comparison
-from csa_scope.reconstruction.estimation.focus.model import ALPHA, PRIOR, Focus
-from csa_scope.reconstruction.estimation.measurement import Measurement
+from csa_scope.reconstruction.estimation.focus.fit import refitted
+from csa_scope.reconstruction.estimation.focus.model import ALPHA
 from csa_scope.reconstruction.estimation.model import Model
-from csa_scope.reconstruction.inputs.stack import Saturation, law_of
+from csa_scope.reconstruction.inputs.stack import law_of
 from csa_scope.reconstruction.result import solve_stack
 from csa_scope.scan.pixels import Frame
 from csa_scope.sequencer.calibrating.routines import Routines
@@ -56,7 +55,8 @@ class SampleSurvey(Routines):
         found = result.corrected.saturation
         whole = result.joint.unsectioned
         if thick := whole if whole and whole.is_thick else None:
-            found = _with_free_alpha(thick)
+            # The layers can hide a wrong α, which a reconstruction would then keep.
+            found = refitted(Model(thick, None), free=[ALPHA]).measurement.saturation
         assert found and found.p_sat_mw and found.powers_mw is not None  # noqa: PT018
         assert stack.pixel_nm is not None
         fit = fit_frame_means(
@@ -113,14 +113,3 @@ def of_thick_sample(fit: SaturationFit) -> SaturationFit:
     mw, error = fit.p_sat_mw, float(np.hypot(fit.p_sat_error_mw / fit.p_sat_mw, _THICK_ERROR))
     interval = (mw * np.exp(-2 * error), mw * np.exp(2 * error))
     return fit.replace(p_sat_error_mw=mw * error, p_sat_95_mw=interval)
-
-
-def _with_free_alpha(thick: Measurement) -> Saturation:
-    """Fit α once more. The layers can hide a wrong α, which a reconstruction would then keep."""
-    assert thick.given
-    levels = Comparison(Model(thick, None), thick.given)
-    values = levels.begin((thick.focus or Focus()).values)
-    for _ in range(6):
-        levels.refresh(values)
-        values = levels.improved(values, 3, [ALPHA])
-    return Focus(tuple(values[: PRIOR.size].tolist())).applied(thick.given)

@@ -61,6 +61,7 @@ def bordered(frames):
 PER_ALPHA = (np.array(ALPHAS) / ALPHAS[-1])[:, None, None]
 HUM = 100 * np.sin(0.4 * Y + 0.55 * X + np.array([0, 2, 4, 1])[:, None, None])
 FADING = np.exp(0.15 * noise(None, 16, 16) * np.array([1, 0.8, 0.45, 0])[:, None, None])
+TURN = 0.01 * (3 - Z)
 FAULTS = {
     "bidirectional": (lambda y: counted(moved(y, 0, 2.6 * (Y % 2))), 2.6),
     "jitter": (lambda y: counted(moved(y, 0, 0.7 * noise(0, 1, None))), 0.7),
@@ -77,6 +78,7 @@ FAULTS = {
     "filter_x": (lambda y: slow(counted(y), 0.5), 0.5),
     "haze": (lambda y: counted(y + 1000 * PER_ALPHA * (1 + 0.3 * noise(None, 12, 12))), 50),
     "bleaching": (lambda y: counted(y * FADING), 15),
+    "motion": (lambda y: counted(moved(y, TURN * (X - 63.5), TURN * (63.5 - Y))), 1.5),
 }
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from scipy import signal
+from scipy import ndimage, signal
 
 import csa_scope
 from csa_scope import Imaging, Method
@@ -146,6 +146,25 @@ def test_a_compressing_detector_is_noticed(frames):
     result = result_of(frames / (1 + 0.25 * frames / frames.max()), "r.html")
     assert "does not explain" in Path("r.html").read_text(encoding="utf-8")
     assert "compressing detector" in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(("px_per_frame", "failed"), [(0.5, []), (3, ["shear"])])
+def test_a_steady_drift_fails_once_its_shear_spoils_the_image(px_per_frame, failed):
+    light = saturated_stack(96, 1e9)[0] / 1e6
+    level, y, x = np.indices(light.shape)
+    light = ndimage.map_coordinates(
+        light, [level, y, x + px_per_frame * (level - 3.5 + y / 96)], mode="mirror"
+    )
+    evidence = result_of(np.random.default_rng(0).poisson(light.clip(0))).evidence
+    assert evidence.measures.failed == failed
+    assert ("drifted by 3.0 px" in " ".join(evidence.problems)) == bool(failed)
+
+
+@pytest.mark.slow
+def test_light_that_was_cut_off_at_zero_is_measured_and_fails(frames):
+    evidence = result_of((frames - 0.15 * frames[-1].mean()).clip(0)).evidence
+    assert evidence.model.cut == pytest.approx(0.15 / 0.85, rel=0.2)
+    assert "Raise the detector's offset" in " ".join(evidence.problems)
 
 
 def test_a_sample_that_changed_shows_in_the_residuals(frames):

@@ -4,7 +4,7 @@ The given calibration is the prior. A blur that all levels share cannot be seen 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -43,29 +43,15 @@ class Refocus(Term):
 
     def trials(self, model: Model) -> Iterator[Model]:
         measurement = model.measurement
-        if not ((given := measurement.given) and model.stats.can_compare):
+        if not (measurement.given and model.stats.can_compare):
             return
         if measurement.focus:
             yield model.of(with_focus(measurement, None))
-        if model.misfit < model.price:
+        if model.misfit < model.price or (refocused := refitted(model, model.price / 3)) is model:
             return
-        levels = Comparison(model, given)
-        kept = levels.improved(levels.begin((measurement.focus or Focus()).values), 1, ())
-        levels.refresh(kept)
-        normal, slope = levels.normal_equations(kept, _ALL)
-        promise = slope @ np.linalg.solve(normal, slope)  # the score test
-        if promise + model.brightness_misfit * (not measurement.focus) < model.price / 3:
-            return
-        focus = _fitted(levels, kept if measurement.focus else None, measurement)
-        if focus.corrections(given) or given.is_from_stack:
-            yield (refocused := model.of(with_focus(measurement, focus)))
-            for term in () if measurement.layers else self._then:
-                for trial in term.trials(refocused):
-                    if trial.measurement.is_thick:
-                        # The fit took the near layers for defocus, so it is made again with them.
-                        yield from self.trials(model.of(with_focus(trial.measurement, None)))
-                    else:
-                        yield trial
+        yield refocused
+        for term in () if measurement.layers else self._then:
+            yield from term.trials(refocused)
 
     def finished(self, stats: Statistics) -> Measurement:
         focus, given = stats.measurement.focus, stats.measurement.given
@@ -83,10 +69,26 @@ def with_focus(measurement: Measurement, focus: Focus | None) -> Measurement:
     )
 
 
-def _fitted(levels: Comparison, earlier: Array | None, measurement: Measurement) -> Focus:
-    """Fit from one start after another, until a fit is not unlikely."""
+def refitted(model: Model, least: float = 0.0, free: Sequence[int] = _ALL) -> Model:
+    """Fit these of the focus's values, unless the score test promises a gain below `least`."""
+    measurement, given = model.measurement, model.measurement.given
+    assert given
     # In a thick sample, what is even in the defocus cannot be told from dye at another depth.
-    free = [n for n in _ALL if not (measurement.is_thick and n in EVEN)]
+    fixed = np.isin(_ALL, EVEN) & measurement.is_thick
+    levels, free = Comparison(model, given), [n for n in free if not fixed[n]]
+    kept = levels.improved(levels.begin((measurement.focus or Focus()).values * ~fixed), 1, ())
+    levels.refresh(kept)
+    normal, slope = levels.normal_equations(kept, free)
+    promise = slope @ np.linalg.solve(normal, slope)
+    if promise + model.brightness_misfit * (not measurement.focus) < least:
+        return model
+    focus = _fitted(levels, kept if measurement.focus or not least else None, free)
+    is_worth_it = focus.corrections(given) or given.is_from_stack or not least
+    return model.of(with_focus(measurement, focus)) if is_worth_it else model
+
+
+def _fitted(levels: Comparison, earlier: Array | None, free: list[int]) -> Focus:
+    """Fit from one start after another, until a fit is not unlikely."""
     edges, fits, top = levels.linear, list[tuple[float, Array]](), levels.top_alpha
     for values in _starts(levels, earlier, np.isin(_ALL, free) * np.isin(_ALL, EVEN) * PRIOR / 3):
         cost = math.inf

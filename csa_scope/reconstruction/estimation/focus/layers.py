@@ -25,7 +25,7 @@ _LEAST_SHARE = 0.16
 """Of the reference's light. The layers are dye, so they must add to the frames' means."""
 _LEAST_CONTRAST = 0.2
 """Of log brightness over the levels, between haze and the sample. Less cannot tell them apart."""
-_ITERATIONS = 50
+_ITERATIONS = 64
 """Of Richardson–Lucy. More would give each structure to one layer, and break it up."""
 
 
@@ -55,7 +55,7 @@ class Layers(Term):
         # If the frames cannot tell, a sample with light from out of focus is more likely thick.
         costs = [_evidence(each) - model.price / 2 * (len(each.layers) > 1) for each in tried]
         best = int(np.argmin(costs))
-        layers = tuple(replace(every[n], weight=weight) for n, weight in choices[best].items())
+        layers = (*near[: len(choices[best]) - 1], stats.haze(choices[best][len(near)]))
         # The numbers that the layers take from the frames, in the whole window.
         taken = sum(-np.expm1(-logarithm) for logarithm in tried[best].whitening.logarithms[1:])
         unknowns = (

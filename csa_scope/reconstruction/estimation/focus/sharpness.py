@@ -32,7 +32,7 @@ def narrowed(stats: Statistics, image: Array) -> Measurement | None:
     for factor in (0.9, 0.82, 0.75, 0.68):
         offset = (np.array(shapes.shape[1:]) // 2) * (1 - 1 / factor)
         shape = ndimage.affine_transform(shapes[stats.reference], [1 / factor] * 2, offset)
-        measurement = replace(given, psfs=shape / shape.sum() * sums)
+        measurement = replace(given, psfs=shape / shape.sum() * sums, narrowed=factor)
         if _slope(measure(measurement, stats.window)) < most - _MARGIN:
             break
     finding = f"The detail was too fine for the given PSF, so that was narrowed to {factor:.0%}"
