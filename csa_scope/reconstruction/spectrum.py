@@ -1,5 +1,6 @@
 """What the frames' spectra say about the object and the noise."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -42,6 +43,27 @@ def windowed_spectra(frames: Array, grid: Grid) -> Array:
     centred = frames * taper
     centred -= taper * (centred.sum(axis=grid.axes, keepdims=True) / total)
     return grid.transform(centred)
+
+
+def peak_near(
+    start: Array,
+    span: Array,
+    values: Array,
+    axes: Sequence[Array],
+    height: Callable[[Array], Array],
+) -> Array:
+    """Find the u within `span` of `start` at which Σ values·exp(2πi·u·x) has its greatest `height`.
+
+    `axes` hold x along the last axes of `values`. The search zooms in on a grid of 9 a side.
+    """
+    for _ in range(4):
+        trials, sums = start[:, None] + np.outer(span, [0, -1, 1, -2, 2, -3, 3, -4, 4]) / 4, values
+        for x, u in zip(axes, trials, strict=True):
+            waves = np.exp(2j * np.pi * np.outer(x, u)).astype(np.result_type(values, 1j))
+            sums = np.tensordot(sums, waves, (-len(axes), 0))
+        best = np.unravel_index(height(sums).argmax(), sums.shape[-len(axes) :])
+        start, span = trials[range(len(axes)), best], span / 4
+    return start
 
 
 class Rings:

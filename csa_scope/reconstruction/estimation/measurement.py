@@ -81,6 +81,11 @@ class Measurement:
         return np.asarray(self.psfs.reshape(len(self.psfs), -1).sum(axis=1))
 
     @property
+    def clearest(self) -> int:
+        """The frame with the most contrast."""
+        return int(np.argmax([frame[..., ::5, ::5].std() for frame in self.frames]))
+
+    @property
     def unsaturated(self) -> Array:
         """Each level's brightness without saturation, which its PSF's faint outskirts also show."""
         total = self.psfs.sum(axis=0)
@@ -103,18 +108,10 @@ class Measurement:
     @cached_property
     def can_compare(self) -> bool:
         """Whether there are several frames, large and fine enough to show how they differ."""
-        width, sums = (
-            max(map(width_px, self.psfs)),
-            np.abs(self.psfs).reshape(len(self.psfs), -1).sum(axis=1),
-        )
-        is_light = (
-            self.match_brightness and (self.brightness > 0.9 * sums).all()
-        )  # no negative lobes
-        return bool(
-            len(sums) > 1
-            and is_light
-            and FINE_WIDTH_PX <= width <= min(self.frames.shape[-2:]) / _LEAST_WIDTHS
-        )
+        width, masses = max(map(width_px, self.psfs)), [np.abs(psf).sum() for psf in self.psfs]
+        is_light = self.match_brightness and (self.brightness / 0.9 > masses).all()  # no dark lobes
+        is_fine = FINE_WIDTH_PX <= width <= min(self.frames.shape[-2:]) / _LEAST_WIDTHS
+        return bool(len(masses) > 1 and is_light and is_fine)
 
     def within(self, window: Window | None) -> "Measurement":
         if window is None:

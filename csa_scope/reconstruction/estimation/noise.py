@@ -8,8 +8,6 @@ from scipy import fft, ndimage
 
 from csa_scope.arrays import Array
 
-NOISELESS = 7e-4
-"""Of the brightest pixel. Less noise than that is hidden by what leaks from the image itself."""
 _PATCH, _CLASSES, _MOST_PATCHES = 4, 12, 60_000
 
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.blur import squared
-from csa_scope.reconstruction.spectrum import Rings, windowed_means, windowed_spectra
+from csa_scope.reconstruction.spectrum import Rings, peak_near, windowed_means, windowed_spectra
 
 _MIN_SIGNIFICANCE = 6.0
 _TRUSTED_SNR = 1000.0
@@ -145,7 +145,8 @@ class _Registration:
             start = np.zeros(shift.size) if attempt else self._peak(cross, weighted)
             if start is None:
                 return None
-            step = self._refine(cross, start) if move else 0 * shift
+            both = cross * (1 + np.float32(grid.frequencies[-1] > 0))  # with the mirror images
+            step = peak_near(start, np.ones(shift.size), both, grid.frequencies, np.real) * move
             shift += step
             if np.abs(step).max() < 0.15:  # the window holds a larger step back by a few percent
                 break
@@ -166,24 +167,3 @@ class _Registration:
         shape = np.array(self._grid.shape)
         peak = np.array(np.unravel_index(correlation.argmax(), correlation.shape))
         return np.asarray((peak + shape // 2) % shape - shape // 2)
-
-    def _refine(self, cross: Array, start: Array) -> Array:
-        """Newton's method on the correlation, evaluated between pixels as a Fourier sum."""
-        omegas = [2 * np.pi * f for f in self._grid.frequencies]
-        twice = np.where(omegas[-1] == 0, 1, 2)  # these columns also stand for their mirror images
-        unit = np.eye(len(start), dtype=int)
-        shift = start.astype(float)
-        for _ in range(4):
-            moments = cross
-            for omega, d in zip(omegas, shift, strict=True):
-                basis = np.exp(1j * omega * d)[:, None] * (1j * omega[:, None]) ** np.arange(3)
-                if omega is omegas[-1]:
-                    basis *= twice[:, None]
-                moments = np.tensordot(moments, basis.astype(cross.dtype), (0, 0))
-            gradient = np.array([moments[tuple(e)].real for e in unit])
-            curvature = -np.array([[moments[tuple(e + f)].real for e in unit] for f in unit])
-            step = np.linalg.lstsq(curvature, gradient, rcond=1e-4)[0]
-            shift += np.clip(step, -0.7, 0.7)
-            if np.abs(step).max() < 0.05:
-                break
-        return shift

@@ -20,7 +20,6 @@ from csa_scope.reconstruction.estimation.focus.model import (
     PRIOR,
     FocusModel,
 )
-from csa_scope.reconstruction.estimation.lopsided import lopsided
 from csa_scope.reconstruction.estimation.measurement import per_frame
 from csa_scope.reconstruction.estimation.model import Model, gain_precision
 from csa_scope.reconstruction.inputs.stack import Saturation
@@ -47,12 +46,9 @@ class Comparison:
         linear, stats, sums = model.coarse, model.stats, model.measurement.brightness
         self.top_alpha = float(given.alphas.max())
         self._grid = grid = linear.grid
-        groups = np.array_split(
-            np.argsort(given.alphas, kind="stable"), min(_MOST_GROUPS, len(sums))
-        )
-        mixing = np.array(
-            [np.isin(range(len(sums)), group) * sums / stats.sigma for group in groups]
-        )
+        order = np.argsort(given.alphas, kind="stable")
+        groups = np.array_split(order, min(_MOST_GROUPS, len(sums)))
+        mixing = np.array([np.isin(range(len(sums)), g) for g in groups]) * sums / stats.sigma
         mixing = (mixing / np.linalg.norm(mixing, axis=1, keepdims=True)).astype(np.float32)
         self._count, self._levels = len(groups), mixing / stats.sigma * stats.sigma.max()
         self._dose = mixing**2 @ np.cumsum(sums) / sums.sum() * (model.measurement.order != "lines")
@@ -60,30 +56,21 @@ class Comparison:
         shifts = stats.alignment.shifts_px / linear.blur.sampling.steps
         still = [grid.shifted(s, -d) for s, d in zip(linear.spectra, shifts, strict=True)]
         images = grid.invert(np.tensordot(mixing, still, 1))
-        unusable = (
-            None
-            if linear.unusable is None
-            else linear.unusable.any(0) | np.zeros((len(groups), *grid.frame), bool)
-        )
+        if (unusable := linear.unusable) is not None:
+            unusable = np.broadcast_to(unusable.any(axis=0), (len(groups), *grid.frame))
         self.linear = replace(linear, frames=grid.crop(images), unusable=unusable, surround=images)
 
         pitch, is_thick = max(linear.step / 2, 1), model.measurement.is_thick
         self._model = FocusModel(given, pitch)
         self._near = FocusModel(given, pitch, waves=LAYER_WAVES) if is_thick else None
-        self._tilt = np.ones((), np.float32)
-        if bleached := stats.measurement.bleached:
-            psfs = self._model.epsfs(np.zeros(PRIOR.size), self._levels)
-            self._tilt = lopsided(psfs, -math.log1p(-bleached), stats.measurement.order)
         offsets = [np.arange(n) - n // 2 for n in given.psf.shape[:-2]]
         offsets += [self._model.offsets / linear.step] * 2
         turns = (np.outer(o, f) for o, f in zip(offsets, grid.frequencies, strict=True))
         self._waves = [np.exp(-2j * np.pi * turn).astype(np.complex64) for turn in turns]
         self._slopes = [(-2j * np.pi * f).astype(np.complex64) for f in np.ix_(*grid.frequencies)]
 
-        snr, cycles = (
-            linear.band.rings.spread(linear.signal),
-            grid.radius * stats.width_px / linear.step,
-        )
+        snr = linear.band.rings.spread(linear.signal)
+        cycles = grid.radius * stats.width_px / linear.step
         self._all = np.sqrt(snr / (2 + snr) / (1 + snr / _TRUSTED_SNR)) * (cycles > 0)
         self._all *= np.clip(6 - 12 * grid.radius, 0, 1)
         self._low, self.weights = np.exp(-((cycles / _LOW_BAND) ** 4)), self._all
@@ -111,15 +98,9 @@ class Comparison:
 
     def refresh(self, values: Array) -> None:
         """Fit the frames' edges and the layers to this model. They stay so while it is improved."""
-        near = (
-            self._near.epsfs(values[: PRIOR.size], self._levels).swapaxes(0, 1)
-            if self._near
-            else ()
-        )
+        layers = list(self._otfs(values, self._near)) if self._near else []
         blur = Blur(self.linear.blur.sampling, self._otfs(values))
-        linear = replace(
-            self.linear, blur=blur, layers=[self._transformed(p, values) for p in near]
-        )
+        linear = replace(self.linear, blur=blur, layers=layers)
         amplitude = np.sqrt(linear.object_power)
         self._nuisance = Whitening([self._haze, *(otfs * amplitude for otfs in linear.layers)])
         linear = replace(linear, layers=[*linear.layers, self._haze / amplitude])
@@ -130,9 +111,7 @@ class Comparison:
         residual = self._residual(self._nuisance(otfs := self._otfs(values)))
         # The haze takes some noise with it, but none once it is as linear in α as the sample.
         apart = squared(self._haze) - np.abs(inner(otfs, self._haze)) ** 2 / (squared(otfs) + 1e-30)
-        left = np.average(
-            self._count - 2 + 1 / (1 + apart.clip(0)), weights=self.weights**2 + 1e-30
-        )
+        left = self._count - 2 + np.average(1 / (1 + apart.clip(0)), None, self.weights**2 + 1e-30)
         residual *= math.sqrt((self._count - 1) / left)
         gains, rest = self._gains(values), np.delete(values / self._spreads, ALPHA)
         prior = _TAILS * np.log1p(gains @ gain_precision(gains, self._dose) @ gains / _TAILS)
@@ -168,9 +147,7 @@ class Comparison:
         residual, size = self._residual(seen), np.sqrt(squared(seen) + 1e-30)
         along = inner(seen, self._nuisance(self.linear.spectra)) / size * self.weights
         windowed = grid.transform(grid.crop(grid.invert(along)) * self._window)
-        own = (
-            np.eye(self._count, dtype=np.float32).reshape(-1, self._count, *[1] * size.ndim) * otfs
-        )
+        own = np.eye(self._count, dtype="f4").reshape(-1, self._count, *[1] * size.ndim) * otfs
         slopes = self._model.derivatives(values[: PRIOR.size], self._levels, free)
         parts = [self._transformed(slopes, values), own, *(own * s for s in self._slopes)]
         changes = self._nuisance(np.concatenate(parts))[..., (band := self.weights > 0.1)]
@@ -194,11 +171,12 @@ class Comparison:
     def _gains(self, values: Array) -> Array:
         return values[PRIOR.size : PRIOR.size + self._count]
 
-    def _otfs(self, values: Array) -> Array:
-        return self._transformed(self._model.epsfs(values[: PRIOR.size], self._levels), values)
+    def _otfs(self, values: Array, model: FocusModel | None = None) -> Array:
+        """Of the groups, or of each layer of another model and each group."""
+        psfs = (model or self._model).epsfs(values[: PRIOR.size], self._levels)
+        return self._transformed(psfs.swapaxes(0, 1) if model else psfs, values)
 
     def _transformed(self, psfs: Array, values: Array) -> Array:
-        psfs = psfs * self._tilt
         for axis in range(-1, -len(self._waves) - 1, -1):
             psfs = np.moveaxis(np.tensordot(psfs, self._waves[axis], (axis, 0)), -1, axis)
         gains, *shifts = (

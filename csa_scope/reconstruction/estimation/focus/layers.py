@@ -39,9 +39,8 @@ class Layers(Term):
         if measurement.layers:
             yield model.of(measurement.with_term("layers", 0, layers=()))
         levels, used = measurement.unsaturated, measurement.saturation
-        if not np.ptp(np.log(levels / measurement.brightness + 1e-30)) > _LEAST_CONTRAST:
-            return
-        if model.misfit < model.price:
+        contrast = np.ptp(np.log(levels / measurement.brightness + 1e-30))
+        if model.misfit < model.price or not contrast > _LEAST_CONTRAST:
             return
         near = near_layers(used) if used else ()
         every = (*near, stats.haze(1.0))
@@ -58,12 +57,8 @@ class Layers(Term):
         layers = (*near[: len(choices[best]) - 1], stats.haze(choices[best][len(near)]))
         # The numbers that the layers take from the frames, in the whole window.
         taken = sum(-np.expm1(-logarithm) for logarithm in tried[best].whitening.logarithms[1:])
-        unknowns = (
-            2
-            * float(np.mean(taken))
-            * model.linear.counts.sum()
-            * (model.linear.step / linear.step) ** 2
-        )
+        count = model.linear.counts.sum() * (model.linear.step / linear.step) ** 2
+        unknowns = 2 * float(np.mean(taken)) * count
         yield model.of(measurement.with_term("layers", math.ceil(unknowns), layers=layers))
 
     def finished(self, stats: Statistics) -> Measurement:
@@ -71,11 +66,8 @@ class Layers(Term):
         if not recorded.layers:
             return recorded
         dark = stats.noise.offset + _from_means(stats)[1]
-        frames = changed(
-            replace(stats, noise=replace(stats.noise, offset=dark)),
-            stats.blur.sampling.step,
-            _out_of_focus,
-        )
+        stats = replace(stats, noise=replace(stats.noise, offset=dark))
+        frames = changed(stats, stats.blur.sampling.step, _out_of_focus)
         before, after = (f.mean(axis=(1, 2), dtype=float) - dark for f in (recorded.frames, frames))
         top, taken = stats.reference, np.maximum(before - after, 1e-30)
         share, haze = float(taken[top] / before[top]), recorded.frames[top] - frames[top]
@@ -84,9 +76,8 @@ class Layers(Term):
         finding = f"{share:.0%} of the brightest frame's light was out of focus, and was taken out"
         remedy = "only its noise stays, which a thinner sample or less free dye would lower"
         section = replace(recorded, layers=(), dark_level=dark, haze=(taken / taken[top], haze))
-        return section.corrected(
-            Correction("haze", 100 * share, "%", finding, remedy), frames=frames
-        )
+        found = Correction("haze", 100 * share, "%", finding, remedy)
+        return section.corrected(found, frames=frames)
 
 
 def _evidence(linear: Linear) -> float:
@@ -115,9 +106,8 @@ def _out_of_focus(linear: Linear) -> Array:
     sigma = per_frame(stats.sigma / stats.sigma.max(), linear.frames)
     weights = np.array([1, *(layer.weight for layer in layers)], np.float32)
     otfs = np.array([linear.blur.otfs, *linear.layers]) * sigma / weights[:, None, None, None]
-    usable = (
-        np.ones_like(linear.frames) if linear.unusable is None else ~linear.unusable * np.float32(1)
-    )
+    usable = np.ones_like(linear.frames) * (linear.unusable is None or ~linear.unusable)
+    adjoints = otfs.conj()
     # With a pedestal, read noise is shot noise.
     y = linear.frames * sigma
     pedestal = max(-float(np.percentile(y, 0.1)), 0.02 * float(np.abs(y).mean()))
@@ -127,9 +117,7 @@ def _out_of_focus(linear: Linear) -> Array:
         return grid.crop(grid.invert(np.einsum("lm...,l...->m...", otfs, grid.transform(objects))))
 
     def back(images: Array) -> Array:
-        return grid.invert(
-            np.einsum("lm...,m...->l...", otfs, grid.transform(images).conj()).conj()
-        )
+        return grid.invert(np.einsum("lm...,m...->l...", adjoints, grid.transform(images)))
 
     sensitivity = back(usable)
     sensitivity = np.maximum(sensitivity, 0.05 * sensitivity.max(axis=(1, 2), keepdims=True))

@@ -40,9 +40,8 @@ class Shading(LinearTerm):
         shape *= per_frame(model.measurement.brightness, shape)
 
         def basis(linear: Linear) -> Array:  # the reference's brightness could be the sample's
-            return np.asarray(
-                linear.through(shape) + (slope - slope[used.top]) * linear.predicted()
-            )
+            brighter = (slope - slope[used.top]) * linear.predicted()
+            return np.asarray(linear.through(shape) + brighter)
 
         def undo(linear: Linear, frames: Array, u: Array) -> Array:
             return np.asarray(frames * np.exp(-u * (slope + u * bend)) - u * linear.through(shape))
@@ -54,29 +53,22 @@ class Shading(LinearTerm):
 
     def findings(self, fitted: dict[str, Fitted], stats: Statistics) -> list[Correction]:
         field, given, found = fitted["alpha"].field[0], stats.measurement.given, []
-        if (size := math.exp(np.ptp(field[0] if field.ndim == 3 else field))) > _LEAST_RANGE:
-            finding = (
-                f"The saturation α varied {size:.1f}-fold over the field, which was evened out"
-            )
+        planes = field.reshape(-1, *field.shape[-2:])
+        if (size := math.exp(np.ptp(planes[0]))) > _LEAST_RANGE:
+            finding = f"The saturation α varied {size:.1f}-fold over the field, and was evened out"
             remedy = "centre the beam, level the sample, or scan a smaller field"
             found.append(Correction("shading", size, "ratio", finding, remedy))
-        if (
-            given
-            and field.ndim == 3
-            and abs(fall := (field[0] - field[-1]).mean()) > math.log(_LEAST_RANGE)
-        ):
-            finding = (
-                f"The saturation α in the last plane was {math.exp(-fall):.2f} of that in the first"
-            )
-            remedy = "let the power follow the depth, with a plan's [depth]"
-            if given.z_step_um:
-                per_um = fall / (len(field) - 1) / given.z_step_um / given.law.photons
-                length_um = float(1 / abs(per_um + given.compensated_per_um))
-                finding += f", as for an attenuation length of {length_um:.3g} µm"
-                found.append(Correction("attenuation", length_um, "µm", finding, remedy))
-            else:
-                found.append(Correction("fading", math.exp(-fall), "ratio", finding, remedy))
-        return found
+        left = math.exp((planes[-1] - planes[0]).mean())
+        if not given or max(left, 1 / left) < _LEAST_RANGE:
+            return found
+        finding = f"The saturation α in the last plane was {left:.2f} of that in the first"
+        remedy = "let the power follow the depth, with a plan's [depth]"
+        if not given.z_step_um:
+            return [*found, Correction("fading", left, "ratio", finding, remedy)]
+        per_um = -math.log(left) / (len(planes) - 1) / given.z_step_um / given.law.photons
+        length_um = 1 / abs(per_um + given.compensated_per_um)
+        finding += f", as for an attenuation length of {length_um:.3g} µm"
+        return [*found, Correction("attenuation", length_um, "µm", finding, remedy)]
 
 
 def _legendre(degree: int, _: Linear, side: int) -> Array:

@@ -12,7 +12,7 @@ from csa_scope.reconstruction.estimation.measurement import Measurement
 from csa_scope.reconstruction.estimation.scan.pixels import without_spikes
 from csa_scope.reconstruction.spectrum import tukey
 
-_GROUPS = 8
+_GROUPS, _STEPS = 8, 64
 _LEAST_OFFSET_PX = 0.25
 
 
@@ -29,14 +29,13 @@ def without_offset_or_spikes(measurement: Measurement) -> Measurement:
     if (whole := shifts.round()).any():
         cleaned = without_spikes(replace(measurement, frames=moved(measurement.frames, whole)))
     # The outermost columns were seen in one direction only.
-    x, unusable = np.arange(cleaned.frames.shape[-1]), measurement.unusable
+    shape, unusable = cleaned.frames.shape, measurement.unusable
+    x = np.arange(shape[-1])
     is_outer = (x < 0.6 * shifts.max()) | (x[::-1] < -0.6 * shifts.min())
     if unusable is not None and unusable.any():
         unusable = ndimage.maximum_filter1d(unusable, 2 * math.ceil(np.abs(shifts).max()) + 1)
     if offset > 1:
-        unusable = np.broadcast_to(
-            is_outer | (unusable is not None and unusable), cleaned.frames.shape
-        )
+        unusable = np.broadcast_to(is_outer, shape) | (unusable is not None and unusable)
     finding = f"Alternate lines were {offset:.1f} px apart"
     return cleaned.corrected(
         Correction("bidirectional", offset, "px", finding, "calibrate the phase"),
@@ -54,8 +53,7 @@ def _line_shifts(measurement: Measurement) -> tuple[float, Array] | None:
     frames = measurement.frames
     if min(frames.shape[-2:]) < 4 * _GROUPS:
         return None
-    sample = frames[..., ::5, ::5].reshape(len(frames), -1)
-    clearest = frames[sample.std(axis=1).argmax()]
+    clearest = frames[measurement.clearest]
     offset, is_sure = _offset_px(_cross_spectra(clearest), frames.shape[-1])
     if not is_sure or abs(offset) < _LEAST_OFFSET_PX:
         return None
@@ -64,20 +62,17 @@ def _line_shifts(measurement: Measurement) -> tuple[float, Array] | None:
     offset += _offset_px(_cross_spectra(closer), frames.shape[-1])[0]
     shifts = np.empty(frames.shape[:-1])
     for level, frame in enumerate(frames):  # interleaved levels may begin in either direction
-        cross = _cross_spectra(frame).sum(axis=0)
         sine = np.sin(2 * np.pi * fft.rfftfreq(frames.shape[-1]) * offset)
-        side = 1 if (cross.imag @ sine) >= 0 else -1
-        shifts[level] = -side * offset / 2 * rows
+        shifts[level] = -offset * rows * np.copysign(0.5, (_cross_spectra(frame).imag @ sine).sum())
     return abs(offset), shifts + (0 if measurement.order else offset / 2)
 
 
 def lags_both_ways(frame: Array, pole: float) -> bool:
     """Whether a one-pole filter ran along alternate lines in opposite directions."""
-    cross, omega = _cross_spectra(frame), 2 * np.pi * fft.rfftfreq(frame.shape[-1])
-    phase, offsets = 2 * np.angle(1 - pole * np.exp(-1j * omega)), np.arange(-8, 8, 0.02)
-    turns, agreements = np.exp(-1j * np.outer(omega, offsets)), []
+    cross, agreements = _cross_spectra(frame), []
+    phase = 2 * np.angle(1 - pole * np.exp(-2j * np.pi * fft.rfftfreq(frame.shape[-1])))
     for sign in (0, 1, -1):
-        scores = (cross * np.exp(1j * sign * phase) @ turns).real
+        scores = _correlations(cross * np.exp(1j * sign * phase), frame.shape[-1], 8)
         agreements.append(scores[:, scores.sum(axis=0).argmax()])
     gains = max(agreements[1:], key=np.sum) - agreements[0]
     return bool(gains.mean() > 0.7 * gains.std())
@@ -100,20 +95,20 @@ def _cross_spectra(frame: Array) -> Array:
     return np.asarray(groups * coherence**2 * sure / (sure + 4) * (sure.mean() > 0.15))
 
 
+def _correlations(cross: Array, side: int, reach: int) -> Array:
+    """Groups × offsets from −`reach` to `reach`, in `_STEPS` to a pixel."""
+    steps = np.arange(-reach * _STEPS, reach * _STEPS + 1)
+    return np.asarray(fft.irfft(cross.conj(), side * _STEPS)[:, steps])
+
+
 def _offset_px(cross: Array, side: int) -> tuple[float, bool]:
     """Where the correlation peaks, and whether the groups of lines agree on that."""
-    omega, reach = 2 * np.pi * fft.rfftfreq(side), min(side // 4, 32)
-    correlation = np.roll(fft.irfft(cross.sum(axis=0).conj(), side), reach)[: 2 * reach + 1]
-    offset = float(correlation.argmax() - reach)
-    for _ in range(4):
-        turned = cross * np.exp(-1j * omega * offset)
-        if not (bend := float((turned.real @ omega**2).mean())) > 0:
-            return 0.0, False
-        steps = turned.imag @ omega / bend
-        offset += float(np.clip(steps.mean(), -0.5, 0.5))
-    error = float(steps.std(ddof=1)) / math.sqrt(len(steps))
+    scores = _correlations(cross, side, reach := min(side // 4, 32))
+    peak = int(scores.sum(axis=0).argmax())
+    own = scores[:, max(peak - 2 * _STEPS, 0) : peak + 2 * _STEPS].argmax(axis=1)
+    offset, error = peak / _STEPS - reach, own.std(ddof=1) / _STEPS / math.sqrt(_GROUPS)
     # Beyond a pixel or so, a chance peak also has a small error, but is no higher than that at 0.
-    gains = (cross * (np.exp(-1j * omega * offset) - 1)).real.sum(axis=1)
+    gains = scores[:, peak] - scores[:, reach * _STEPS]
     return offset, bool(abs(offset) > 7 * error and gains.mean() > gains.std())
 
 
@@ -128,9 +123,8 @@ def moved(frames: Array, shifts: Array) -> Array:
             rows = (*index, slice(top, top + 256))
             lines = np.pad(frames[rows], ((0, 0), (room, half - side - room)), "edge")
             phase = np.outer(shifts[rows].astype(np.float32), omega)
-            spectra = fft.rfft(np.hstack([lines, lines[:, ::-1]])) * (
-                np.cos(phase) - 1j * np.sin(phase)
-            )
+            spectra = fft.rfft(np.hstack([lines, lines[:, ::-1]]))
+            spectra *= np.cos(phase) - 1j * np.sin(phase)
             moved[rows] = fft.irfft(spectra)[:, room : room + side]
         _fill_ends(moved[index], shifts[index], room)
         _fill_ends(moved[index][:, ::-1], -shifts[index], room)

@@ -1,5 +1,7 @@
 """Electrical pick-up. A steady tone draws a plane wave on the frames, at another phase in each."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,7 +13,8 @@ from csa_scope.reconstruction.estimation.faults import EACH, SAME
 from csa_scope.reconstruction.estimation.linear import Linear
 from csa_scope.reconstruction.estimation.model import Model
 from csa_scope.reconstruction.estimation.statistics import Statistics
-from csa_scope.reconstruction.estimation.terms import Fault, Fitted, LinearTerm
+from csa_scope.reconstruction.estimation.terms import Fault, Fitted, LinearTerm, Term
+from csa_scope.reconstruction.spectrum import peak_near
 
 _MOST_WAVES = 12
 """A bidirectional scan makes four of each tone."""
@@ -19,13 +22,14 @@ _PROMINENCE, _NEAR = 20, np.arange(-10, 11)
 """A peak of the residual's power must be so many times these neighbours' along both axes."""
 
 
-class Hum(LinearTerm):
-    """Waves that no object explains. Each has its own amplitude and phase in each frame."""
+class Hum(Term):
+    """Waves that no object explains. They are found as peaks in the residual's spectrum."""
 
-    def faults(self, model: Model) -> dict[str, Fault]:
-        linear, faults = model.linear, {}
+    def trials(self, model: Model) -> Iterator[Model]:
+        linear, tones = model.linear, []
         power, grid = linear.residual_power.copy(), linear.grid
         power[grid.radius < 3 / min(grid.frame)] = 0
+        images, axes = linear.residual * linear.window, [np.arange(n) for n in grid.frame]
         for _ in range(_MOST_WAVES):
             row, column = np.unravel_index(power.argmax(), power.shape)
             rows, columns = (row + _NEAR) % len(power), np.abs(column + _NEAR) % power.shape[1]
@@ -33,23 +37,30 @@ class Hum(LinearTerm):
             if not power[row, column] > _PROMINENCE * max(map(np.median, around)):
                 break
             start = np.array([grid.frequencies[0][row], grid.frequencies[1][column]])
-            cycles = _refined(linear.residual * linear.window, start) / linear.step
+            cycles = peak_near(start, 1 / np.array(grid.frame), images, axes, squared)
+            tones.append(cycles / linear.step)
             for near in rows[6:-6], -rows[6:-6] * (column < 4) + row * (column >= 4):
                 power[np.ix_(near, columns[6:-6])] = 0
-            for turns in (0, 0.25):
-                name, wave = (
-                    f"{1 / np.hypot(*cycles)} {cycles} {turns}",
-                    partial(_wave, cycles, turns),
-                )
-                faults[name] = Fault(wave, (EACH, SAME, SAME), 3 * float(model.stats.sigma.max()))
-        return faults
+        yield from Waves(tones).trials(model)
+
+
+@dataclass
+class Waves(LinearTerm):
+    """Each of these waves has its own amplitude and phase in each frame."""
+
+    tones: list[Array]
+    """Cycles per pixel along y and x, the strongest first."""
+
+    def faults(self, model: Model) -> dict[str, Fault]:
+        waves = (partial(_wave, cycles, turns) for cycles in self.tones for turns in (0, 0.25))
+        sigma = 3 * float(model.stats.sigma.max())
+        return {str(n): Fault(wave, (EACH, SAME, SAME), sigma) for n, wave in enumerate(waves)}
 
     def findings(self, fitted: dict[str, Fitted], stats: Statistics) -> list[Correction]:
         sizes = np.linalg.norm([wave.rms for wave in fitted.values()], axis=0)
         if sizes.min() < sizes.max() / 2:
             return []  # a tone is as strong in a dim frame as in a bright one
-        size = float(np.median(sizes))
-        period_px = float(next(iter(fitted)).split()[0])
+        size, period_px = float(np.median(sizes)), 1 / np.hypot(*self.tones[0])
         finding = f"Hum of amplitude {size:.3g} drew stripes {period_px:.1f} px apart"
         remedy = "look for a ground loop, or a power supply near the detector's cable"
         return [Correction("hum", size, "frame units", finding, remedy)]
@@ -58,17 +69,3 @@ class Hum(LinearTerm):
 def _wave(cycles: Array, turns: float, linear: Linear) -> Array:
     y, x = (c * linear.step * np.arange(n) for c, n in zip(cycles, linear.grid.frame, strict=True))
     return np.asarray(linear.unit * np.cos(2 * np.pi * (y[:, None] + x + turns), dtype=np.float32))
-
-
-def _refined(images: Array, cycles: Array) -> Array:
-    """The frequency near this one at which the images have the most power."""
-    span = 1 / np.array(images.shape[1:])
-    for _ in range(4):
-        trials = cycles[:, None] + span[:, None] * np.linspace(-1, 1, 9)
-        down, across = (
-            np.exp(-2j * np.pi * np.outer(f, np.arange(n))).astype(np.complex64)
-            for f, n in zip(trials, images.shape[1:], strict=True)
-        )
-        power = squared(down @ images @ across.T)
-        cycles, span = trials[(0, 1), np.unravel_index(power.argmax(), power.shape)], span / 4
-    return cycles

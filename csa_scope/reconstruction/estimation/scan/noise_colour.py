@@ -13,14 +13,15 @@ from csa_scope.arrays import Array
 from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.estimation.corrections import Correction
 from csa_scope.reconstruction.estimation.measurement import Measurement, Window
-from csa_scope.reconstruction.estimation.noise import NOISELESS, noise_level
+from csa_scope.reconstruction.estimation.noise import noise_level
 from csa_scope.reconstruction.estimation.scan.bidirectional import lags_both_ways
 
 _BINS, _BEYOND = 32, (0.32, 0.485)
 CYCLES = (np.arange(_BINS) + 0.5) / (2 * _BINS)
 """Per pixel: where the spectra are known."""
 _LEAST_CORRELATION, _LEAST_EXCESS, _MOST_EXCESS = 0.05, 1.4, 50.0
-_MOST_LEAK = 0.5
+_MOST_LEAK, _NOISELESS = 0.5, 7e-4
+"""The last is of the brightest pixel. Less noise is hidden by what leaks from the image itself."""
 _POLES, _ZEROS = (a.ravel() for a in np.meshgrid(np.arange(0, 0.86, 0.02), np.arange(0, 0.8, 0.1)))
 
 
@@ -60,17 +61,21 @@ def _spectra(
 
     They are white if the clearest frame's is, or if the image itself would pass for noise.
     """
-    part = measurement.within(window).frames
-    top = int(part[..., ::5, ::5].reshape(len(part), -1).std(axis=1).argmax())
+    within = measurement.within(window)
+    part, top = within.frames, within.clearest
     white = np.ones((len(part), _BINS)), 0.0, (frame := part[top])
-    if min(part.shape[-2:]) < 56 or noise_level(frame) < NOISELESS * np.abs(frame).max():
-        return white
-    if width_px(measurement.psfs[0]) < 3 and _leak(frame, measurement.psfs[top]) > _MOST_LEAK:
+    is_leaky = width_px(within.psfs[0]) < 3 and _leak(frame, within.psfs[top]) > _MOST_LEAK
+    if is_leaky or not _shows_noise(frame):
         return white
     spectrum, chance = _spectrum(frame, axis)
     if _correlation(spectrum) < 0.6 * _LEAST_CORRELATION:
         return white
     return np.array([_spectrum(each, axis)[0] for each in part]), chance, frame
+
+
+def _shows_noise(frame: Array) -> bool:
+    least = _NOISELESS * float(np.abs(frame).max())
+    return min(frame.shape[-2:]) >= 56 and noise_level(frame) >= least
 
 
 def _leak(frame: Array, psf: Array) -> float:
@@ -131,7 +136,7 @@ def filtered(frames: Array, gains: Array, axis: int) -> Array:
 
 def ripple(frame: Array) -> float:
     """The RMS by which the noise's log spectrum along the line swings, as an echo makes it."""
-    if min(frame.shape[-2:]) < 56 or noise_level(frame) < NOISELESS * np.abs(frame).max():
+    if not _shows_noise(frame):
         return 0.0
     spectrum, chance = _spectrum(frame, -1)
     logs, cycles = np.log(spectrum[CYCLES > 0.08]), CYCLES[CYCLES > 0.08]

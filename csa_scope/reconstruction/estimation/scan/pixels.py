@@ -57,9 +57,8 @@ def _gaps(lines: Array, is_inner: bool) -> Iterator[slice]:
             is_plain = around.mean() > 0.1 * np.abs(lines - lines[gap.start, 0]).mean()
             if not (is_inner and count <= _MOST_LOST and is_plain):
                 continue
-        if count < len(lines) - _BLOCK and (around > 0).sum(axis=1).min() >= max(
-            20, around.shape[1] / 4
-        ):
+        least = max(20, lines.shape[1] / 4)
+        if count < len(lines) - _BLOCK and (around > 0).sum(axis=1).min() >= least:
             yield gap
 
 
@@ -80,16 +79,9 @@ def without_spikes(measurement: Measurement) -> Measurement:
         return measurement
     what = "spikes or hot pixels" if count > 1 else "spike or hot pixel"
     finding = f"{count} {what} got the neighbours' value"
-    return measurement.corrected(
-        Correction(
-            "spikes",
-            count,
-            "count",
-            finding,
-            "check the detector's cable, its shielding and its high voltage",
-        ),
-        frames=frames,
-    )
+    remedy = "check the detector's cable, its shielding and its high voltage"
+    found = Correction("spikes", count, "count", finding, remedy)
+    return measurement.corrected(found, frames=frames)
 
 
 def _spikes(frame: Array) -> tuple[Array, Array, Array, int]:
