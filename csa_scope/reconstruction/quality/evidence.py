@@ -140,6 +140,7 @@ def gather_evidence(
         "smoothed": float(budget.is_smoothed),
         "echo": ripple(whole.frames[best.reference]) * (model.stats.width_px >= FINE_WIDTH_PX),
     } | ({"bend": check.bend, "cut": min(check.cut, 1)} if check else {})
+    is_large = solved.ndim == 2 and min(solved.shape) >= LEAST_SIDE_PX and solved.any()
     is_fitted = not (section.is_coarse and len(section.frames) == 1)
     measures = judging.Measures(
         judging.disagreement(model, budget) * (min(weights.shape) >= _LEAST_JUDGED_PX),
@@ -148,6 +149,7 @@ def gather_evidence(
         max(detector.values()),
         relative_noise(whole, best.noise) if best.resolution_px else 1,
         judging.shear(judging.steady_drift_px(best), solved) / budget.solved,
+        judging.softening(solved, best.resolution_px) if is_large and best.resolution_px else 0,
         distance / budget.solved if best.image.any() else 0,
     )
     del model

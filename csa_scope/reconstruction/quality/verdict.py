@@ -4,9 +4,10 @@ import math
 from dataclasses import asdict, dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from csa_scope.arrays import Array
-from csa_scope.reconstruction.estimation.focus.model import ALPHA, PRIOR, SPREAD
+from csa_scope.reconstruction.estimation.focus.model import ALPHA, DEFOCUS, PRIOR
 from csa_scope.reconstruction.estimation.model import Model
 from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA
 from csa_scope.reconstruction.methods.joint import Deconvolution
@@ -15,13 +16,16 @@ from csa_scope.reconstruction.quality.misfit import ErrorBudget
 
 _PLAIN_MISFIT = 0.3
 """The χ² for each resolved value below which a misfit never fails, since it may be chance."""
-_GAINS_WEIGHT, _SPREAD_WEIGHT = 0.7, 0.25
-"""How much these count in the surprise. Wrong powers and fixed dipoles do an image little harm."""
+_GAINS_WEIGHT, _FOCUS_WEIGHTS = 0.7, np.r_[[1] * DEFOCUS, 1.5, 1, 0.25, 0.25]
+"""How much these count in the surprise. Wrong powers and fixed dipoles do an image little harm, and
+a defocus does much, even once it is known."""
 _VOLUME_WEIGHT = 0.4
 """That of a volume's focus. It cannot be out of focus, and shows its PSF far better."""
 _LEAST_ERROR = 0.08
 """Of a linear solution. One of a smooth sample seems better, since it hides what it has lost."""
-_TRACE = 0.004
+_BLOCKS = 6
+"""Along each side of a field whose sharpness is compared from place to place."""
+_TRACE = 0.005
 """The loss of light at the top level that an unsaturated stack may show. One that is merely out of
 focus keeps a trace of its saturation."""
 
@@ -42,6 +46,8 @@ class Measures:
     """The relative noise of a focal spot, where the light is. 1 if there is no structure."""
     shear: float
     """The error that a steady drift makes within each frame, over the image's own."""
+    softening: float
+    """How far the log power of the finest detail surely falls from the middle to the corners."""
     distance: float
     """Of another method's image from the default's, over the default's own error."""
 
@@ -50,7 +56,7 @@ class Measures:
         return [name for name, value in asdict(self).items() if value > getattr(LIMITS, name)]
 
 
-LIMITS = Measures(0.13, 0.045, 16.0, 0.08, 0.25, 0.9, 0.62)
+LIMITS = Measures(0.13, 0.045, 16.0, 0.08, 0.25, 0.9, 0.2, 0.62)
 """Chosen on benchmarks/robustness.py, so that errors above 1.5 times the ideal fail."""
 
 
@@ -76,17 +82,35 @@ def shear(drift_px: Array, image: Array) -> float:
     return float(np.linalg.norm(change) / math.sqrt(12) / (np.linalg.norm(image) + 1e-30))
 
 
+def softening(image: Array, period_px: float) -> float:
+    """Measure a blur that grows towards the corners, which all levels share and so cannot show.
+
+    In each block, the power of the detail near `period_px` is compared with that of coarser
+    detail. A sample's own variety makes the blocks scatter, so three standard errors come off.
+    """
+    image, (rows, columns) = image / image.max(), np.array(image.shape) // _BLOCKS
+    fine, middle, coarse = (ndimage.gaussian_filter(image, period_px / n) for n in (8, 4, 2))
+    bands = np.array([image - fine, middle - coarse])[:, : rows * _BLOCKS, : columns * _BLOCKS]
+    powers = (bands**2).reshape(2, _BLOCKS, rows, _BLOCKS, columns).mean(axis=(2, 4), dtype=float)
+    detail, structure = powers.reshape(2, -1) + 1e-30
+    ratios = np.log(np.maximum(detail / structure, 0.01 * detail.sum() / structure.sum()))
+    radii = np.add.outer(*[np.linspace(-1, 1, _BLOCKS) ** 2 / 2] * 2).ravel()
+    weights = np.sqrt(structure / (structure + 0.3 * structure.mean()))  # empty blocks tell nothing
+    (slope, _), covariance = np.polyfit(radii, ratios, 1, w=weights, cov=True)
+    return max(-float(slope) - 3 * math.sqrt(covariance[0, 0]), 0.0)
+
+
 def surprise(model: Model) -> float:
     """Measure how unlikely the fitted model is, for a rig that was calibrated."""
     focus, given = model.measurement.focus, model.measurement.given
     total = _GAINS_WEIGHT * model.brightness_misfit / len(model.stats.sigma)
     total += 2 * (math.log(model.measurement.narrowed) / PRIOR[0]) ** 2
     if focus and given:
-        squares = (focus.values / PRIOR) ** 2
-        squares[SPREAD:] *= _SPREAD_WEIGHT
+        squares = _FOCUS_WEIGHTS * (focus.values / PRIOR) ** 2
         if focus.applied(given).alphas.max() < LEAST_ALPHA:
-            gains = model.stats.alignment.gains[np.argsort(given.alphas)]
-            squares[ALPHA] = (max(gains[0] / gains[-1] - 1, 0) / _TRACE) ** 2
+            yields = model.stats.alignment.gains * model.measurement.brightness / given.alphas
+            loss = yields[given.alphas.argmin()] / yields[given.top] - 1
+            squares[ALPHA] = (max(loss, 0) / _TRACE) ** 2
         squares[ALPHA] *= not given.is_from_stack
         total += float(squares.sum()) * (_VOLUME_WEIGHT if given.psf.ndim == 3 else 1)
     return float(total)
@@ -107,6 +131,8 @@ def causes(
         "residual": _of_misfit(misfits),
         "shear": f"The sample drifted by {math.hypot(*steady_drift_px(best)):.1f} px for each "
         "frame, and so each frame is sheared. Let the stage settle, or scan faster.",
+        "softening": "The image grows blurred towards its corners, where it lacks the resolution "
+        "of its middle. The field may be curved: scan a smaller one.",
         "distance": f"This image is far from the one that fits best. {_of_method(method, best)}",
     }
     return {name: sentence for name, sentence in sentences.items() if name in measures.failed}

@@ -267,7 +267,7 @@ def test_haze_is_told_from_a_diffuse_sample():
     assert relative_error(hazy.image, truth) < 1.3 * relative_error(clear.image, truth)
 
 
-@pytest.mark.parametrize(("waves", "saturation"), [(0, 1e-3), (0.19, 1)])
+@pytest.mark.parametrize(("waves", "saturation"), [(0, 1e-3), (0.19, 1), (0.23, 1)])
 def test_defocus_is_told_from_a_diffuse_unsaturated_sample(waves, saturation):
     psf = pupil_psf(lambda y, x: waves * 12**0.5 * (x * x + y * y))
     light = diffuse_light(epsfs_of(psf, np.multiply(ALPHAS, saturation)))[0]

@@ -148,16 +148,16 @@ def test_a_compressing_detector_is_noticed(frames):
     assert "compressing detector" in " ".join(result.warnings)
 
 
-@pytest.mark.parametrize(("px_per_frame", "failed"), [(0.5, []), (3, ["shear"])])
-def test_a_steady_drift_fails_once_its_shear_spoils_the_image(px_per_frame, failed):
+@pytest.mark.parametrize(("px_per_frame", "passes"), [(0.5, True), (3, False)])
+def test_a_steady_drift_fails_once_its_shear_spoils_the_image(px_per_frame, passes):
     light = saturated_stack(96, 1e9)[0] / 1e6
     level, y, x = np.indices(light.shape)
     light = ndimage.map_coordinates(
         light, [level, y, x + px_per_frame * (level - 3.5 + y / 96)], mode="mirror"
     )
     evidence = result_of(np.random.default_rng(0).poisson(light.clip(0))).evidence
-    assert evidence.measures.failed == failed
-    assert ("drifted by 3.0 px" in " ".join(evidence.problems)) == bool(failed)
+    assert evidence.passed == passes
+    assert ("drifted by 3.0 px" in " ".join(evidence.problems)) != passes
 
 
 @pytest.mark.slow
@@ -165,6 +165,16 @@ def test_light_that_was_cut_off_at_zero_is_measured_and_fails(frames):
     evidence = result_of((frames - 0.15 * frames[-1].mean()).clip(0)).evidence
     assert evidence.model.cut == pytest.approx(0.15 / 0.85, rel=0.2)
     assert "Raise the detector's offset" in " ".join(evidence.problems)
+
+
+@pytest.mark.slow
+def test_a_blur_that_grows_towards_the_corners_fails():
+    light = saturated_stack(192, 1e9)[0] / 1e6
+    share = np.minimum(np.hypot(*np.indices((192, 192)) - 96) / 115, 1) ** 2
+    light += share * (ndimage.gaussian_filter(light, (0, 3.5, 3.5)) - light)
+    evidence = result_of(np.random.default_rng(0).poisson(light.clip(0))).evidence
+    assert evidence.measures.failed == ["softening"]
+    assert "towards its corners" in evidence.problems[0]
 
 
 def test_a_sample_that_changed_shows_in_the_residuals(frames):
