@@ -23,8 +23,9 @@ _VOLUME_WEIGHT = 0.4
 """That of a volume's focus. It cannot be out of focus, and shows its PSF far better."""
 _LEAST_ERROR = 0.08
 """Of a linear solution. One of a smooth sample seems better, since it hides what it has lost."""
-_BLOCKS = 6
-"""Along each side of a field whose sharpness is compared from place to place."""
+_BLOCKS, _FILLED = 6, 0.6
+"""The blocks along each side of a field whose sharpness is compared from place to place, and their
+least mean weight. A lone cell that does not fill the field is sharpest in the middle by nature."""
 _TRACE = 0.005
 """The loss of light at the top level that an unsaturated stack may show. One that is merely out of
 focus keeps a trace of its saturation."""
@@ -95,8 +96,10 @@ def softening(image: Array, period_px: float) -> float:
     detail, structure = powers.reshape(2, -1) + 1e-30
     ratios = np.log(np.maximum(detail / structure, 0.01 * detail.sum() / structure.sum()))
     radii = np.add.outer(*[np.linspace(-1, 1, _BLOCKS) ** 2 / 2] * 2).ravel()
-    weights = np.sqrt(structure / (structure + 0.3 * structure.mean()))  # empty blocks tell nothing
-    (slope, _), covariance = np.polyfit(radii, ratios, 1, w=weights, cov=True)
+    trust = structure / (structure + 0.3 * structure.mean())  # an empty block tells nothing
+    if trust.mean() < _FILLED:
+        return 0.0
+    (slope, _), covariance = np.polyfit(radii, ratios, 1, w=np.sqrt(trust), cov=True)
     return max(-float(slope) - 3 * math.sqrt(covariance[0, 0]), 0.0)
 
 

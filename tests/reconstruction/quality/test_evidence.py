@@ -10,6 +10,7 @@ import csa_scope
 from csa_scope import Imaging, Method
 from csa_scope.analysis import relative_error
 from csa_scope.reconstruction.quality.evidence import gather_evidence
+from csa_scope.reconstruction.quality.verdict import softening
 from csa_scope.reconstruction.result import solve_stack
 from support import (
     ALPHAS,
@@ -175,6 +176,12 @@ def test_a_blur_that_grows_towards_the_corners_fails():
     evidence = result_of(np.random.default_rng(0).poisson(light.clip(0))).evidence
     assert evidence.measures.failed == ["softening"]
     assert "towards its corners" in evidence.problems[0]
+
+
+@needs_shared
+def test_a_lone_nucleus_is_no_field_curvature():
+    plane = tifffile.imread(SHARED / "data/cells/dna_confocal.tif")[2].astype(np.float32)
+    assert softening(ndimage.gaussian_filter(plane, 1), 8) == 0
 
 
 def test_a_sample_that_changed_shows_in_the_residuals(frames):
