@@ -24,8 +24,11 @@ def next_step(
         if has_result:
             return "Compare the methods. Drag the line's ends in the CSA image to measure a width."
         return "Grab records a stack. You can also open an earlier run, or your own images."
-    if (power := rig.calibrations.get("power")) and power.problem and power.chore:
-        return "Start here: press Align… if need be. Then measure the power table, under Calibrate."
+    if (power := rig.calibrations.get("power")) and power.chore:
+        if power.problem:
+            return "Start here: press Align… if need be. Then measure the power, under Calibrate."
+        if not has_looked:
+            return "Put the sample in place, and press Focus."
     if tab == "Live" and rig.job == "live":
         then = "Calibrate" if uncalibrated else "Acquire"
         return f"Bring the sample into focus and into the Grab frame, then go on to {then}."

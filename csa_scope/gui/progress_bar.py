@@ -47,9 +47,12 @@ class TaskProgress(QWidget):
         if (task := self._rig.running) is not self._task or task is None:
             self._countdown.stop()
             self._task, self._began, self._of_what = task, ("", 0.0, 0.0), ""
-            self.text.setText(f"{_WAITING.get(task.job, 'Starting')}…" if task else "Idle")
-            self.bar.hide()
+            self._name_task()
             self.cancel.setVisible(task is not None and task.job != "connect")
+
+    def _name_task(self) -> None:
+        self.text.setText(f"{_WAITING.get(self._task.job, 'Starting')}…" if self._task else "Idle")
+        self.bar.hide()
 
     def _count_down(self) -> None:
         self.text.setText(f"{self._due[0]} {words.left(self._due[1] - time.monotonic())}")
@@ -64,6 +67,8 @@ class TaskProgress(QWidget):
             return
         if isinstance(event, csa_scope.StepBegun):
             self._of_what = " of this step"
+        elif isinstance(event, csa_scope.Calibrated) and task.job == "align":
+            self._name_task()
         elif isinstance(event, csa_scope.Waiting):
             trigger = "Waiting for the trigger, for at most"
             self._count_from(event.seconds, trigger if event.for_trigger else "Next time point in")

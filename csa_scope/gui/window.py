@@ -199,20 +199,17 @@ class Window(QMainWindow):
 
     def open_rig_file(self, path: "str | Path | RigConfig") -> None:
         """Read a rig file and open its rig. The same file again keeps the window's settings."""
-        try:
+        with self.messages.reporting():
             if self.rig.job in ("acquire", "calibrate"):
                 raise csa_scope.DeviceError("The rig is busy. Press STOP first, or let it finish.")
             config = csa_scope.load_rig(path)
-        except csa_scope.CsaError as error:
-            self.messages.fail(error)
-            return
-        if is_other := path != self._source:
-            self._remember()
-            self.rig.folder = None  # a folder that was given holds the other rig's calibrations
-        elif self.rig.config.tuned_from_nm and not config.laser:  # it is still tuned so
-            config = config.with_wavelength(self.rig.config.optics.wavelength_nm)
-        self._source = path
-        self._open(config, is_other)
+            if is_other := path != self._source:
+                self._remember()
+                self.rig.folder = None  # a folder that was given holds the other rig's calibrations
+            elif self.rig.config.tuned_from_nm and not config.laser:  # it is still tuned so
+                config = config.with_wavelength(self.rig.config.optics.wavelength_nm)
+            self._source = path
+            self._open(config, is_other)
 
     def _open(self, config: "RigConfig", afresh: bool = True) -> None:
         self.messages.dismiss()
@@ -259,10 +256,8 @@ class Window(QMainWindow):
         self.calibrate.measure("power")
 
     def _new_rig(self) -> None:
-        try:
+        with self.messages.reporting():
             NewRigDialog(self, self.open_rig_file)
-        except csa_scope.CsaError as error:
-            self.messages.fail(error)
 
     def _grab(self) -> None:
         self.show_page(self.acquire)

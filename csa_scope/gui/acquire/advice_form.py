@@ -1,5 +1,6 @@
 """Asking `advise` for a plan."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from qtpy.QtCore import Signal
@@ -9,7 +10,7 @@ from csa_scope.gui.backend import tasks
 from csa_scope.gui.backend.job_queue import Job, JobQueue
 from csa_scope.gui.backend.rig_link import RigLink
 from csa_scope.gui.widgets import words
-from csa_scope.gui.widgets.fields import Form, Note, NumberField, button, mark
+from csa_scope.gui.widgets.fields import Form, Note, NumberField, button, mark, marking
 
 if TYPE_CHECKING:
     from csa_scope.sequencer.preflight.advice import Advice
@@ -48,18 +49,16 @@ class AdviceForm(Form):
         self.add_wide(self.answer)
 
     def _ask(self) -> None:
-        mark(self, None)
-        try:
+        with marking(self):
             values = {key: field.optional() for key, field in self.fields.items() if field.text()}
             budget = csa_scope.Budget.parse(values, "The budget")
-        except csa_scope.InputError as error:
-            mark(self, error)
-            return
-        self.ask.setEnabled(False)
-        self.use.setEnabled(False)
-        self.answer.say("Rehearsing plans…")
-        arguments = (self._rig.config, budget, self._rig.folder)
-        self._queue.add(Job("Advising", tasks.advise, arguments, self._done, self._failed), True)
+            self.ask.setEnabled(False)
+            self.use.setEnabled(False)
+            self.answer.say("Rehearsing plans…")
+            work = partial(
+                csa_scope.advise, self._rig.config, budget, calibrations=self._rig.folder
+            )
+            self._queue.add(Job("Advising", tasks.call, (work,), self._done, self._failed), True)
 
     def _done(self, advice: "Advice") -> None:
         self.ask.setEnabled(True)

@@ -58,10 +58,8 @@ class AcquirePage(QSplitter):
         self.name.setMaximumWidth(130)
         browse = button("Browse…", "Choose the folder.", self._ask_folder)
         self.cost, self.remarks = Note(lines=1), Note()
-        self.view, self.csa = (
-            ScanView("Scan (of a stack, the highest level)"),
-            ImagePane("Live CSA"),
-        )
+        self.view = ScanView("Scan (of a stack, the highest level)")
+        self.csa = ImagePane("Live CSA")
         self.csa.hide()
         self.running_dose = Text()
         self.regions = RegionBar(rig, messages, queue, self.form, self.folder.text)
@@ -98,21 +96,15 @@ class AcquirePage(QSplitter):
         self.running_dose.clear()
 
     def record(self) -> None:
-        try:
+        with self._messages.reporting():
             plan, out = self.form.plan(), self.next_path("")
-        except (csa_scope.InputError, OSError) as error:
-            self._messages.fail(error)
-            return
-        self._start(out, lambda scope: scope.acquire(plan, out, reconstruct=False))
+            self._start(out, lambda scope: scope.acquire(plan, out, reconstruct=False))
 
     def resume_run(self, path: Path) -> None:
-        try:
+        with self._messages.reporting():
             if not self._rig.is_free:
                 raise csa_scope.DeviceError("The rig is not free.")
             run = csa_scope.open_run(path.resolve())
-        except csa_scope.CsaError as error:
-            self._messages.fail(error)
-        else:
             self._start(run.path, lambda scope: scope.resume(run, reconstruct=False))
             self._resumed = run.path.name
             self._estimate()
@@ -138,33 +130,23 @@ class AcquirePage(QSplitter):
         self._rig.start(Task("acquire", begin, ended, ended))
 
     def start_live_csa(self) -> None:
-        try:
-            plan = self.form.plan()
-        except csa_scope.InputError as error:
-            self._messages.fail(error)
-            return
-        self.csa.title.setText("Live CSA")
-        self.csa.clear("The first result appears when the first stack is done.")
-        self.csa.show()
-        self._begin()
-        self._rig.start(
-            Task(
-                "live-csa",
-                lambda scope: scope.live_csa(plan),
-                lambda _: self._messages.warn("Live CSA has stopped to spare the sample."),
-                lambda _: self._show_dose(),
-            )
-        )
+        def ended(_: None) -> None:
+            self._messages.warn("Live CSA has stopped to spare the sample.")
+
+        with self._messages.reporting():
+            work = partial(csa_scope.Microscope.live_csa, plan=self.form.plan())
+            self.csa.title.setText("Live CSA")
+            self.csa.clear("The first result appears when the first stack is done.")
+            self.csa.show()
+            self._begin()
+            self._rig.start(Task("live-csa", work, ended, lambda _: self._show_dose()))
 
     def show_picture(self, picture: "Picture") -> None:
         self.view.show_picture(picture, 0, None, True)
 
     def open_plan(self, path: Path) -> None:
-        try:
+        with self._messages.reporting():
             self.form.put(plan := csa_scope.load_plan(path), follow=False)
-        except csa_scope.InputError as error:
-            self._messages.fail(error)
-        else:
             self._messages.note(f"Loaded the plan {path}.")
             for warning in plan.warnings:
                 self._messages.warn(warning)
@@ -233,7 +215,7 @@ class AcquirePage(QSplitter):
         self._questions.ask("estimate", work, partial(self._show_cost, plan), self._refused)
 
     def _show_cost(self, plan: csa_scope.Plan, cost: "Estimate") -> None:
-        self.form.explain(self._rig.config, plan.p_sat_mw or self._rig.p_sat_mw, cost)
+        self.form.explain(self._rig.config, plan.p_sat_mw or self._rig.p_sat_mw, (plan, cost))
         dose = "unknown until P_sat is" if cost.dose_mj is None else words.energy(cost.dose_mj)
         self.cost.say(
             f"Duration {words.duration(cost.duration_s)}      Dose {dose}      "
@@ -282,11 +264,8 @@ class AcquirePage(QSplitter):
 
     def _ask_name(self) -> None:
         def save(path: Path) -> None:
-            try:
+            with self._messages.reporting():
                 self.form.plan().save(path, overwrite=True)
-            except csa_scope.CsaError as error:
-                self._messages.fail(error)
-            else:
                 self._messages.note(f"Saved the plan as {path}.")
 
         suggestion = Path(self.folder.text()) / "plan.toml"

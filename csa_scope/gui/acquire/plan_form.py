@@ -1,5 +1,6 @@
 """A plan as fields. Every key of a plan file has one, so loading and saving loses nothing."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -28,6 +29,8 @@ from csa_scope.gui.widgets.scan_view import Rectangle
 if TYPE_CHECKING:
     from csa_scope.hardware.rig_file import RigConfig
     from csa_scope.sequencer.preflight.estimate import Estimate
+
+    Outcome = tuple[csa_scope.Plan, Estimate] | BaseException
 
 _CHOICES = ("mode", "order", "psf", "trigger")
 
@@ -235,11 +238,14 @@ class PlanForm(QTabWidget):
 
     def offer_devices(self, found: Found) -> None:
         """List each setting's choices under *Set*, or else its present value."""
-        (menu := self.choose.menu()).clear()
+        self.choose.menu().deleteLater()
+        self.choose.setMenu(menu := QMenu(self.choose))
         for (name, key), (now, allowed) in found.items():
+            values = menu.addMenu(f"{name} {key}".replace("&", "&&"))
             for value in allowed or ("" if now is None else now,):
-                text = f"{name}: {key} = {value}".replace("&", "&&")
-                menu.addAction(text, partial(self._set_device, name, key, value))
+                values.addAction(
+                    f"{value}".replace("&", "&&"), partial(self._set_device, name, key, value)
+                )
         self.choose.setEnabled(bool(found))
 
     def _set_device(self, name: str, key: str, value: str | float) -> None:
@@ -276,9 +282,7 @@ class PlanForm(QTabWidget):
         self._live = live
         self._follow()
 
-    def explain(
-        self, config: "RigConfig", p_sat_mw: float | None, outcome: "Estimate | BaseException"
-    ) -> None:
+    def explain(self, config: "RigConfig", p_sat_mw: float | None, outcome: "Outcome") -> None:
         """Say under the fields what their values mean, or which limit they pass."""
         error = outcome if isinstance(outcome, BaseException) else None
         mark(self, None)
@@ -292,13 +296,18 @@ class PlanForm(QTabWidget):
             note.say("")
         self._levels_note.say(f"{limit}.")
         if not isinstance(outcome, BaseException):
-            self._describe(config, outcome, limit)
+            self._describe(config, *outcome, limit)
         elif isinstance(error, csa_scope.LimitError):
             notes.get(error.about or "", self._centre_note).say(words.explain(error), "bad")
         mark(self, error)
 
-    def _describe(self, config: "RigConfig", cost: "Estimate", limit: str) -> None:
-        if not (cost.powers_mw and cost.alphas):
+    def _describe(
+        self, config: "RigConfig", plan: csa_scope.Plan, cost: "Estimate", limit: str
+    ) -> None:
+        own = [r.alphas or r.powers_mw or r.p_sat_mw or r.wavelength_nm for r in plan.regions[:1]]
+        if any(own):  # the estimate gives the first region's
+            other, cost = "For regions without levels", replace(cost, alphas=None, powers_mw=None)
+        elif not (cost.powers_mw and cost.alphas):
             other = "P_sat is not measured yet"
         elif self.level_unit.value() == "alphas":
             other = f"{words.numbers(cost.powers_mw)} mW"
@@ -307,11 +316,13 @@ class PlanForm(QTabWidget):
         self._levels_note.say(f"{other}. {limit}.")
         self._conversions.clear()
         self._conversions |= {"alphas": cost.alphas or (), "powers_mw": cost.powers_mw or ()}
-        self._conversions["pixel_nm"] = (cost.pixel_nm,)
-        self._conversions["zoom"] = (config.galvos.field_um / cost.field_um[0],)
-        sides = " × ".join(words.number(side) for side in cost.field_um)
-        self._scale_note.say(f"{sides} µm, in pixels of {words.number(cost.pixel_nm)} nm.")
-        self._dwell_note.say(f"At least {words.number(least_dwell_us(config, cost.pixel_nm))} µs.")
+        pixel_nm = pixel_nm_of(plan.scan, config)
+        field_um = [side * pixel_nm / 1e3 for side in plan.scan.size_px[::-1]]
+        self._conversions["pixel_nm"] = (pixel_nm,)
+        self._conversions["zoom"] = (config.galvos.field_um / field_um[0],)
+        sides = " × ".join(map(words.number, field_um))
+        self._scale_note.say(f"{sides} µm, in pixels of {words.number(pixel_nm)} nm.")
+        self._dwell_note.say(f"At least {words.number(least_dwell_us(config, pixel_nm))} µs.")
 
     def _convert_levels(self) -> None:
         self._convert(self.levels, self.level_unit.value())

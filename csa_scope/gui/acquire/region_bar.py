@@ -56,7 +56,8 @@ class RegionBar(QWidget):
     def outline(self, plan: csa_scope.Plan) -> None:
         config, fields = self._rig.config, []
         for step in plan.steps():
-            if (at_um := step.centre_um) and (scan := step.scan):
+            if at_um := step.centre_um:
+                scan = step.scan
                 where = (at_um[0], at_um[1]), scan.rotation_deg, config.stage_axes
                 field = csa_scope.FieldOfView(scan.size_px, pixel_nm_of(scan, config), *where)
                 fields.append((step.name if plan.regions else "Grab", field))
@@ -87,4 +88,5 @@ class RegionBar(QWidget):
             self.overview.show_image(found[0], found[1].pixel_nm)
             self.overview.locate(found[1])
 
-        self._queue.add(Job("Reading", tasks.overview, (path,), show, self._messages.fail), True)
+        work = partial(csa_scope.read_overview, path)
+        self._queue.add(Job("Reading", tasks.call, (work,), show, self._messages.fail), True)

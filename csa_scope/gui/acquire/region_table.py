@@ -44,15 +44,12 @@ _COLUMNS: dict[str, tuple[str, Callable[[str], Any], Callable[[Any], str]]] = {
 
 
 class RegionTable(QTableWidget):
-    """It is in view only while it has a row."""
-
     changed = Signal()
 
     def __init__(self) -> None:
         super().__init__(0, len(_COLUMNS))
         self.setHorizontalHeaderLabels([heading for heading, *_ in _COLUMNS.values()])
         self.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        self.horizontalHeader().setStretchLastSection(True)
         self.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 8)
         self.setFixedHeight(9 * self.fontMetrics().height())
         self.setToolTip("Double-click a cell to edit it. An empty one means the plan's value.")

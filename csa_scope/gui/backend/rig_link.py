@@ -26,7 +26,7 @@ Job = Literal[
     "align", "calibrate", "acquire"
 ]  # fmt: skip
 FROZEN_S = 5.0
-"""A live scan or an alignment ends if the window, and so STOP, has not answered for this long."""
+"""A live scan or a held beam ends if the window, and so STOP, has not answered for this long."""
 _DARKENING_S, _CLOSING_S = 0.05, 15.0
 
 
@@ -90,6 +90,11 @@ class RigLink(QObject):
     def is_free(self) -> bool:
         """Whether a new task may start. It would take over from a live scan."""
         return self.scope is not None and self.job in (None, "live", "live-csa", "move")
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether the window has stopped answering. It is for the other threads."""
+        return time.monotonic() - self._answered_s > FROZEN_S
 
     @property
     def p_sat_mw(self) -> float | None:
@@ -178,7 +183,7 @@ class RigLink(QObject):
     def _advance(self) -> None:
         if self._waiting and not self.running:
             self.running = task = self._waiting.popleft()
-            self._is_disturbed |= task.job in ("connect", "calibrate", "acquire")
+            self._is_disturbed |= task.job in ("connect", "calibrate", "acquire", "live-csa")
             self._answer()
             if self.scope:
                 self.scope.release()
@@ -235,8 +240,7 @@ class RigLink(QObject):
     def _hear(self, event: object) -> None:
         """Called on the microscope's event thread."""
         task, scope = self.running, self.scope
-        is_endless = task and (task.is_live or task.job == "align")
-        if scope and is_endless and time.monotonic() - self._answered_s > FROZEN_S:
+        if task and scope and task.is_live and self.is_frozen:
             scope.cancel()
         if not (isinstance(event, csa_scope.Preview) and event.kind == "raw"):  # see `picture`
             self._courier.post(partial(self._pass_on, event))

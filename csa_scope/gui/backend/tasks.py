@@ -12,10 +12,7 @@ from csa_scope import analysis
 from csa_scope.arrays import Array
 
 if TYPE_CHECKING:
-    from csa_scope.hardware.rig_file import RigConfig
     from csa_scope.reconstruction.result import Result
-    from csa_scope.sequencer.preflight.advice import Advice
-    from csa_scope.stitching.mosaic import Mosaic
 
 PANELS = ("raw", "deconv", "dsax", "csa")
 
@@ -181,22 +178,9 @@ def write(
     return [text for text in result.warnings if request.at_resolution and "smoothed" in text]
 
 
-def stitch(path: Path, send: object) -> "Mosaic":
-    return csa_scope.stitch(path, overwrite=True)
-
-
-def overview(path: Path, send: object) -> "tuple[Array, csa_scope.FieldOfView]":
-    return csa_scope.read_overview(path)
-
-
-def describe(path: Path, send: object) -> dict[str, Any]:
-    return csa_scope.describe(path)
-
-
-def advise(
-    config: "RigConfig", budget: csa_scope.Budget, folder: Path | None, send: object
-) -> "Advice":
-    return csa_scope.advise(config, budget, calibrations=folder)
+def call(work: Callable[[], object], send: object) -> object:
+    """Do a job that sends nothing."""
+    return work()
 
 
 def _name(result: "Result") -> str:

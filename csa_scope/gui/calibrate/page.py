@@ -164,7 +164,7 @@ class CalibratePage(QSplitter):
         remarks = list(status.record.warnings) if status and status.record else []
         if status and status.problem and status.record and self.kind != "dark":
             remarks.append(f"Out of date: {status.problem}.")
-        if status and status.chore:
+        if status and status.problem and status.chore:
             remarks.append(f"This needs you: {status.chore}.")
         self.remarks.say(words.plain(" ".join(remarks)), "warn")
         self.options.show_for(self.kind, rig.config)
@@ -256,15 +256,12 @@ class CalibratePage(QSplitter):
         dialogs.ask_file(self, title, kinds, partial(self._adopt, self.kind, fields), fields)
 
     def _adopt(self, kind: "Kind", fields: FileOptions, path: Path) -> None:
-        try:
-            options = fields.values()
-        except csa_scope.InputError as error:
-            self._messages.fail(error)
-            return
-        if kind == "saturation":
-            options["geometry"] = self.options.geometry_of_dye.value()
-        self._seen.pop(kind, None)
-        self._scans.pop(kind, None)
         self._messages.dismiss()
-        read = partial(csa_scope.read_calibration, kind, path, self._rig.config, **options)
-        self._rig.start(Task("calibrate", lambda scope: scope.adopt(read())))
+        with self._messages.reporting():
+            options = fields.values()
+            if kind == "saturation":
+                options["geometry"] = self.options.geometry_of_dye.value()
+            self._seen.pop(kind, None)
+            self._scans.pop(kind, None)
+            read = partial(csa_scope.read_calibration, kind, path, self._rig.config, **options)
+            self._rig.start(Task("calibrate", lambda scope: scope.adopt(read())))

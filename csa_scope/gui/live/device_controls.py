@@ -1,16 +1,17 @@
 """Tuning the laser and setting the rig's named devices, by hand."""
 
+import html
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from qtpy.QtCore import Signal
+from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QWidget
 
 import csa_scope
 from csa_scope.gui.backend.rig_link import RigLink, Task
-from csa_scope.gui.widgets.fields import Choice, FieldError, Form, Note, Reading, column, mark
+from csa_scope.gui.widgets.fields import Choice, FieldError, Form, Reading, column, marking
 
 Setting = tuple[str, str]
 """A device's name, and that of one of its settings."""
@@ -45,12 +46,10 @@ class DeviceControls(QWidget):
             field = Choice("", {str(v): v for v in allowed}) if allowed else Reading(change)
             if isinstance(field, Choice):
                 field.activated.connect(change)
-                field.setSizeAdjustPolicy(
-                    Choice.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
-                )
-            self.fields[setting] = field
-            self._form.add_wide(Note(": ".join(setting), lines=1), field)
-            field.setToolTip("It is set at once, in the dark.")
+                field.setMinimumWidth(48)
+            self.fields[setting], name = field, " ".join(setting)
+            label = self.fontMetrics().elidedText(name, Qt.TextElideMode.ElideMiddle, 130)
+            self._form.add(label, f"<p>{html.escape(name)}. It is set in the dark.</p>", field)
         self._column.replaceWidget(old, self._form)
         old.deleteLater()
 
@@ -61,13 +60,9 @@ class DeviceControls(QWidget):
         self.setEnabled(self._rig.is_free and self._rig.job != "live-csa")
 
     def _tune(self) -> None:
-        try:
+        with marking(self):
             wavelength_nm = self.wavelength.value()
-        except FieldError as error:
-            mark(self, error)
-            return
-        mark(self, None)
-        self._run(Task("tune", lambda scope: scope.set_wavelength(wavelength_nm)))
+            self._run(Task("tune", lambda scope: scope.set_wavelength(wavelength_nm)))
 
     def _request(self, setting: Setting, *_: object) -> None:
         field, now = self.fields[setting], self._found[setting][0]

@@ -1,9 +1,10 @@
 """The two tools that hold the beam on with no sample in place: aligning, and reading a meter."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 
 from qtpy.QtCore import QPoint, QTimer
 from qtpy.QtWidgets import QDialog, QPushButton, QWidget
@@ -21,16 +22,17 @@ from csa_scope.gui.widgets.fields import (
     button,
     check_box,
     column,
-    mark,
+    marking,
 )
 from csa_scope.gui.widgets.messages import Messages
 
+Work = Callable[[csa_scope.Microscope], object]
 Typed = SimpleQueue[float | None]
 """Numbers on their way to the rig's thread. None ends them."""
 
 
 class HeldBeam(QDialog):
-    """Lights the beam after a confirmation that holds once. Closing it darkens the beam."""
+    """Lights the beam after a confirmation that any task voids. Closing it darkens the beam."""
 
     def __init__(
         self, parent: QWidget, rig: RigLink, messages: Messages, job: Job, confirmation: str
@@ -39,22 +41,21 @@ class HeldBeam(QDialog):
         self._rig, self._messages, self._job = rig, messages, job
         self._typed: Typed | None = None
         self._since_s = 0.0
-        self.form, self.about, self.state, self.left = Form(), Note(lines=3), Text(), Text()
+        self.form, self.about, self.state, self.left = Form(), Note(), Text(), Text()
         self.confirm = check_box(
             "", confirmation, "The beam would burn a sample. Tick it each time."
         )
         self.start = button("Beam on", "Open the shutter.", self._start, "main")
         self.stop = button("Stop", "Darken the beam.", rig.stop)
-        self.form.add_wide(self.about)
-        self.form.add_wide(self.confirm)
-        self.form.add_wide(self.start, self.stop)
-        self.form.add_wide(self.state)
-        self.form.add_wide(self.left)
+        rows = [self.about], [self.confirm], [self.start, self.stop], [self.state], [self.left]
+        for parts in rows:
+            self.form.add_wide(*parts)
         column(self, self.form)
-        self.setMinimumWidth(66 * self.fontMetrics().averageCharWidth())
+        self.setMinimumWidth(72 * self.fontMetrics().averageCharWidth())
         self._timer = QTimer(self)
         self._timer.timeout.connect(self._refresh)
         self.confirm.toggled.connect(self._refresh)
+        rig.changed.connect(partial(self.confirm.setChecked, False))  # a sample may have come
         rig.changed.connect(self._refresh)
         rig.connected.connect(self.reject)
 
@@ -81,7 +82,7 @@ class HeldBeam(QDialog):
         """Suit the texts and the fields to the rig."""
         raise NotImplementedError
 
-    def _work(self, typed: Typed, confirmed: bool) -> Callable[[csa_scope.Microscope], object]:
+    def _work(self, typed: Typed, confirmed: bool) -> Work:
         """Make the rig's task from the fields."""
         raise NotImplementedError
 
@@ -92,17 +93,22 @@ class HeldBeam(QDialog):
     def _finished(self, value: object) -> None:
         """Called when the task has ended by itself."""
 
+    def _await(self, typed: Typed) -> float:
+        """Wait, in another thread, for the next number. A stop or a frozen window ends that."""
+        while not self._rig.is_frozen:
+            with suppress(Empty):
+                if (number := typed.get(timeout=0.1)) is None:
+                    break
+                return number
+        raise csa_scope.Cancelled("Cancelled.")
+
     def _start(self) -> None:
-        try:
-            work = self._work(typed := Typed(), self.confirm.isChecked())
-        except csa_scope.InputError as error:
-            self._messages.fail(error)
-            return
         self._messages.dismiss()
-        self.confirm.setChecked(False)
-        self._rig.start(Task(self._job, work, self._finished))
-        self._typed, self._since_s = typed, time.monotonic()
-        self._refresh()
+        with self._messages.reporting():
+            work = self._work(typed := Typed(), self.confirm.isChecked())
+            self._rig.start(Task(self._job, work, self._finished))
+            self._typed, self._since_s = typed, time.monotonic()
+            self._refresh()
 
     def _refresh(self) -> None:
         if self._typed and self._rig.job != self._job:
@@ -152,23 +158,17 @@ class AlignDialog(HeldBeam):
         return drive_v
 
     def _send(self, steps: int) -> None:
-        try:
+        with marking(self):
             self.drive.put(drive_v := self._drive_v(steps))
-        except FieldError as error:
-            mark(self, error)
-            return
-        mark(self, None)
-        if self._typed:
-            self._typed.put(drive_v)
+            if self._typed:
+                self._typed.put(drive_v)
 
-    def _work(self, typed: Typed, confirmed: bool) -> Callable[[csa_scope.Microscope], object]:
-        def newest() -> Iterator[float]:
-            """Drives that were overtaken are skipped, so that the beam never lags the field."""
-            yield from (drive_v for drive_v in iter(typed.get, None) if typed.empty())
-
+    def _work(self, typed: Typed, confirmed: bool) -> Work:
+        # Drives that were overtaken are skipped, so that the beam never lags the field.
+        newest = (v for v in iter(partial(self._await, typed), None) if typed.empty())
         typed.put(self._drive_v())
         scan = self._scan() if self.mirrors.value() else None
-        return lambda scope: scope.align(newest(), scan, no_sample=confirmed)
+        return lambda scope: scope.align(newest, scan, no_sample=confirmed)
 
     def _state(self) -> str:
         if not self._rig.scope or (beam := self._rig.scope.beam).drive_v is None:
@@ -207,12 +207,10 @@ class PowerDialog(HeldBeam):
             "to the rig's full power." + " Type each reading, and press Enter." * (not config.meter)
         )
 
-    def _work(self, typed: Typed, confirmed: bool) -> Callable[[csa_scope.Microscope], object]:
+    def _work(self, typed: Typed, confirmed: bool) -> Work:
         def ask(drive_v: float) -> float:
             self._asked_v, self._since_s = drive_v, time.monotonic()
-            if (power_mw := typed.get()) is None:
-                raise csa_scope.Cancelled("Cancelled.")
-            return power_mw
+            return self._await(typed)
 
         self._asked_v = self._earlier = self._doubted = None
         self.reading.setFocus()
@@ -222,22 +220,18 @@ class PowerDialog(HeldBeam):
     def _answer(self) -> None:
         if not self._typed or (drive_v := self._asked_v) is None:
             return
-        try:
+        self.reading.selectAll()
+        with marking(self):
             power_mw = self.reading.value()
             if power_mw != self._doubted and self._is_odd(drive_v, power_mw):
                 self._doubted = power_mw
                 raise FieldError(
                     self.reading, "is far from the last. If it is right, press Enter again"
                 )
-        except FieldError as error:
-            mark(self, error)
-            self.reading.selectAll()
-            return
-        mark(self, None)
-        self.reading.clear()
-        self._asked_v, self._earlier, self._doubted = None, (drive_v, power_mw), None
-        self._typed.put(power_mw)
-        self._refresh()
+            self.reading.clear()
+            self._asked_v, self._earlier, self._doubted = None, (drive_v, power_mw), None
+            self._typed.put(power_mw)
+            self._refresh()
 
     def _is_odd(self, drive_v: float, power_mw: float) -> bool:
         """Whether a higher drive gave less light or five times more, as a slipped digit would."""

@@ -37,11 +37,11 @@ if TYPE_CHECKING:
     from csa_scope.sequencer.scanning.live import Trace
 
 _TOOLS = {
-    "pan": ("Pan", "Drag to move the scan, and turn the wheel to zoom it."),
+    "pan": ("Pan", "Drag to move the scan. The wheel zooms it."),
     "region": ("Zoom to", "Drag a rectangle to scan just that."),
     "add": ("Add region", "Drag a rectangle to add it to the plan's regions."),
-    "park": ("Park", "Click to light that one spot briefly, at the live power."),
-    "inspect": ("Inspect", "Drag and turn the wheel to look closer. The scan stays as it is."),
+    "park": ("Park", "Click to light one spot briefly, at this power."),
+    "inspect": ("Inspect", "Pan and zoom the picture, but not the scan."),
 }
 NO_IMAGE = "No image yet.\nPress Focus to scan the sample at low power."
 
@@ -65,7 +65,7 @@ class LivePage(QSplitter):
         tip = "Hold the beam on with no sample in place, to align it."
         self.align = button("Align…", tip, self.alignment.open)
         self.stage.centre_um = lambda: self.view.shown.centre if self.view.shown else (0.0, 0.0)
-        self.read_out, self._tool_tip = ReadOut(self.view), Note(lines=2)
+        self.read_out, self._tool_tip = ReadOut(self.view), Note(lines=1)
         self.exposure = NumberField("exposure")
         self.trace = make_plot("Time (ms)", "Signal")
         self.trace.setFixedHeight(100)
@@ -156,20 +156,17 @@ class LivePage(QSplitter):
 
     def snap(self) -> None:
         """Scan one image with the settings shown, and save it."""
-        try:
+        self._messages.dismiss()
+        with self._messages.reporting():
             scan, power_mw = self.controls.scan(), self.controls.power_mw()
             average, path = self.contrast.average.whole(), self._next_path(".ome.tif")
-        except (csa_scope.InputError, OSError) as error:
-            self._messages.fail(error)
-            return
-        self._messages.dismiss()
-        self._rig.start(
-            Task(
-                "snap",
-                lambda scope: scope.snap(scan, power_mw, average=average, out=path),
-                lambda _: self._messages.note(f"Saved the snapshot {path}."),
+            self._rig.start(
+                Task(
+                    "snap",
+                    lambda scope: scope.snap(scan, power_mw, average=average, out=path),
+                    lambda _: self._messages.note(f"Saved the snapshot {path}."),
+                )
             )
-        )
 
     @property
     def _detector(self) -> str:

@@ -7,7 +7,7 @@ from qtpy.QtCore import Signal
 
 import csa_scope
 from csa_scope.gui.backend.rig_link import RigLink, Task
-from csa_scope.gui.widgets.fields import FieldError, Form, NumberField, Reading, button, mark
+from csa_scope.gui.widgets.fields import Form, NumberField, Reading, button, marking
 
 Position = tuple[float | None, float | None, float | None]
 _UNKNOWN = (None, None, None)
@@ -122,13 +122,6 @@ class StageControls(Form):
         self._move(axis, self.places[axis], lambda now, value: value)
 
     def _move(self, axis: int, field: NumberField, aim: Callable[[float, float], float]) -> None:
-        try:
-            value = field.value()
-        except FieldError as error:
-            mark(self, error)
-            return
-        mark(self, None)
-
         def work(scope: csa_scope.Microscope) -> Position:
             # Read again, since somebody may have used the joystick.
             place = [at or 0.0 for at in scope.position_um()]
@@ -144,4 +137,6 @@ class StageControls(Form):
                 scope.move_focus(place[2])
             return scope.position_um()
 
-        self._run(Task("move", work, self._show))
+        with marking(self):
+            value = field.value()
+            self._run(Task("move", work, self._show))

@@ -127,7 +127,8 @@ class Entries(QObject):
             entry.facts = facts
             self.changed.emit(entry)
 
-        self._submit(entry, "Reading", tasks.describe, paths[0], done=described, first=True)
+        work = partial(csa_scope.describe, paths[0])
+        self._submit(entry, "Reading", tasks.call, work, done=described, first=True)
         return entry
 
     def recorded(self, path: Path, step: Path, index: csa_scope.StackIndex) -> Entry:
@@ -195,7 +196,8 @@ class Entries(QObject):
                 f"The tiles are saved, but were not stitched. {words.explain(error)}"
             )
 
-        self._submit(entry, "Stitching", tasks.stitch, path, done=done, failed=failed)
+        work = partial(csa_scope.stitch, path, overwrite=True)
+        self._submit(entry, "Stitching", tasks.call, work, done=done, failed=failed)
 
     def _compare(self, entry: Entry, label: str, request: Request, keep: bool) -> Job:
         def heard(value: object) -> None:

@@ -138,14 +138,8 @@ class ResultsPage(QSplitter):
             what: button(label, tip, partial(self._ask_output, what))
             for what, (label, tip, *_) in _OUTPUTS.items()
         }
-        shown = {
-            "All four": None,
-            "Raw": "raw",
-            "Deconvolved": "deconv",
-            "dSAX": "dsax",
-            "CSA": "csa",
-        }
-        self.only, self.level = Choice("", shown), Choice("", {_LOWEST: None})
+        shown = {"All four": None, "Raw": "raw", "Deconvolved": "deconv", "dSAX": "dsax"}
+        self.only, self.level = Choice("", shown | {"CSA": "csa"}), Choice("", {_LOWEST: None})
         self.projection = Choice(
             "", {"One plane": None} | {f"Maximum along {axis}": n for n, axis in enumerate("zyx")}
         )
@@ -192,10 +186,8 @@ class ResultsPage(QSplitter):
         self._messages.dismiss()
         self.opened.emit()
         for path in runs:
-            try:
+            with self._messages.reporting():
                 self._select(self.entries.open_run(path))
-            except csa_scope.CsaError as error:
-                self._messages.fail(error)
         if images := tuple(sorted((path for path in paths if path not in runs), key=str)):
             self._select(self.entries.open_images(images))
             self._edit()
@@ -353,10 +345,7 @@ class ResultsPage(QSplitter):
             self.entries.begin(entry, imaging=imaging, volume=volume, level=None, projection=None)
 
     def _ask_run(self) -> None:
-        def chosen(path: Path) -> None:
-            self.open([path])
-
-        dialogs.ask_folder(self, "Open a run", self._runs_folder(), chosen)
+        dialogs.ask_folder(self, "Open a run", self._runs_folder(), lambda path: self.open([path]))
 
     def _ask_images(self) -> None:
         dialogs.ask_files(self, "Open images", dialogs.IMAGES, self.open)

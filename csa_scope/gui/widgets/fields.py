@@ -2,7 +2,8 @@
 
 import html
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from qtpy.QtCore import Qt
@@ -243,6 +244,16 @@ def mark(form: QWidget, error: BaseException | None) -> None:
         set_tone(field, "bad" if field is culprit else "")
     if culprit and culprit.note:
         culprit.note.say(words.plain(str(error)), "bad")
+
+
+@contextmanager
+def marking(form: QWidget) -> Iterator[None]:
+    """End the block at input that cannot be used, and `mark` its field."""
+    mark(form, None)
+    try:
+        yield
+    except csa_scope.InputError as error:
+        mark(form, error)
 
 
 def debounced(parent: QWidget, call: Callable[[], object], delay_ms: int) -> Callable[[], None]:

@@ -1,6 +1,8 @@
 """Errors and warnings in the window, and the log that keeps them."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 
 from qtpy.QtCore import Signal
@@ -58,6 +60,14 @@ class Messages(QFrame):
             self.measure.setVisible(
                 bool({"meter_in_place", "ask"} & {*getattr(error, "settings", ())})
             )
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """End the block at a refusal, and show it."""
+        try:
+            yield
+        except (csa_scope.CsaError, OSError) as error:
+            self.fail(error)
 
     def dismiss(self) -> None:
         self._warns_of_beam = False

@@ -140,7 +140,11 @@ class ScanView(ImagePane):
             border = [self.from_pixels(*field.pixel(*region.place_um(*at))) for at in corners]
             points += [*border, (math.nan, math.nan)]
             if len(self._names) < _MOST_LABELS:
-                self._names.append(label := pg.TextItem(name[:20], theme.ACCENT, anchor=(0, 1)))
+                self._names.append(
+                    label := pg.TextItem(
+                        name[:20], theme.ACCENT, anchor=(0, 1), fill=(0, 0, 0, 170)
+                    )
+                )
                 label.setPos(*min(border, key=sum))
                 self.view.addItem(label)
         self.borders.setData(*np.reshape(points, (-1, 2)).T)

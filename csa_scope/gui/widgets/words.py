@@ -45,6 +45,7 @@ FIELDS = {
 """The field that stands for each setting that a message may name."""
 _REMEDIES = {
     r"(?:with|confirm) ‹(?:ask|meter_in_place)›": "with “Measure” on the Calibrate tab",
+    r"run `calibrate power` with a ‹file›": "use ‹file›",
     r"‹alphas› or ‹powers_mw›": "‹alphas›",
     r"([Rr])un `(?:csa-scope )?calibrate (\w+)`": r"\1un the \2 calibration",
     r", or pass ‹overwrite›": "",

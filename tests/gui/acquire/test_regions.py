@@ -48,6 +48,7 @@ def test_a_drawn_region_stays_on_the_sample_when_the_stage_moves_and_the_scan_tu
 
     user.click(user.window.beam.stop)
     user.tab("Acquire")
+    user.until(lambda: form.scale.note.text().startswith("15.4 × 15.4 µm"))  # not the region's
     edit(user, 0, "Pixel", "6o")
     user.until(lambda: "Region 1, Pixel (nm): '6o'" in user.window.acquire.remarks.text())
     user.click(user.window.acquire.regions.remove)

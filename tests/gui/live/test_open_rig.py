@@ -7,8 +7,9 @@ import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QMenu
 
+from csa_scope.gui.backend import rig_link
 from gui_support import hurried
-from support import STEADY
+from support import STEADY, wait_for
 
 
 def light(user, dialog):
@@ -24,7 +25,7 @@ def assert_released(user):
     user.until(lambda: all(thread.name != "csa-ask" for thread in threading.enumerate()))
 
 
-def test_the_drive_changes_while_aligning_and_every_way_out_darkens_the_beam(start):
+def test_the_drive_changes_while_aligning_and_every_way_out_darkens_the_beam(start, monkeypatch):
     user = start(hurried("simulated-open", meter={"settle_s": 0.01}))
     page, dialog = user.window.live, user.window.live.alignment
     user.click(page.align)
@@ -43,9 +44,17 @@ def test_the_drive_changes_while_aligning_and_every_way_out_darkens_the_beam(sta
     user.qtbot.keyClick(dialog.mirrors, Qt.Key.Key_Down)
     light(user, dialog)
     user.until(lambda: page.view.image is not None)
+    assert user.window.progress.text.text() == "Aligning…"
     dialog.close()
     assert_released(user)
     assert user.message == ""
+
+    user.click(page.align)
+    light(user, dialog)
+    monkeypatch.setattr(rig_link, "FROZEN_S", 0.6)
+    wait_for(lambda: user.bench.is_dark)  # without letting the window run
+    assert_released(user)
+    assert "had frozen" in user.message
 
 
 def test_aligning_ends_at_the_rigs_time_limit(start):
@@ -101,7 +110,7 @@ def test_the_laser_and_a_wheel_are_set_by_hand_and_in_the_plan(start):
     user.wait_idle()
     assert window.rig.scope.devices["wheel"].state()["Filter"] == wheel.currentText() == "green"
 
-    menu = form.choose.findChild(QMenu)
+    menu = form.choose.menu().findChild(QMenu)
     menu.popup(window.pos())
     user.qtbot.mouseClick(
         menu, Qt.MouseButton.LeftButton, pos=menu.actionGeometry(menu.actions()[2]).center()
