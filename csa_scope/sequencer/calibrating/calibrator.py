@@ -80,7 +80,7 @@ class Calibrator:
         config = self._rig.config
         # The dark level drifts, and costs neither light nor noticeable time: it is never reused.
         missing = [kind for kind in kinds if kind == "dark" or not self.valid.get(kind)]
-        found = self._statuses
+        found = dict(self._statuses)  # as they were before any is taken
         _refuse_chores(found, missing)
         for kind in missing:
             if found[kind].record and kind != "dark":
