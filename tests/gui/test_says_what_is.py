@@ -100,6 +100,8 @@ def test_connect_reads_the_rig_file_again_and_keeps_the_settings(start):
     user = start(path)
     window, connect = user.window, user.window.menus.commands["Reconnect the rig"].trigger
     assert not window.acquire.form.plan().scan.two_way  # as in Live, and in scripts
+    user.type(window.live.devices.wavelength, 920)  # tuned by hand
+    user.wait_idle()
     user.plan(40)
     path.write_text("[limits", encoding="utf-8")
     connect()
@@ -108,6 +110,7 @@ def test_connect_reads_the_rig_file_again_and_keeps_the_settings(start):
     connect()
     user.wait_idle()
     assert window.rig.scope.config.limits.power_mw == 58
+    assert window.rig.scope.config.optics.wavelength_nm == 920
     assert window.acquire.form.plan().scan.size_px == (40, 40)
 
 

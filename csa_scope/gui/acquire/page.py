@@ -192,11 +192,12 @@ class AcquirePage(QSplitter):
         elif isinstance(event, csa_scope.Progress) and scope:
             if event.task == "Scanning":
                 self._show_dose()
-            elif event.task.startswith("Calibrating"):  # that light is not part of the plan
-                self._dose_before_mj = scope.beam.dose_mj
+            elif event.task.startswith("Calibrating") and not self.running_dose.text():
+                self._dose_before_mj = scope.beam.dose_mj  # the plan has not started yet
 
     def _estimate(self) -> None:
         rig = self._rig
+        self.regions.outline()
         if self._resumed:
             self._questions.withdraw("estimate")
             self.cost.say(
@@ -210,7 +211,6 @@ class AcquirePage(QSplitter):
             self._questions.withdraw("estimate")
             self._refused(error)
             return
-        self.regions.outline(plan)
         work = partial(csa_scope.estimate, plan, rig.config, calibrations=rig.folder)
         self._questions.ask("estimate", work, partial(self._show_cost, plan), self._refused)
 

@@ -165,16 +165,31 @@ class PlanForm(QTabWidget):
         return form
 
     def _scan(self) -> csa_scope.Scan:
-        is_placed = bool(self.place.text().strip())
         scan = {
             "size_px": (self.height_px.whole(), self.width_px.whole()),
             self.scale_unit.value(): self.scale.optional(),
             "dwell_us": self.dwell.value(),
-            "offset_um": (0, 0) if is_placed else (self.x_um.value(), self.y_um.value()),
+            "offset_um": (0, 0) if self._place() else (self.x_um.value(), self.y_um.value()),
             "rotation_deg": self.rotation.value(),
             "two_way": self.two_way.isChecked(),
         }
         return csa_scope.Scan.parse(scan, "The scan")
+
+    def fields_on_sample(self, config: "RigConfig") -> list[tuple[str, csa_scope.FieldOfView]]:
+        """Name and place what would be scanned, even while the rest of the plan is refused."""
+        scan, fields = self._scan().replace(offset_um=(0, 0)), []
+        for region in self.regions.values() or [csa_scope.Region(name="Grab")]:
+            (step,) = csa_scope.Plan(scan=scan, centre_um=self._place(), regions=(region,)).steps()
+            if at_um := step.centre_um:
+                pixel_nm = pixel_nm_of(step.scan, config)
+                where = (at_um[0], at_um[1]), step.scan.rotation_deg, config.stage_axes
+                fields.append(
+                    (region.name, csa_scope.FieldOfView(step.scan.size_px, pixel_nm, *where))
+                )
+        return fields
+
+    def _place(self) -> tuple[float, ...] | None:
+        return self.place.values() if self.place.text().strip() else None
 
     def plan(self) -> csa_scope.Plan:
         by_default = not self.levels.text().strip() and self.level_unit.value() == "alphas"
@@ -186,7 +201,7 @@ class PlanForm(QTabWidget):
             "average": self.average.whole(),
             "gain_v": as_text.read_gain(gain) if (gain := self.gain.text().strip()) else None,
             "name": self.name.text(),
-            "centre_um": self.place.values() if self.place.text().strip() else None,
+            "centre_um": self._place(),
             "wavelength_nm": self.wavelength.optional(),
             "devices": as_text.read_devices(self.devices.text()),
             "regions": self.regions.values(),

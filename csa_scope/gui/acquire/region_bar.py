@@ -1,6 +1,7 @@
 """Drawing a plan's regions on the scan or on a stitched overview, and outlining them there."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from qtpy.QtWidgets import QWidget
 
 import csa_scope
 from csa_scope.arrays import Array
-from csa_scope.gui.acquire.plan_form import PlanForm, pixel_nm_of
+from csa_scope.gui.acquire.plan_form import PlanForm
 from csa_scope.gui.backend import tasks
 from csa_scope.gui.backend.job_queue import Job, JobQueue
 from csa_scope.gui.backend.rig_link import RigLink
@@ -53,16 +54,11 @@ class RegionBar(QWidget):
         self._views.append(view)
         view.region_added.connect(self._add)
 
-    def outline(self, plan: csa_scope.Plan) -> None:
-        config, fields = self._rig.config, []
-        for step in plan.steps():
-            if at_um := step.centre_um:
-                scan = step.scan
-                where = (at_um[0], at_um[1]), scan.rotation_deg, config.stage_axes
-                field = csa_scope.FieldOfView(scan.size_px, pixel_nm_of(scan, config), *where)
-                fields.append((step.name if plan.regions else "Grab", field))
-        for view in self._views:
-            view.show_regions(fields)
+    def outline(self) -> None:
+        with suppress(csa_scope.InputError):  # which the estimate shows
+            fields = self._form.fields_on_sample(self._rig.config)
+            for view in self._views:
+                view.show_regions(fields)
 
     def _add(self, drawn: Rectangle) -> None:
         if self.isEnabled():

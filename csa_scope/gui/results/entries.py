@@ -176,6 +176,8 @@ class Entries(QObject):
             return "Failed" if entry.problem else "Cancelled"
         if ending := self._endings.get(entry.request.paths[0]):
             return ending
+        if entry.whole and entry.run and entry.run.status not in ("running", "complete"):
+            return _ENDINGS[entry.run.status]
         if entry.whole and not entry.indices:
             return ""
         return "Needs settings" if entry.needs_settings else "Done"

@@ -37,8 +37,12 @@ REGION = {"name": " a ", "centre_um": [1 / 3, -2, 5], "size_px": [30, 70], "pixe
 REGION |= {"dwell_us": 7, "rotation_deg": 0, "powers_mw": [1, 2], "p_sat_mw": 9, "gain_v": 0}
 SERIES = [
     {"name": "<b>", "wavelength_nm": 920, "devices": DEVICES, "centre_um": [1e-7, -2]},
-    {"regions": [REGION, {}, {"size_px": 40, "alphas": [1], "wavelength_nm": 920.5}]},
-    {"regions": [{"devices": DEVICES, "gain_v": {"green": 0.5, "red": 0.25}}]},
+    {"regions": [REGION, {}, {"size_px": 40, "alphas": [1]}], "gain_v": 0.5},
+    {
+        "regions": [
+            {"devices": DEVICES, "wavelength_nm": 920.5, "gain_v": {"green": 0.5, "red": 0.25}}
+        ]
+    },
     {
         "sequence": {
             "stage_positions": [{"x": 1e-7, "y": -2, "name": "a # b"}, [3, 4, 5]],

@@ -33,8 +33,11 @@ def test_a_drawn_region_stays_on_the_sample_when_the_stage_moves_and_the_scan_tu
     user.type(page.stage.places[0], 100)
     user.click(user.window.focus)
     user.until(lambda: page.view.field)
+    user.type(form.levels, "x")  # it is outlined all the same
     user.click(page.tools["add"])
     user.drag(page.view, (2, 1), (8, 4))
+    user.until(lambda: page.view.borders.getData()[0].size)
+    user.type(form.levels, "1, 2")
     (region,) = form.plan().regions
     assert region.centre_um == pytest.approx((102.5, -5), abs=0.1)
     assert np.multiply(region.size_px, region.pixel_nm / 1e3) == pytest.approx((3, 6), abs=0.15)
@@ -54,6 +57,17 @@ def test_a_drawn_region_stays_on_the_sample_when_the_stage_moves_and_the_scan_tu
     user.click(user.window.acquire.regions.remove)
     user.until(lambda: not page.view.borders.getData()[0].size)
     assert (form.plan().regions, form.regions.isVisible()) == ((), False)
+
+
+@pytest.mark.slow
+def test_the_running_dose_adds_the_steps_up(user):
+    page = user.window.acquire
+    page.form.put(quick_plan(64, regions=[{}, {}]), follow=False)
+    user.click(user.window.grab_run)
+    user.wait_idle()
+    assert float(page.running_dose.text().split()[-2]) == pytest.approx(
+        user.bench.dose_mj, rel=0.05
+    )
 
 
 @pytest.mark.slow

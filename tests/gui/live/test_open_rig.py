@@ -121,12 +121,3 @@ def test_the_laser_and_a_wheel_are_set_by_hand_and_in_the_plan(start):
     user.click(window.grab_run)
     user.wait_idle()
     assert (user.message, devices.wavelength.text(), wheel.currentText()) == ("", "1035", "red")
-
-
-def test_a_wavelength_that_was_tuned_by_hand_outlasts_connect(start):
-    user = start()
-    user.type(user.window.live.devices.wavelength, 920)
-    user.wait_idle()
-    user.window.reconnect.click()
-    user.wait_idle()
-    assert user.window.rig.scope.config.optics.wavelength_nm == 920
