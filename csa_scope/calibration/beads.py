@@ -20,7 +20,10 @@ _USUAL_TAPER, _TAPER_SPREAD = 0.25, 0.15
 
 
 class BeadPsf(Frozen):
-    """A PSF that was measured on beads, with its widths along x and y."""
+    """A PSF that was measured on beads, with its widths.
+
+    The axial width and the spreads are not stored, so that earlier releases can read a run.
+    """
 
     psf: Psf
     beads: int
@@ -28,6 +31,12 @@ class BeadPsf(Frozen):
     """Spots that were clumps, clipped, crowded or at the edge."""
     fwhm_x_nm: float
     fwhm_y_nm: float
+    fwhm_z_nm: float | None = Field(default=None, exclude=True)
+    """Along the axis, through the beads' middles. It needs a z-stack with a known step."""
+    fwhm_x_sd_nm: float | None = Field(default=None, exclude=True)
+    """The standard deviation between single beads, with their noise. Likewise for y and z."""
+    fwhm_y_sd_nm: float | None = Field(default=None, exclude=True)
+    fwhm_z_sd_nm: float | None = Field(default=None, exclude=True)
     power_mw: float | None = None
     """At which the beads were imaged."""
     warnings: tuple[str, ...] = Field(default=(), exclude=True)
@@ -40,6 +49,7 @@ def measure_psf(
     photons: int | None,
     bead_nm: float,
     clipped: Array | None = None,
+    z_step_nm: float | None = None,
 ) -> BeadPsf:
     """Average the isolated beads, each in its best plane, and remove background and bead size.
 
@@ -48,7 +58,7 @@ def measure_psf(
     planes = np.asarray(image, np.float32).reshape(-1, *image.shape[-2:])
     mask = None if clipped is None else clipped.reshape(planes.shape)
     fwhm_px = _rough_width_px(planes)
-    cutouts, spots = _isolated_beads(planes, fwhm_px, mask)
+    cutouts, axial, spots = _isolated_beads(planes, fwhm_px, mask)
     if bead_nm > 0.9 * fwhm_px * pixel_nm:
         raise CalibrationError(
             f"Beads of {bead_nm:g} nm hide the PSF: their images are only "
@@ -59,7 +69,32 @@ def measure_psf(
     psf, misfit = min(fits, key=lambda fit: fit[1])
     if misfit > 0.25:
         raise CalibrationError("The spots do not look like a focus. Check the focus and the beads.")
-    return _described(psf, len(cutouts), spots - len(cutouts))
+    found, middle = _described(psf, len(cutouts), spots - len(cutouts)), cutouts.shape[1] // 2
+    lines = {"x": (cutouts[:, middle], pixel_nm), "y": (cutouts[..., middle], pixel_nm)}
+    for axis, (profiles, step_nm) in (lines | {"z": (axial, z_step_nm or 0)}).items():
+        seen_nm = step_nm * np.array([_peak_width(profile) for profile in profiles])
+        # A filled sphere adds a variance of d² / 20 along each axis.
+        squares = seen_nm**2 - 8 * math.log(2) * bead_nm**2 / 20
+        widths_nm = np.sqrt(squares[squares > 0])
+        if len(widths_nm) < len(profiles) / 2:  # the few that are left would be a biased choice
+            continue
+        if axis == "z":
+            found = found.replace(fwhm_z_nm=float(np.median(widths_nm)))
+        if len(widths_nm) > 1:
+            found = found.replace(**{f"fwhm_{axis}_sd_nm": float(widths_nm.std(ddof=1))})
+    return found
+
+
+def _peak_width(profile: Array) -> float:
+    """Fit a Gaussian to a peak's top, for its FWHM in samples. NaN if it is cut off or under 2."""
+    peak = int(profile.argmax())
+    low = np.flatnonzero(profile < 0.5 * profile[peak])
+    if not (low.size and low[0] < peak < low[-1]):
+        return math.nan
+    at = np.arange(low[low < peak][-1], low[low > peak][0] + 1)
+    at = at[profile[at] > 0]
+    bend = np.polyfit(at - peak, np.log(profile[at]), 2, w=profile[at])[0] if at.size > 2 else 0
+    return math.sqrt(-4 * math.log(2) / bend) if -math.log(2) <= bend < 0 else math.nan
 
 
 def describe_psf(image: Array, pixel_nm: float, photons: int) -> BeadPsf:
@@ -142,14 +177,17 @@ def _rough_width_px(planes: Array) -> float:
     return math.sqrt(max(float(np.median(widths)), 1.5**2))
 
 
-def _isolated_beads(planes: Array, fwhm_px: float, clipped: Array | None) -> tuple[Array, int]:
+def _isolated_beads(
+    planes: Array, fwhm_px: float, clipped: Array | None
+) -> tuple[Array, Array, int]:
+    """Each usable bead's centred cutout and its profile along z, and the number of all spots."""
     smooth, spots = _spots(planes, max(fwhm_px / 4, 0.7))
     heights, radius = smooth[tuple(spots.T)], math.ceil(_CUTOUT_FWHM * fwhm_px)
     y, x = pixel_offsets(radius)
     core = np.exp(-(y**2 + x**2) / (2 * (0.6 * fwhm_px) ** 2))
     tree = scipy.spatial.KDTree(spots[:, 1:])
     near = tree.query_ball_point(spots[:, 1:], _NEIGHBOUR_FWHM * fwhm_px, p=np.inf)
-    cutouts = []
+    cutouts, axial, backgrounds = [], [], np.median(planes, axis=(1, 2))
     for (z, *at), height, others in zip(spots, heights, near, strict=True):
         inside = all(radius <= p < n - radius for p, n in zip(at, planes.shape[1:], strict=True))
         crowded = np.count_nonzero(heights[others] > 0.15 * height) > 1
@@ -162,6 +200,9 @@ def _isolated_beads(planes: Array, fwhm_px: float, clipped: Array | None) -> tup
             shift -= np.array([(weight * y).sum(), (weight * x).sum()]) / weight.sum()
         cutout = ndimage.shift(planes[box], shift, mode="nearest").astype(float)
         cutouts.append(cutout - np.median(cutout))
+        column, middle = planes[:, *box[1:]], (radius - shift)[:, None]
+        on_axis = [ndimage.map_coordinates(plane, middle, mode="nearest")[0] for plane in column]
+        axial.append(on_axis - backgrounds)
         if len(cutouts) == _MAX_BEADS:
             break
     if not cutouts:
@@ -175,7 +216,8 @@ def _isolated_beads(planes: Array, fwhm_px: float, clipped: Array | None) -> tup
     shapes = stack / flux[:, None, None]
     misfit = (((shapes - np.median(shapes, axis=0)) * core) ** 2).sum(axis=(1, 2))
     typical = (flux <= 1.5 * np.median(flux)) & (misfit <= 4 * np.median(misfit) + 1e-12)
-    return stack[typical] if typical.any() else stack, len(spots)
+    typical |= not typical.any()
+    return stack[typical], np.array(axial)[typical], len(spots)
 
 
 def _fit(

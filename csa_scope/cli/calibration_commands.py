@@ -150,11 +150,13 @@ def psf(
     series: Annotated[
         int | None, typer.Option(help="Which image of a file with several, from 1.")
     ] = None,
+    z_step_nm: Annotated[Maybe, typer.Option(help="Between planes, if the file has none.")] = None,
 ) -> None:
     """Measure the PSF from beads."""
     found = csa_scope.psf_from_beads(
         beads,
         pixel_nm=pixel_nm,
+        z_step_nm=z_step_nm,
         bead_nm=bead_nm,
         channel=channel,
         series=series,
@@ -162,9 +164,14 @@ def psf(
         out=out,
         overwrite=overwrite,
     )
-    values = found.model_dump(exclude={"psf", "power_mw"})
-    values |= {"bead_nm": bead_nm, "photons": found.psf.photons, "warnings": found.warnings}
-    show(values, as_json)
+    values = {key: value for key, value in found if key not in ("psf", "power_mw")}
+    values |= {"bead_nm": bead_nm, "photons": found.psf.photons}
+    text = {key: value for key, value in values.items() if value is not None}
+    unmeasured = (
+        "not measured. It needs one z-stack that passes both sides of the focus, with a step of "
+        "at most half that width. Give ‹z_step_nm› if the file has none."
+    )
+    show(values, as_json, text | {"fwhm_z_nm": found.fwhm_z_nm or unmeasured})
 
 
 def advise(

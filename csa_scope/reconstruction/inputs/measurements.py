@@ -124,6 +124,7 @@ def psf_from_beads(
     image: str | Path,
     *,
     pixel_nm: float | None = None,
+    z_step_nm: float | None = None,
     bead_nm: float = 0.0,
     channel: int | str | None = None,
     series: int | None = None,
@@ -136,6 +137,7 @@ def psf_from_beads(
     Args:
         image: The file.
         pixel_nm: By default the file's own.
+        z_step_nm: Between the planes, for the axial width. By default the file's own.
         bead_nm: The beads' diameter, which is removed from the width.
         channel: The channel with the beads: its number from 1, or its name.
         series: One image of a file that holds several, from 1.
@@ -153,6 +155,10 @@ def psf_from_beads(
     if not (0 < pixel_nm < math.inf and 0 <= bead_nm < math.inf):
         raise InputError("‹pixel_nm› must be positive, and ‹bead_nm› must not be negative.")
     planes, clipped = _bead_planes(read, channel, str(image))
+    depth = max((n for a, n in read.sizes.items() if a[0] not in "CSYX"), default=1)
+    if z_step_nm is not None and not (0 < z_step_nm < math.inf and 1 < depth == len(planes)):
+        raise InputError("‹z_step_nm› must be positive, and needs a file with a single z-stack.")
+    z_step_nm = z_step_nm or (read.scale.z_nm if read.sizes.get("Z") == len(planes) else None)
     if (aspect := read.scale.aspect) != 1 and math.isclose(pixel_nm, read.scale.x_nm or 0):
         zoom = (1, max(aspect, 1), max(1 / aspect, 1))  # to square pixels of the shorter side
         matrix, shape = (
@@ -164,7 +170,7 @@ def psf_from_beads(
             for values, order in ((planes, 3), (clipped, 0))
         )
         pixel_nm /= zoom[2]
-    found = measure_psf(planes, pixel_nm, photons, bead_nm, clipped)
+    found = measure_psf(planes, pixel_nm, photons, bead_nm, clipped, z_step_nm)
     if out:
         psf = found.psf.sample(pixel_nm, math.ceil(6 * found.psf.fwhm_long_nm / pixel_nm))
         sizes = dict(zip("YX", psf.shape, strict=True))
