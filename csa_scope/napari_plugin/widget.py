@@ -14,7 +14,6 @@ from csa_scope.errors import Cancelled, CsaError, InputError, printable, word_se
 from csa_scope.jobs.worker import Worker
 from csa_scope.napari_plugin.job import solve
 from csa_scope.napari_plugin.reader import KEY, geometry
-from csa_scope.notebook import judgement
 from csa_scope.quantities import read_quantities, read_quantity
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.methods.method import Method
@@ -22,6 +21,7 @@ from csa_scope.storage.external.formats.base import Scale, length_nm, require_lo
 from csa_scope.storage.external.images import open_image
 from csa_scope.storage.ome_tiff import Series
 from csa_scope.storage.run.reader import Run
+from csa_scope.wording import word_resolution
 
 _LABELS = {
     "level_axis": "Level axis",
@@ -136,9 +136,12 @@ class ReconstructWidget(QtWidgets.QWidget):
         method = Method(strength=values.pop("strength", 1.0))
         self._placed = {key: getattr(layer, key)[-2:] for key in ("scale", "translate", "units")}
         self._placed |= {"name": layer.name.removesuffix(" raw"), "axis_labels": ("Y", "X")}
+        self._placed["rotate"] = layer.rotate[-2:, -2:]
+        if layer.blending == "additive":  # one of several channels
+            self._placed |= {"blending": "additive", "colormap": layer.colormap}
         if "run" in known:
             at, info = dict(zip(known["axes"], index, strict=True)), Run(known["run"]).info
-            where = {"timepoint": at.get("T", 0), "position": at.get("P", 0)}
+            where = {"timepoint": at.get("T", 0), "position": at.get("P", known["position"])}
             if info.volume:
                 self._placed |= geometry("ZYX", Scale(info.pixel_nm, None, info.z_step_nm))
             else:
@@ -186,12 +189,14 @@ class ReconstructWidget(QtWidgets.QWidget):
 
     def _add(self, image: Array, summary: dict[str, Any]) -> None:
         kind = "CSA" if summary["saturated"] else "deconvolved"
-        options = self._placed | {"name": f"{self._placed['name']} {kind}", "colormap": "magma"}
+        options = {"colormap": "magma"} | self._placed | {"name": f"{self._placed['name']} {kind}"}
         self._viewer.add_image(image, metadata={KEY: {"summary": summary}}, **options)
         evidence, lines = summary["evidence"], [c["text"] for c in summary["corrections"]]
-        if resolution := judgement(summary)["Resolution"]:
-            lines.insert(0, f"Resolution: {resolution}.")
-        self._say("\n\n".join([evidence["verdict"], *lines, *summary["warnings"]]))
+        self._say(
+            "\n\n".join(
+                [evidence["verdict"], word_resolution(summary), *lines, *summary["warnings"]]
+            )
+        )
 
     def _say(self, text: str) -> None:
         self.status.setText(printable(word_settings(text, _worded)))
@@ -213,7 +218,7 @@ def _recorded(
     with ExitStack() as cleanup:
         image = open_image(known["image"], cleanup)
     image.require_picture()
-    channels = image.channels
+    channels = image.channels[known["channel"] - 1 :][:1] if "channel" in known else image.channels
     if "C" in known["axes"] and (at := known["axes"].index("C")) != axis:
         channels = (channels[index[at]],)
     found: dict[str, Any] = {"na": image.recorded.na}

@@ -6,9 +6,12 @@ import sys
 
 import numpy as np
 import pytest
+import tifffile
+from scipy import ndimage
 
+import csa_scope
 from csa_scope.analysis import relative_error
-from support import ALPHAS, saturated_stack
+from support import ALPHAS, STEADY, quick_plan, rig_with, saturated_stack
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::DeprecationWarning")]
@@ -66,3 +69,42 @@ def test_any_layer_is_reconstructed_or_cancelled_or_refused(viewer, widget, qtbo
     assert (widget.status.text(), len(viewer.layers)) == ("Cancelled.", 1)
     assert "Resolution" in solve(widget, qtbot)
     assert relative_error(viewer.layers[-1].data, truth) < 0.2
+
+
+def test_channels_open_in_their_own_colours_and_are_added(viewer):
+    tube = {"polarity": "negative", "range_v": 2.0, "bandwidth_hz": 250e3}
+    with csa_scope.Microscope(rig_with(detectors=[tube | {"name": n} for n in "AB"])) as scope:
+        run = scope.acquire(quick_plan(), "run")
+    pixels = np.random.default_rng(0).random((3, 2, 8, 8), np.float32)
+    names = {"axes": "TCYX", "Channel": {"Name": ["GFP", "RFP"]}}
+    tifffile.imwrite("dyes.ome.tif", pixels, metadata=names)
+    tifffile.imwrite("levels.ome.tif", pixels, metadata={"axes": "TCYX"})
+    for path, second in (("run", run.stack(channel=2)), ("dyes.ome.tif", pixels[:, 1])):
+        layers = viewer.open(path, plugin="csa-scope")
+        looks = [(layer.colormap.name, layer.blending, layer.visible) for layer in layers]
+        assert looks == [("green", "additive", True), ("magenta", "additive", True)]
+        assert np.allclose(np.asarray(layers[1].data), second)
+    (levels,) = viewer.open("levels.ome.tif", plugin="csa-scope")
+    assert levels.data.shape == pixels.shape
+
+
+@pytest.mark.parametrize("stage_axes", ["x, y", "-y, x"])
+def test_each_step_opens_on_the_part_of_the_overview_that_it_shows(viewer, widget, stage_axes):
+    scan = {"size_px": (40, 56), "pixel_nm": 120, "rotation_deg": 30}
+    steps = [
+        quick_plan(name="overview", powers_mw=[10], scan={"size_px": 96, "pixel_nm": 200}),
+        quick_plan(name="turned", centre_um=(3, -2), scan=scan, timepoints=2),
+    ]
+    with csa_scope.Microscope(rig_with(simulation=STEADY, stage={"axes": stage_axes})) as scope:
+        scope.acquire(iter(steps), "run")
+    overview, turned = viewer.open("run", plugin="csa-scope")
+    assert overview.axis_labels == ("T", "Y", "X")  # so it stays in view at every level
+    at = [
+        overview.world_to_data(turned.data_to_world((0, 0, *pixel))[1:])[1:]
+        for pixel in np.ndindex(40, 56)
+    ]
+    under = ndimage.map_coordinates(np.asarray(overview.data[0]), np.transpose(at), order=1)
+    assert np.corrcoef(under, np.asarray(turned.data[0, 0]).ravel())[0, 1] > 0.9
+    widget._request(turned)
+    solved = viewer.add_image(np.zeros((40, 56)), **widget._placed)
+    assert solved.data_to_world((39, 55)) == pytest.approx(turned.data_to_world((0, 0, 39, 55))[2:])
