@@ -10,6 +10,7 @@ import numpy as np
 
 from csa_scope.arrays import Array, block_means, white_level
 from csa_scope.errors import printable
+from csa_scope.wording import resolutions
 
 _MOST_SIDE_PX, _SHOWN_PX = 640, 320
 
@@ -49,11 +50,9 @@ def field(shape: Sequence[int], pixel_nm: float | None) -> str:
 
 def judgement(summary: Mapping[str, Any]) -> dict[str, object]:
     """The resolution and the verdict in a result's summary."""
-    evidence, resolution_nm = summary.get("evidence") or {}, summary.get("resolution_nm")
-    bound = " or finer" * summary.get("resolution_is_bound", False)
-    is_quoted = resolution_nm and evidence.get("passed", True)
-    resolution = is_quoted and f"{resolution_nm:.0f} nm{bound}"
-    return {"Resolution": resolution, "Verdict": evidence.get("verdict")}
+    quoted, verdict = resolutions(summary), (summary.get("evidence") or {}).get("verdict")
+    figures = {"Resolution": quoted.get("result"), "That of the control": quoted.get("control")}
+    return {**figures, "Verdict": verdict}
 
 
 def _text(value: object) -> str:

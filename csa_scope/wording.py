@@ -67,7 +67,7 @@ def word_widths(summary: Mapping[str, Any], widths_px: Mapping[str, float | None
         return (
             f"{round(width, 0 if unit == 'nm' else 1):g} {unit} wide"
             if width >= least
-            else "narrower than the resolution"
+            else "too narrow to measure"
         )
 
     listed = "; ".join(f"{name} {worded(width)}" for name, width in widths_px.items())

@@ -2,7 +2,6 @@
 
 import io
 import textwrap
-from collections.abc import Callable
 
 import numpy as np
 from matplotlib import style
@@ -10,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.textpath import text_to_path
+from matplotlib.transforms import Bbox
 
 from csa_scope.reconstruction.quality.profiles import fwhm_px
 from csa_scope.report.figures import CONTROL, CSA, RAW, length_unit, show_image
@@ -27,28 +27,33 @@ def comparison_file(panels: Panels, kind: str, dpi: int = 300) -> bytes:
     """Draw the comparison as "svg", "pdf" or "png". The first two hold the pixels as they are."""
     pixels = {"image.interpolation": "antialiased" if kind == "png" else "none"}
     with style.context(["default", _STYLE | pixels]):
-        comparison(panels).savefig(file := io.BytesIO(), format=kind, dpi=dpi)
+        page = _drawn(panels)
+        used = Bbox([[0, page.y - _GAP], [_WIDTH, 0]])
+        page.figure.savefig(file := io.BytesIO(), format=kind, dpi=dpi, bbox_inches=used)
     return file.getvalue()
 
 
-def comparison(panels: Panels) -> Figure:
+def _drawn(panels: Panels) -> "_Page":
     """Draw the verdict, a row of fields, a row of zooms, and the profiles."""
     summary, page = panels.summary, _Page()
     evidence = summary["evidence"] or {"passed": True, "verdict": "This result has no verdict."}
     failed, simulated = not evidence["passed"], summary["recording"]["simulated"]
-    page.write(panels.name, 9, "bold")
+    page.write(panels.name, 9, True)
     if simulated:
-        page.write("These data are simulated. No real sample was imaged.", 7, "bold", _SIMULATED)
-    page.write(evidence["verdict"], 7, "bold", _FAILED if failed else "black")
+        page.write("These data are simulated. No real sample was imaged.", 7, True, _SIMULATED)
+    page.write(evidence["verdict"], 7, True, _FAILED if failed else "black")
     page.write(word_resolution(summary))
+    if summary.get("volume"):
+        page.write("A volume's resolution is the lateral one of its best plane. It has no control.")
     if smoothed := summary.get("at_resolution"):
         page.write(smoothed["text"] + " So was the control." * ("control" in panels.images))
 
     (top, left), (bottom, right) = panels.zoom
     height, width = panels.images["raw"][0].shape
     fields = page.row(len(panels.images), panels.aspect * height / width, above=0.5)
-    zooms = page.row(len(panels.images), panels.aspect * (bottom - top) / (right - left))
-    (plot,) = page.row(1, 0.2, above=0.14, below=0.38, left=0.45, right=1.2)
+    zooms = page.row(len(panels.images), panels.aspect * (bottom - top) / (right - left), _GAP)
+    plot = page.figure.add_axes((0.58, page.y - 1.2, _WIDTH - 1.8, 1.06))
+    page.y -= 1.58
     (along, profiles), quoted = panels.profiles, resolutions(summary)
     step, unit = length_unit(summary["pixel_nm"])
     frame = np.array([[left, right, right, left, left], [top, top, bottom, bottom, top]]) - 0.5
@@ -70,9 +75,7 @@ def comparison(panels: Panels) -> Figure:
         plot.plot(along * step, values / peak, color=_COLOURS[key], lw=thick, label=name)
         if key != "dsax":  # its highest peak is often noise
             widths_px[name] = fwhm_px(along, values)
-    plot.set(
-        xlabel=f"Distance along the line, from its dot ({unit})", ylabel="Signal / its maximum"
-    )
+    plot.set(xlabel=f"Distance from the line's dot ({unit})", ylabel="Signal / its maximum")
     plot.set_ylim(min(0, plot.get_ylim()[0]), 1.2)
     plot.spines[["top", "right"]].set_visible(False)
     plot.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1)
@@ -82,35 +85,29 @@ def comparison(panels: Panels) -> Figure:
         f"{panels.line_width_px} px wide. {summary['software']}.",
         6,
     )
-    for axes in (*fields, *zooms, plot):
-        _stamp(axes, failed, simulated)
-    return page.finished()
+    for axes in (*fields, *zooms, plot):  # within each picture, so that a crop keeps the mark
+        if simulated:
+            _stamp(axes, "SIMULATED", _SIMULATED, 0.95, 6)
+        if failed:
+            _stamp(axes, "FAILED", _FAILED, 0.5, 9)
+    return page
 
 
-def _stamp(axes: Axes, failed: bool, simulated: bool) -> None:
-    """Mark each panel within its picture, so that no crop to a panel loses the mark."""
-    for shown, words, colour, y in (
-        (simulated, "SIMULATED", _SIMULATED, 0.95),
-        (failed, "FAILED", _FAILED, 0.5),
-    ):
-        if shown:
-            box = {"facecolor": colour, "alpha": 0.7, "linewidth": 0, "pad": 1.5}
-            look = {"c": "white", "size": 6 + 3 * (y == 0.5), "weight": "bold", "bbox": box}
-            axes.text(0.5, y, words, look, ha="center", va="center", transform=axes.transAxes)
+def _stamp(axes: Axes, words: str, colour: str, y: float, size: int) -> None:
+    box = {"facecolor": colour, "alpha": 0.7, "linewidth": 0, "pad": 1.5}
+    look = {"c": "white", "size": size, "weight": "bold", "bbox": box}
+    axes.text(0.5, y, words, look, ha="center", va="center", transform=axes.transAxes)
 
 
 class _Page:
-    """Stacks text and rows of axes downwards, on a figure as tall as they need."""
+    """Stacks text and rows of axes downwards. Its figure is 1 × 1, so places are in inches."""
 
     def __init__(self) -> None:
-        self._figure, self._y = Figure((_WIDTH, 1)), _GAP
-        self._moves: list[Callable[[float], object]] = []
+        self.figure, self.y = Figure((1, 1)), -_GAP
 
-    def write(
-        self, text: str, size: int = 7, weight: str = "normal", colour: str = "black"
-    ) -> None:
+    def write(self, text: str, size: int = 7, bold: bool = False, colour: str = "black") -> None:
         """Add a paragraph. A character that the font lacks is written as its code."""
-        font = FontProperties(size=size, weight=weight)
+        font = FontProperties(size=size, weight="bold" if bold else "normal")
         known = get_font(findfont(font)).get_charmap()
         text = "".join(c if ord(c) in known else ascii(c)[1:-1] for c in text)
         for length in range(180, 0, -8):
@@ -119,36 +116,12 @@ class _Page:
             if all(width < 72 * (_WIDTH - 3 * _GAP) for width in widths):
                 break
         for line in lines:
-            self._y += 1.4 * size / 72
-            drawn = self._figure.text(_GAP / _WIDTH, 0, line, font=font, color=colour)
-            self._moves.append(lambda h, drawn=drawn, y=self._y: drawn.set_y(1 - y / h))  # type: ignore[misc]
+            self.y -= 1.4 * size / 72
+            self.figure.text(_GAP, self.y, line, font=font, color=colour)
 
-    def row(
-        self,
-        count: int,
-        aspect: float,
-        above: float = _GAP,
-        below: float = 0,
-        left: float = _GAP,
-        right: float = _GAP,
-    ) -> list[Axes]:
-        """Add axes side by side, each `aspect` times as tall as it is wide, up to 3 inches."""
-        pitch = (_WIDTH - left - right + _GAP) / count
-        height = min(aspect * (pitch - _GAP), 3)
-        self._y += above + height
-        added = [self._figure.add_axes((0, 0, 1, 1)) for _ in range(count)]
-        for number, axes in enumerate(added):
-            box = np.array([left + number * pitch, -self._y, pitch - _GAP, height])
-            self._moves.append(
-                lambda h, axes=axes, box=box: axes.set_position(
-                    box / (_WIDTH, h, _WIDTH, h) + (0, 1, 0, 0)
-                )  # type: ignore[misc]
-            )
-        self._y += below
-        return added
-
-    def finished(self) -> Figure:
-        self._figure.set_figheight(height := self._y + _GAP)
-        for move in self._moves:
-            move(height)
-        return self._figure
+    def row(self, count: int, aspect: float, above: float) -> list[Axes]:
+        """Add axes side by side, each `aspect` times as tall as it is wide, up to 2.6 inches."""
+        width = (_WIDTH - _GAP) / count - _GAP
+        self.y -= above + (height := min(aspect * width, 2.6))
+        lefts = (_GAP + number * (width + _GAP) for number in range(count))
+        return [self.figure.add_axes((left, self.y, width, height)) for left in lefts]

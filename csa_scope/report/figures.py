@@ -9,8 +9,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from csa_scope.arrays import Array, white_level
+from csa_scope.calibration.saturation import SaturationFit
 from csa_scope.optics.psf import width_px
 from csa_scope.reconstruction.inputs.stack import Saturation, Stack
 from csa_scope.report.panels import level_name
@@ -33,16 +35,14 @@ def show_image(axes: Axes, image: Array, pixel_nm: float | None, aspect: float =
     scale_bar(axes, image.shape[1], pixel_nm)
 
 
-def saturation_curve(stack: Stack, saturation: Saturation) -> Figure:
+def saturation_curve(stack: Stack, saturation: Saturation, fit: SaturationFit | None) -> Figure:
     """The calibration's curve and fit; without one, the frames' brightness against the model."""
     figure, axes = plot((10, 3.4))
-    if fit := saturation.fit:
+    if fit:
         curve = fit.curve
         label = f"Mean ± s.d. of {curve.cycles} cycles" if curve.cycles > 1 else "Measured"
         axes.errorbar(curve.powers_mw, curve.signal, curve.spread, fmt=".", c=RAW, label=label)
-        label = (
-            f"Fit for a {fit.geometry}: P_sat = {fit.p_sat_mw:.3g} ± {fit.p_sat_error_mw:.1g} mW"
-        )
+        label = f"Fit: P_sat = {fit.p_sat_mw:.3g} ± {fit.p_sat_error_mw:.1g} mW"
         axes.plot(np.sort(curve.powers_mw), np.sort(fit.fitted), color=CSA, label=label)
         for number, power in enumerate(
             () if saturation.powers_mw is None else saturation.powers_mw
@@ -50,10 +50,11 @@ def saturation_curve(stack: Stack, saturation: Saturation) -> Figure:
             axes.axvline(power, color=RAW, ls=":", lw=1, label=None if number else "Levels")
         axes.set(xlabel="Power at the sample (mW)", ylabel="Detector signal")
     else:
-        means = stack.frames.mean(axis=(1, 2))
-        alphas = np.linspace(0, saturation.alphas.max(), 60)
-        dye = replace(saturation, alphas=alphas, harmonics=None)
-        model = dye.unscaled_epsfs().sum(axis=(1, 2))
+        means = stack.frames.reshape(len(stack.frames), -1).mean(axis=1)
+        alphas = np.linspace(0, saturation.alphas.max(), 30)
+        model = np.array(
+            [replace(saturation, alphas=a[None]).unscaled_epsfs().sum() for a in alphas]
+        )
         axes.plot(saturation.alphas, means, "o", color=RAW, label="Mean of each frame")
         label = f"{saturation.law.model} model, scaled to the top level"
         axes.plot(alphas, model * means[saturation.top] / model[-1], color=CSA, label=label)
@@ -106,7 +107,8 @@ def scale_bar(axes: Axes, width: int, pixel_nm: float | None) -> None:
     decade = 10.0 ** math.floor(math.log10(0.3 * width * step))
     length = max(n * decade for n in (1, 2, 5) if n * decade <= 0.3 * width * step * 1.001)
     label = f"{length * 1e3:g} nm" if pixel_nm and length < 1 else f"{length:g} {unit}"
-    share = length / step / width
-    place = {"transform": axes.transAxes, "color": "white"}
-    axes.plot([0.95 - share, 0.95], [0.05, 0.05], lw=3, solid_capstyle="butt", **place)  # type: ignore[arg-type]
-    axes.text(0.95, 0.07, label, ha="right", va="bottom", **place)  # type: ignore[arg-type]
+    place = (axes.transData, length / step, label, "lower right")
+    bar = AnchoredSizeBar(*place, pad=0.2, borderpad=0.3, sep=3, color="white", label_top=True)
+    bar.size_bar.get_children()[0].set(linewidth=2, joinstyle="bevel")
+    bar.patch.set(facecolor="black", alpha=0.5, linewidth=0)
+    axes.add_artist(bar)

@@ -1,6 +1,8 @@
 """A paragraph for the methods section of a paper."""
 
+from csa_scope.reconstruction.inputs.stack import Saturation
 from csa_scope.reconstruction.result import Result
+from csa_scope.wording import resolutions
 
 _SOLVERS = {
     "csa": "jointly deconvolved with a non-negativity constraint, noise weighting and a curvature "
@@ -11,6 +13,39 @@ _SOLVERS = {
     "paper": "jointly deconvolved by FISTA",
     "pinv": "combined by a regularised pseudoinverse",
 }
+_ORIGINS = {
+    "rig": "fitted to a saturation curve that was measured with the beam parked",
+    "file": "fitted to a saturation curve that was read from a file",
+    "survey": "fitted to the images of an earlier survey stack of the sample",
+    "stack": "fitted to the mean brightness of this stack's own frames",
+    "plan": "stated in the plan, and not measured for this run",
+    "given": "given with the input, and not measured",
+}
+
+
+def origin_of(saturation: Saturation) -> str:
+    """Say in one word how the saturation was known before the stack was solved."""
+    if saturation.is_from_stack:
+        return "stack"
+    return saturation.origin or ("file" if saturation.fit else "given")
+
+
+def saturation_origin(result: Result) -> str:
+    """Say how P_sat, or else α, was found, and whether the stack then changed it."""
+    given, used = result.stack.saturation, result.corrected.saturation
+    assert given and used  # noqa: PT018
+    origin, fit = origin_of(given), given.fit
+    what = f"P_sat = {given.p_sat_mw:.3g} mW" if given.p_sat_mw else "The scale of α"
+    text = f"{what} was {_ORIGINS[origin]}"
+    if fit and origin in ("rig", "file"):
+        dye = "the imaged structure" if fit.geometry == "structure" else f"a {fit.geometry} of dye"
+        text += f", with the law summed over the focus for {dye}"
+    if fit and origin in ("rig", "file", "survey"):
+        text += " (statistical 95 % interval {:.3g}–{:.3g} mW)".format(*fit.p_sat_95_mw)
+    if result.solution.focus:
+        value = f", which gave {used.p_sat_mw:.3g} mW" if used.p_sat_mw else ""
+        text += f". It was then refitted to this stack together with the PSF{value}"
+    return f"{text}."
 
 
 def methods_paragraph(result: Result) -> str:
@@ -44,20 +79,12 @@ def methods_paragraph(result: Result) -> str:
             levels = "at peak saturations α = " + ", ".join(f"{a:.3g}" for a in values["alphas"])
         order = ", interleaved line by line" if stack.interleaved else ""
         sentences.append(f"They were {levels}{order}.")
-        known = f" with P_sat = {saturation.p_sat_mw:.3g} mW" if saturation.p_sat_mw else ""
-        if result.solution.focus:
-            known += " (refitted to the stack itself, together with the PSF)"
-        elif fit := saturation.fit:
-            low, high = fit.p_sat_95_mw
-            known += (
-                f" (95 % interval {low:.3g}–{high:.3g} mW, from a saturation curve summed over "
-                f"the focus for a {fit.geometry})"
-            )
         sentences.append(
-            f"Effective PSFs were computed from the {saturation.law.model} saturation law{known} "
+            f"Effective PSFs were computed from the {saturation.law.model} saturation law "
             f"and the unsaturated PSF ({saturation.psf_source})"
             + (", and multiplied by the pinhole's detection PSF." if saturation.pinhole else ".")
         )
+        sentences.append(saturation_origin(result))
     if result.corrections:
         findings = "; ".join(c.finding[0].lower() + c.finding[1:] for c in result.corrections)
         sentences.append(f"The following were estimated from the data and allowed for: {findings}.")
@@ -72,18 +99,16 @@ def methods_paragraph(result: Result) -> str:
     )
     sentences.append(f"The {done} ({values['software']}; {options}).")
     if evidence := result.evidence:
-        raw_nm = values["evidence"]["frc_nm"]["raw"]
         if evidence.problems:
             sentences.append("The imaging model did not explain the data.")
-        elif evidence.resolution_px and result.resolution_nm and raw_nm:
+        elif quoted := resolutions(values):
             how = "taking the coarser of the nonlinear and the linear reconstruction"
             how = "laterally, from the linear combination in one plane" if stack.is_volume else how
-            raw = f"{raw_nm:.0f} nm" + " or finer" * evidence.correlations["raw"].at_limit
-            own = f"{result.resolution_nm:.0f} nm" + " or finer" * evidence.is_bound
+            of = {"result": "the result", "control": "the top level deconvolved alone"}
+            gave = ", ".join(f"{nm} for {of.get(k, 'the raw image')}" for k, nm in quoted.items())
             sentences.append(
                 "After whitening any correlated noise, Fourier ring correlation of two independent "
-                f"halves of the pixels (1/7 threshold, less one standard error) gave {raw} for "
-                f"the raw image and {own} for the result, {how}."
+                f"halves of the pixels (1/7 threshold, less one standard error) gave {gave}, {how}."
             )
     if result.smoothing:
         sentences.append(

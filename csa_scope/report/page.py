@@ -5,7 +5,7 @@ from typing import Any
 
 from csa_scope.errors import printable
 from csa_scope.reconstruction.result import Result
-from csa_scope.report.methods_text import methods_paragraph
+from csa_scope.report.methods_text import methods_paragraph, origin_of, saturation_origin
 from csa_scope.report.panels import Panels
 from csa_scope.storage.files import write_text
 from csa_scope.wording import word_resolution
@@ -34,8 +34,12 @@ def write_report(result: Result, path: Path) -> None:
         "comparison": comparison.comparison_file(panels, "png", dpi=200),
         "epsfs": figures.epsfs(stack),
     }
-    if stack.saturation and (stack.saturation.fit or not stack.saturation.harmonics):
-        drawn["saturation"] = figures.saturation_curve(stack, stack.saturation)
+    fit = None
+    if saturation := whole.corrected.saturation:
+        # A survey's fit holds the means of its frames, which are no measured curve.
+        fit = saturation.fit if origin_of(saturation) in ("rig", "file") else None
+        if fit or not saturation.harmonics:
+            drawn["saturation"] = figures.saturation_curve(whole.corrected, saturation, fit)
     if psfs := result.given_and_fitted_psf:
         drawn["fitted"] = evidence_figures.given_and_fitted(*psfs, stack.pixel_nm)
     if evidence:
@@ -54,7 +58,8 @@ def write_report(result: Result, path: Path) -> None:
         window=whole.solution.window,
         has_control=whole.has_control,
         resolution=word_resolution(summary),
-        has_curve=bool(stack.saturation and stack.saturation.fit),
+        has_curve=bool(fit),
+        origin=saturation and saturation_origin(whole),
         pictures={key: figures.as_data_url(figure) for key, figure in drawn.items()},
         **summary,
     )
