@@ -39,5 +39,6 @@ def figure(
         {"line": saved.line, "zoom": saved.zoom},
     )
     text = {key: ",".join(f"{n:.6g}" for point in places[key] for n in point) for key in places}
-    text["verdict"] = f"{summary['evidence']['verdict']} {csa_scope.word_resolution(summary)}"
+    text["verdict"] = (summary["evidence"] or {}).get("verdict", "")
+    text["resolution"] = csa_scope.word_resolution(summary)
     show(files | places | summary, as_json, files | text)

@@ -17,6 +17,7 @@ from csa_scope.storage.files import replacing, require_free
 from csa_scope.storage.run.reader import Run
 from csa_scope.storage.run.results import own_parameters, unfinished_files
 from csa_scope.storage.run.steps import SteppedRun, open_run
+from csa_scope.wording import resolutions
 
 
 @dataclass(frozen=True)
@@ -106,9 +107,10 @@ def _stored(
     smoothed = bool(summary.get("at_resolution"))
     method = Method(name=summary["method"], at_resolution=smoothed, **summary["options"])
     result = solve_stack(stack, method)
-    if result.has_control and "control" not in (frc_nm := summary["evidence"]["frc_nm"]):
-        # Evidence from an earlier release has no figure for the control.
+    # An earlier release stored fewer keys, and no resolution for the control.
+    summary, evidence = result.summary() | summary, summary["evidence"]
+    if result.has_control and resolutions(summary).keys() == {"raw", "result"}:
         measured = result.with_evidence().summary()["evidence"]
-        frc_nm["control"] = measured["frc_nm"].get("control")
-        summary["evidence"]["frc_at_limit"] += {"control"} & set(measured["frc_at_limit"])
+        evidence["frc_nm"]["control"] = measured["frc_nm"].get("control")
+        evidence["frc_at_limit"] += {"control"} & set(measured["frc_at_limit"])
     return result, summary, read_image(run.result_path(index)).pixels

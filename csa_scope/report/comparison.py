@@ -52,7 +52,7 @@ def _drawn(panels: Panels) -> "_Page":
     height, width = panels.images["raw"][0].shape
     fields = page.row(len(panels.images), panels.aspect * height / width, above=0.5)
     zooms = page.row(len(panels.images), panels.aspect * (bottom - top) / (right - left), _GAP)
-    plot = page.figure.add_axes((0.58, page.y - 1.2, _WIDTH - 1.8, 1.06))
+    plot = page.figure.add_axes((0.58, page.y - 1.2, _WIDTH - 1.95, 1.06))
     page.y -= 1.58
     (along, profiles), quoted = panels.profiles, resolutions(summary)
     step, unit = length_unit(summary["pixel_nm"])

@@ -106,7 +106,7 @@ class Panels:
         distance = {"distance_nm" if pixel_nm else "distance_px": along * (pixel_nm or 1)}
         columns = distance | {"y_px": y_px, "x_px": x_px} | values
         about = {
-            "passed": self.summary["evidence"]["passed"],
+            "passed": (self.summary["evidence"] or {}).get("passed"),
             "simulated": self.summary["recording"]["simulated"],
             # A spreadsheet takes these signs for the start of a formula.
             "name": "'" * self.name.lstrip().startswith(tuple("=+-@")) + self.name,

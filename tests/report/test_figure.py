@@ -20,7 +20,7 @@ from csa_scope.analysis import line_profile
 from csa_scope.jobs.output import About, save_one
 from csa_scope.report.figures import show_image
 from csa_scope.storage.positions import Position
-from support import IMAGING, quick_plan, saturated_stack
+from support import IMAGING, ROOT, quick_plan, saturated_stack
 
 SVG = "{http://www.w3.org/2000/svg}"
 
@@ -50,13 +50,14 @@ def test_the_figure_of_a_run_shows_what_the_run_stores(demo, cli):
     stored = json.loads(run.evidence_path().read_bytes())
     turned = run.result().T.copy()  # which no solve would give
     save_one(run.result_path(), turned, stored, About(None, Position(), "PMT", []))
+    control_nm = stored["evidence"]["frc_nm"].pop("control")  # as an earlier release stored it
     run.evidence_path().write_text(json.dumps(stored | {"resolution_nm": 432.0}))
     said = cli("figure", "run", "--out", "f.svg", "--line", "20,30,50,70", "--json").json
     assert said["line"] == [[20, 30], [50, 70]]
     expected = line_profile(turned, (20, 30), (50, 70), 5)[1]
     assert column("f.csv", "result") == pytest.approx(expected, rel=1e-5)
     assert column("f.csv", "distance_nm")[-1] == pytest.approx(50 * 60)
-    shown, control_nm = texts("f.svg"), stored["evidence"]["frc_nm"]["control"]
+    shown = texts("f.svg")
     assert {"(a) Raw", "(b) Control", "(c) dSAX", "(d) CSA", "Resolution 432 nm"} <= set(shown)
     assert f"Resolution {control_nm:.0f} nm" in shown
     assert (shown.count("SIMULATED"), shown.count("FAILED")) == (9, 0)
@@ -125,6 +126,12 @@ def test_the_step_and_the_stack_are_chosen(scope, cli):
     expected = line_profile(later.image, *said["line"], 5)[1]
     assert column("f.csv", "result") == pytest.approx(expected, rel=1e-5)
     assert {"cell t00001", "order 2"} <= set(texts("f.svg"))
+
+
+@pytest.mark.slow
+def test_a_released_run_without_a_verdict_is_drawn_and_says_so(cli):
+    assert cli("figure", ROOT / "tests/released/format-1/single", "--out", "f.svg").code == 0
+    assert "This result has no verdict." in texts("f.svg")
 
 
 def test_the_control_is_measured_as_the_result_is(result):
