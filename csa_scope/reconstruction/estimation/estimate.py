@@ -44,11 +44,11 @@ def estimate(
     filters = set(measurement.corrections) - set(recorded.corrections)
     if is_volume or any(found.size < _WEAK_FILTER for found in filters):
         measurement = noise_colour.unfiltered(_plane_by_plane(recorded, window), window)
+    del recorded
     model = with_terms(Model(measurement, window), [] if is_volume else SCAN_TERMS, TERMS)
     is_new = model.measurement.focus not in (None, measurement.focus)
     if is_new and sum(map(bool, model.measurement.unknowns.values())) > 1:
         model = refitted(model)  # the other terms had bent it
-    del recorded
     stats = replace(
         model.stats, measurement=noise_colour.with_streaks(model.stats.measurement, window)
     )

@@ -19,7 +19,7 @@ LIMITS = np.array([0.45, 0.45, 0.3, 3, *[0.3] * 8, 9, 2.5, 0.5])
 _SHAPE, _WAVES, DEFOCUS, ALPHA, SPREAD, _BEND = slice(12), slice(4, 12), 11, 12, 13, 14
 EVEN = [4, 5, 10, DEFOCUS, SPREAD]
 """The values whose sign makes no difference in a plane, while the others are zero."""
-LAYER_WAVES = np.array([0.12, 0.2])
+LAYER_WAVES = np.array([0.1, 0.2])
 """The RMS defocus of the layers of a thick sample. Above and below the focus look alike."""
 _LEAST = {"alpha": 1.13, "width": 1.04, "waves": 0.035, "spread": 0.45, "bend": 0.06}
 """The smallest departures that are worth saying."""
