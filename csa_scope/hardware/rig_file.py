@@ -340,6 +340,10 @@ class RigConfig(Frozen):
         """Make a checked copy for the laser at another wavelength."""
         if wavelength_nm is None:
             return self
+        if not 100 <= wavelength_nm <= 5000:
+            raise LimitError(
+                f"A wavelength is from 100 to 5000 nm, not {wavelength_nm:g}.", about="wavelength"
+            )
         return self.replace(
             optics=self.optics.replace(wavelength_nm=wavelength_nm),
             tuned_from_nm=None if wavelength_nm == self._written_nm else self._written_nm,

@@ -23,7 +23,7 @@ from csa_scope.scan.raster import Scan
 from csa_scope.sequencer.calibrating.calibrator import Calibrator
 from csa_scope.sequencer.calibrating.power_sweep import Ask
 from csa_scope.sequencer.devices import NamedDevice
-from csa_scope.sequencer.events import Listener
+from csa_scope.sequencer.events import Listener, Notice
 from csa_scope.sequencer.operations import Operations, logged
 from csa_scope.sequencer.planning import validity
 from csa_scope.sequencer.planning.plan import Plan, load_plan
@@ -204,6 +204,13 @@ class Microscope:
         """
         with self._operation(f"Tune to {wavelength_nm} nm") as emit:
             self._calibrator(emit).set_wavelength(wavelength_nm)
+            if self.config.tuned_from_nm and not self.config.laser:
+                emit(
+                    Notice(
+                        "The next start assumes the rig file's wavelength again. If the laser "
+                        "stays here, change optics.wavelength_nm."
+                    )
+                )
 
     def adopt(self, calibration: PowerTable | BeadPsf | SaturationFit) -> Record[Any]:
         """Store a calibration that was measured some other way as this rig's.

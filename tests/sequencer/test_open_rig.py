@@ -94,7 +94,9 @@ def test_each_wavelength_keeps_its_calibrations(base):
     with Microscope(base) as scope:
         first = scope.calibrate("power")
         scope.set_wavelength(920)
-        assert scope.calibrations.power is None
+        assert "none for 920 nm" in scope.calibration_status()["power"].problem
+        with pytest.raises(LimitError, match="from 100 to 5000 nm, not 92"):
+            scope.set_wavelength(92)
         second = scope.calibrate("power")
         assert any("meter.ratios" in text for text in second.warnings) == (base == "simulated")
         for wavelength_nm, record in ((1035, first), (920, second)):

@@ -95,6 +95,8 @@ def why_stale(
     if is_newest:
         then = {key: now[key] for key in _ADDED_LATER.get(kind, ())} | then
     if changed := [key for key in now | then if now.get(key) != then.get(key)]:
+        if rig.tuned_from_nm and {"optics", "optics.wavelength_nm"} & set(changed):
+            return f"there is none for {rig.optics.wavelength_nm:g} nm with these optics"
         what = "PMT gain" if changed == ["gain.volts"] else f"rig file's {', '.join(changed)}"
         return f"the {what} has changed"
     age = datetime.now(UTC) - record.taken_at
