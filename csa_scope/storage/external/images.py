@@ -110,13 +110,13 @@ def _open_folder(folder: Path, cleanup: ExitStack) -> ImageFile:
             images.append(image := open_tiff(file, briefly))
         if image.planes > 1 or (image.shape, image.scale) != (first.shape, first.scale):
             raise InputError(f"{folder} holds several different images. Name the files instead.")
+    dtype = np.result_type(*{image.dtype for image in images})
 
     def read(number: int) -> Array:
         with ExitStack() as briefly:
-            return open_tiff(files[number], briefly).plane(0)
+            return open_tiff(files[number], briefly).plane(0).astype(dtype, copy=False)
 
     whole = frozenset(file.resolve() for file in files)
     shape = (len(files), *first.shape[-2:])
-    return replace(
-        first, path=folder, axes="QYX", shape=shape, read=read, files=whole, joined=tuple(images)
-    )
+    stack = replace(first, axes="QYX", shape=shape, dtype=dtype, read=read)
+    return replace(stack, path=folder, files=whole, joined=tuple(images))

@@ -30,6 +30,13 @@ def test_a_lost_zarr_chunk_is_named(version, zipped):
     assert "missing chunks of the plane Q 1" in warnings()[0]
 
 
+def test_a_folder_of_planes_keeps_values_that_the_first_ones_type_cannot_hold():
+    Path("planes").mkdir()
+    tifffile.imwrite("planes/1.tif", np.full((8, 8), 200, np.uint8))
+    tifffile.imwrite("planes/2.tif", np.full((8, 8), 1000, np.uint16))
+    assert read_image(Path("planes")).pixels[:, 0, 0].tolist() == [200, 1000]
+
+
 def test_time_in_the_place_of_y_is_a_line_scan(cli):
     zarr.create_array("a.zarr", data=np.ones((40, 32)), dimension_names=["t", "x"])
     assert describe("a.zarr")["kind"] == "line scan"
