@@ -121,7 +121,7 @@ def test_neither_a_utility_nor_a_second_configuration_leads_to_the_shutter():
         start, more = "Property,Core,Initialize,1", "Device,Multi,Utilities,Multi Shutter\n"
         Path("multi.cfg").write_text(Path(demo).read_text().replace(start, more + start))
         config["devices"]["extra"]["options"]["config"] = path = str(Path("multi.cfg").resolve())
-        with pytest.raises(InputError, match="the same configuration"):
+        with pytest.raises(DeviceError, match=r"'extra' could not open.*the same configuration"):
             devices_of(type(emulated.config).parse(config, "rig")).__enter__()
         for kind in ("shutter", "stage", "focus"):
             config[kind]["options"]["config"] = path

@@ -146,6 +146,8 @@ def test_defocus_dims_and_the_stage_moves_the_sample(scope):
 @pytest.mark.parametrize("name", samples.BUILT_IN)
 def test_every_sample_shows_on_the_one_photon_rig(name):
     with csa_scope.Microscope(rig_with("simulated-cw", simulation={"sample": name})) as scope:
+        if name == "yeast":  # its cells lie far apart, and none is in the middle
+            scope.move_stage(2.5, -2)
         frame = scope.acquire(quick_plan(96, powers_mw=[0.3]), "run").stack()[0]
     assert 0.05 < frame.max() < 1.5
     assert (frame.std() / frame.mean() < 0.1) == (name == "sheet")
