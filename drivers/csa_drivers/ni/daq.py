@@ -6,20 +6,17 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from threading import Event
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from csa_drivers.ni.errors import explained
+from csa_drivers import ni
+from csa_drivers.ni.errors import OUTPUT_UNDERFLOWS, explained
 from csa_drivers.ni.wiring import Wiring, card_of, check_detector
 from csa_scope.arrays import Array
 from csa_scope.errors import Cancelled, DeviceError, InputError
 from csa_scope.hardware.lock import claim
 from csa_scope.hardware.protocols import Card, DeviceContext
 from csa_scope.hardware.windows import wait_in_slices
-
-if TYPE_CHECKING:
-    from csa_drivers.ni.tasks import Tasks
 
 OUTPUT_BUFFER_S = 0.6
 """How far the output is written ahead, and so the longest pause that a scan survives."""
@@ -29,7 +26,6 @@ _SILENCE_S = 2.0
 _SPARE_SAMPLES = 16
 """After a finite scan. Pipelined converters, and cards that move samples in pairs, need more clock
 pulses to give up the last ones. Some cards also take only an even number of samples at a time."""
-_OUTPUT_UNDERFLOWS = (-200290, -200621, -200018, -200016)
 _NO_READ_BACK = (
     "{} cannot read back its outputs. After a crash or another program, the first scan may "
     "therefore step the galvos: reset the card in NI MAX first, with the galvos switched off."
@@ -52,13 +48,11 @@ class NiDaq:
     Options = Wiring
 
     def __init__(self, options: Wiring, context: DeviceContext) -> None:
-        from csa_drivers.ni.cards import require_supported
-
         self._wiring = options
         self._rig = rig = context.rig
         for detector in rig.detectors:
             check_detector(detector)
-        self._tasks: Tasks | None = None
+        self._tasks: ni.tasks.Tasks | None = None
         self._written: deque[tuple[int, Array]] = deque()
         self._rates_hz: dict[float, float] = {}
         # A card powers up at zero, but an earlier program may have left it anywhere.
@@ -73,28 +67,22 @@ class NiDaq:
                 claims.enter_context(claim(f"NI card {card}"))
             self.hold_aom(rig.aom.off_v)
             with explained():
-                require_supported(options, rig)
+                ni.cards.require_supported(options, rig)
             self.nearest_rate_hz(rig.daq.sample_rate_hz)  # tries every channel
             self._read_back()
             self._claims = claims.pop_all()
 
     def nearest_rate_hz(self, rate_hz: float) -> float:
-        from csa_drivers.ni.tasks import Tasks
-
         if rate_hz not in self._rates_hz:
-            with explained(), closing(Tasks(self._wiring, self._rig)) as tasks:
+            with explained(), closing(ni.tasks.Tasks(self._wiring, self._rig)) as tasks:
                 actual_hz = tasks.configure(rate_hz, 1024, finite=False)
                 tasks.verify()
             self._rates_hz[rate_hz] = actual_hz
         return self._rates_hz[rate_hz]
 
     def stream(self, blocks: Iterable[Array], rate_hz: float, stop: Event) -> Iterator[Array]:
-        from csa_drivers.ni.tasks import Tasks
-
-        program, buffer = (
-            _Program(blocks, 3 + self.has_frame_clock),
-            2 * round(OUTPUT_BUFFER_S * rate_hz / 2),
-        )
+        program = _Program(blocks, 3 + self.has_frame_clock)
+        buffer = 2 * round(OUTPUT_BUFFER_S * rate_hz / 2)
         first = program.take(buffer)
         if not first.size:
             return
@@ -105,7 +93,7 @@ class NiDaq:
         self._require_unmoved()
         is_outside = np.abs(self._held_v[:2]).max() > self._rig.limits.galvo_v
         with explained():
-            self._tasks = tasks = Tasks(self._wiring, self._rig, from_outside=is_outside)
+            self._tasks = tasks = ni.tasks.Tasks(self._wiring, self._rig, from_outside=is_outside)
             tasks.configure(rate_hz, first.shape[1], finite)
             self._written = deque([(0, first)])
             tasks.write(first)
@@ -143,8 +131,6 @@ class NiDaq:
     def halt(self) -> None:
         from nidaqmx.errors import DaqError
 
-        from csa_drivers.ni.tasks import lower_line
-
         tasks, self._tasks = self._tasks, None
         if tasks is None:
             return
@@ -157,10 +143,10 @@ class NiDaq:
                         if not self._held_is_exact:
                             self._note_position(tasks.generated())
             except DaqError as error:
-                if error.error_code not in _OUTPUT_UNDERFLOWS:  # that only says it had stopped
+                if error.error_code not in OUTPUT_UNDERFLOWS:  # that only says it had stopped
                     raise
             if self._wiring.frame_clock:  # a scan that was cut short leaves it high
-                lower_line(self._wiring.frame_clock)
+                ni.tasks.lower_line(self._wiring.frame_clock)
 
     def _note_position(self, generated: int) -> None:
         for start, block in self._written:
@@ -181,17 +167,14 @@ class NiDaq:
 
     def _measure_galvos_v(self) -> Array | None:
         """Read the X and Y outputs. None if the card cannot."""
-        from csa_drivers.ni.tasks import FULL_SCALE_V, output_v
-
-        with explained():
-            x_v, y_v = output_v(self._wiring.x), output_v(self._wiring.y)
+        x_v, y_v = ni.tasks.output_v(self._wiring.x), ni.tasks.output_v(self._wiring.y)
         if x_v is None or y_v is None:
             self._warn(_NO_READ_BACK.format(card_of(self._wiring.x)))
             return None
         range_v, furthest_v = self._rig.limits.galvo_v, max(abs(x_v), abs(y_v))
         if furthest_v > range_v + _READ_BACK_ERROR_V:
             self._warn(_OUTSIDE.format(x_v, y_v, range_v))
-            range_v = FULL_SCALE_V
+            range_v = ni.tasks.FULL_SCALE_V
         # Neither noise nor rounding may put the start of the way home past the output's range.
         return np.clip([x_v, y_v], 1e-9 - range_v, range_v - 1e-9)
 
@@ -209,17 +192,11 @@ class NiDaq:
         _log.warning("%s", text)
 
     def read_input_v(self) -> float:
-        from csa_drivers.ni.tasks import input_v
-
         first = self._rig.detectors[0]
-        with explained():
-            return float(input_v(first.input, first.terminal, first.range_v)[0])
+        return float(ni.tasks.input_v(first.input, first.terminal, first.range_v)[0])
 
     def hold_aom(self, volts: float) -> None:
-        from csa_drivers.ni.tasks import aom_range_v, hold_output
-
-        with explained():
-            hold_output(self._wiring.aom, volts, aom_range_v(self._rig))
+        ni.tasks.hold_output(self._wiring.aom, volts, ni.tasks.aom_range_v(self._rig))
         self._held_v[2] = volts
 
     def wait(self, seconds: float, stop: Event) -> None:
@@ -242,10 +219,8 @@ class NiDaq:
     @staticmethod
     def find_cards() -> list[Card]:
         """Ask the local NI-DAQmx for the devices that it has. That adds and searches for none."""
-        from csa_drivers.ni.cards import local_cards
-
         with explained():
-            return local_cards()
+            return ni.cards.local_cards()
 
     def now_s(self) -> float:
         return time.monotonic()

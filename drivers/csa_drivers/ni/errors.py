@@ -5,10 +5,11 @@ from contextlib import contextmanager
 
 from csa_scope.errors import DeviceError
 
+OUTPUT_UNDERFLOWS = (-200290, -200621, -200018, -200016)
 _TOO_SLOW = "Close other programs, or lower daq.sample_rate_hz."
 _EXPLANATIONS = {
     (-200279, -200361, -200010): f"Input was overwritten before it could be read. {_TOO_SLOW}",
-    (-200290, -200621, -200018, -200016): f"The card ran out of output samples. {_TOO_SLOW}",
+    OUTPUT_UNDERFLOWS: f"The card ran out of output samples. {_TOO_SLOW}",
     (-50103,): "The card is reserved by another task. Close NI MAX and other programs that use it.",
     (-200284,): "No samples arrived. Check that the sample clock reaches every card.",
     (-200077,): "The card cannot take one of the settings. Check the ranges and the sample rate.",

@@ -1,6 +1,6 @@
 """PMT gain, as a control voltage on a spare analog output."""
 
-from csa_drivers.ni.errors import explained
+from csa_drivers import ni
 from csa_drivers.ni.wiring import Output, require_own_outputs
 from csa_scope.errors import InputError
 from csa_scope.hardware.protocols import DeviceContext, DriverOptions
@@ -21,10 +21,7 @@ class NiGain:
         require_own_outputs(rig, "Each PMT gain")
 
     def set_v(self, detector: str, volts: float) -> None:
-        from csa_drivers.ni.tasks import hold_output
-
-        with explained():
-            hold_output(self._outputs[detector], volts, self._limit_v)
+        ni.tasks.hold_output(self._outputs[detector], volts, self._limit_v)
 
     def close(self) -> None:
         for detector in list(self._outputs):

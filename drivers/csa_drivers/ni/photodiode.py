@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from csa_drivers.ni.errors import explained
+from csa_drivers import ni
 from csa_drivers.ni.wiring import PerVolt
 from csa_scope.errors import DeviceError, InputError
 from csa_scope.hardware.protocols import DeviceContext, DriverOptions
@@ -38,11 +38,8 @@ class NiPhotodiode:
         """Nothing to release: the input is reserved only while it is read."""
 
     def _read_v(self) -> float:
-        from csa_drivers.ni.tasks import input_v
-
         options = self._options
-        with explained():
-            volts = input_v(options.input, options.terminal, options.range_v, options.averages)
+        volts = ni.tasks.input_v(options.input, options.terminal, options.range_v, options.averages)
         if not abs(volts).max() < 0.995 * options.range_v:
             raise DeviceError(
                 f"The photodiode is over range, at {options.range_v:g} V (meter.options.range_v). "

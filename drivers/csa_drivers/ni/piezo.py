@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from csa_drivers import ni
 from csa_drivers.ni.errors import explained
 from csa_drivers.ni.wiring import Output, PerVolt, card_of, require_own_outputs
 from csa_scope.errors import LimitError
@@ -29,14 +30,11 @@ class NiPiezo:
         settle_ms: Annotated[NonNegative, Field(le=1e4)] = 50.0
 
     def __init__(self, options: Options, context: DeviceContext) -> None:
-        from csa_drivers.ni.tasks import output_v
-
         _, self._options = context.daq, options  # holding the DAQ keeps other programs out
         require_own_outputs(context.rig, "The piezo")
         for end_um in context.rig.limits.focus_um or ():
             self._volts_at(end_um)
-        with explained():
-            found_v = output_v(options.output)
+        found_v = ni.tasks.output_v(options.output)
         self.warnings = [
             f"{card_of(options.output)} cannot read back its outputs, so the piezo is taken to be "
             "at 0 V, and its first move may be a jump. Use a card that has analog inputs."
@@ -52,15 +50,14 @@ class NiPiezo:
     def move_to_um(self, z_um: float) -> None:
         import nidaqmx
 
-        from csa_drivers.ni.tasks import add_output, write_once
-
         options, end_v = self._options, self._volts_at(z_um)
         steps = math.ceil(abs(z_um - self.position_um()) / options.speed_um_per_s / _STEP_S) or 1
         with explained(), nidaqmx.Task() as task:
-            add_output(task, options.output, max(map(abs, (*options.range_v, self._volts))))
+            limit_v = max(map(abs, (*options.range_v, self._volts)))
+            ni.tasks.add_output(task, options.output, limit_v)
             task.start()
             for volts in np.linspace(self._volts, end_v, steps + 1)[1:].tolist():
-                write_once(task, volts)
+                ni.tasks.write_once(task, volts)
                 self._volts = volts
                 time.sleep(_STEP_S)
         time.sleep(options.settle_ms / 1e3)

@@ -10,6 +10,7 @@ from nidaqmx.constants import AcquisitionType, RegenerationMode, TaskMode, Termi
 from nidaqmx.stream_readers import AnalogMultiChannelReader, CounterReader
 from nidaqmx.stream_writers import AnalogMultiChannelWriter, DigitalSingleChannelWriter
 
+from csa_drivers.ni.errors import explained
 from csa_drivers.ni.wiring import TERMINAL_MODES, Wiring, card_of
 from csa_scope.arrays import Array
 from csa_scope.errors import DeviceError
@@ -32,7 +33,7 @@ def aom_range_v(rig: RigConfig) -> float:
 
 
 def hold_output(channel: str, volts: float, limit_v: float) -> None:
-    with nidaqmx.Task() as task:
+    with explained(), nidaqmx.Task() as task:
         add_output(task, channel, limit_v)
         write_once(task, volts)
 
@@ -64,12 +65,13 @@ def read_once(task: Any) -> float:
 
 def input_v(channel: str, terminal: str, range_v: float, count: int = 1) -> Array:
     """Read an input this many times, while no scan runs."""
-    with nidaqmx.Task() as task:
+    with explained(), nidaqmx.Task() as task:
         add_input(task, channel, terminal, range_v)
         task.start()  # or each reading would start and stop it
         return np.array([read_once(task) for _ in range(count)])
 
 
+@explained()
 def output_v(channel: str) -> float | None:
     """An output as the card itself measures it, if it can.
 
@@ -113,10 +115,16 @@ class Tasks:
         wiring, galvo_v = self._wiring, self._galvo_range_v
         channels = [(wiring.x, galvo_v), (wiring.y, galvo_v), (wiring.aom, aom_range_v(self._rig))]
         mode = AcquisitionType.FINITE if finite else AcquisitionType.CONTINUOUS
-        for card, rows in _by_card([channel for channel, _ in channels]).items():
+        groups = list(_by_card([channel for channel, _ in channels]).items())
+        if wiring.frame_clock:
+            groups.append((card_of(wiring.frame_clock), [_FRAME_ROW]))
+        for card, rows in groups:
             task = self._new_task()
             for row in rows:
-                add_output(task, *channels[row])
+                if row == _FRAME_ROW:
+                    task.do_channels.add_do_chan(wiring.frame_clock)
+                else:
+                    add_output(task, *channels[row])
             source = wiring.clock_for(card) if self._outputs else ""
             task.timing.cfg_samp_clk_timing(
                 rate_hz, source, sample_mode=mode, samps_per_chan=buffer
@@ -129,16 +137,6 @@ class Tasks:
                 if wiring.clock_out:
                     task.export_signals.samp_clk_output_term = wiring.clock_out
             self._outputs.append((task, rows))
-        if line := wiring.frame_clock:
-            task = self._new_task()
-            task.do_channels.add_do_chan(line)
-            source = wiring.clock_for(card_of(line))
-            task.timing.cfg_samp_clk_timing(
-                rate_hz, source, sample_mode=mode, samps_per_chan=buffer
-            )
-            task.out_stream.regen_mode = RegenerationMode.DONT_ALLOW_REGENERATION
-            task.out_stream.output_buf_size = buffer
-            self._outputs.append((task, [_FRAME_ROW]))
         self._add_inputs(rate_hz)
         return rate_hz
 
