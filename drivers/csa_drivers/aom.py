@@ -12,10 +12,9 @@ from csa_scope.hardware.protocols import DeviceContext, DriverOptions
 
 
 class AnalogAom:
-    class Options(DriverOptions):
-        pass
+    Options = DriverOptions
 
-    def __init__(self, options: Options, context: DeviceContext) -> None:
+    def __init__(self, options: DriverOptions, context: DeviceContext) -> None:
         self._daq = context.daq
         self._off_v = context.rig.aom.off_v
         self._limits = context.rig.limits

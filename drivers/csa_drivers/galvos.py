@@ -16,10 +16,9 @@ _SETTLING_LAGS = 4
 
 
 class AnalogGalvos:
-    class Options(DriverOptions):
-        pass
+    Options = DriverOptions
 
-    def __init__(self, options: Options, context: DeviceContext) -> None:
+    def __init__(self, options: DriverOptions, context: DeviceContext) -> None:
         self._daq = context.daq
         self._rig = rig = context.rig
         self._um_per_v = np.array(rig.galvos.um_per_v)[:, None]
@@ -76,8 +75,7 @@ class AnalogGalvos:
                 "daq.sample_rate_hz).",
                 about="dwell",
             )
-        rate_hz = self._daq.nearest_rate_hz(most * 1e6 / dwell_us)
-        return most, rate_hz
+        return most, self._daq.nearest_rate_hz(most * 1e6 / dwell_us)
 
     def to_volts(self, xy_um: Array) -> Array:
         return np.asarray(xy_um / self._um_per_v)

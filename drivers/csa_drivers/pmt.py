@@ -12,10 +12,9 @@ _OVERLOAD_WINDOW_S = 0.01
 
 
 class _Pmt:
-    class Options(DriverOptions):
-        pass
+    Options = DriverOptions
 
-    def __init__(self, options: Options, context: DeviceContext) -> None:
+    def __init__(self, options: DriverOptions, context: DeviceContext) -> None:
         self._section = context.rig.detectors[context.index]
         self._key, self._unit = ("pmt_mhz", "MHz") if self._section.is_counter else ("pmt_v", "V")
         self._limit = context.rig.detector_limit(self._section)

@@ -16,10 +16,9 @@ _TIMEBASE_HZ = 100e6
 
 
 class _OnBench:
-    class Options(DriverOptions):
-        pass
+    Options = DriverOptions
 
-    def __init__(self, options: Options, context: DeviceContext) -> None:
+    def __init__(self, options: DriverOptions, context: DeviceContext) -> None:
         if "bench" not in context.shared:
             context.shared["bench"] = Bench(context.rig)
         self._bench: Bench = context.shared["bench"]

@@ -1,16 +1,18 @@
 """The command sets of power meters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+
+from csa_simulators.emulators.ni_cards import Cards
 
 
 class Console(ABC):
     """A meter's state and command set. It starts as somebody else might have left it."""
 
     line_end = "\n"
+    echoes = False
 
-    def __init__(self, light_mw: Callable[[], float], light_nm: Callable[[], float]) -> None:
-        self._light_mw, self._light_nm = light_mw, light_nm
+    def __init__(self, cards: Cards) -> None:
+        self._cards, self._bench = cards, cards.bench
         self.wavelength_nm = 633.0
         self.range_nm = (400, 1100)
         self.full_scale_mw = 500.0
@@ -20,7 +22,6 @@ class Console(ABC):
         self.in_watts = False
         self.attenuation_db = 0.0
         """Of an attenuator that the meter allows for, whether it is there or not."""
-        self.echoes = False
         self._zero_mw = 0.0
         self._errors: list[str] = []
 
@@ -31,12 +32,18 @@ class Console(ABC):
         if self.range_nm[0] <= float(value) <= self.range_nm[1]:
             self.wavelength_nm = float(value)
 
+    def _light_mw(self) -> float:
+        with self._cards.lock:
+            self._cards.catch_up()
+            return self._bench.meter_mw()
+
     def _zero(self) -> None:
         self._zero_mw = sum(self._light_mw() for _ in range(16)) / 16
 
     def _reading(self) -> tuple[float, bool]:
         """The value in the present unit, and whether it is over range."""
-        power_mw = (self._light_mw() - self._zero_mw) * (self._light_nm() / self.wavelength_nm)
+        error = self._bench.laser.target_nm / self.wavelength_nm
+        power_mw = (self._light_mw() - self._zero_mw) * error
         shown_w = power_mw / 1e3 * 10 ** (self.attenuation_db / 10)
         return shown_w * (1 if self.in_watts else 0.4), power_mw > self.full_scale_mw
 
@@ -86,14 +93,11 @@ class ThorlabsConsole(Console):
 
 class NewportConsole(Console):
     line_end = "\r\n"
-
-    def __init__(self, light_mw: Callable[[], float], light_nm: Callable[[], float]) -> None:
-        super().__init__(light_mw, light_nm)
-        self.echoes = True
-        self.channel = 1
-        """The channel that has the head."""
-        self.ranging = 0
-        """How many more readings are taken while it changes range."""
+    echoes = True
+    channel = 1
+    """The channel that has the head."""
+    ranging = 0
+    """How many more readings are taken while it changes range."""
 
     def handle(self, command: str, value: str) -> str | None:
         match command:

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +19,7 @@ from csa_simulators.emulators.ni_cards import Cards
 from csa_simulators.emulators.ni_driver import Interpreter
 from csa_simulators.emulators.server import Server
 
+_MM = "micro-manager"
 _METERS = {"thorlabs": ThorlabsConsole, "newport": NewportConsole}
 _LASERS = {"chameleon": ChameleonConsole, "maitai": MaiTaiConsole, "insight": InSightConsole}
 
@@ -50,32 +51,21 @@ def emulate(
     )
     interpreter = Interpreter(cards, faults)
 
-    def light_mw() -> float:
-        with cards.lock:
-            cards.catch_up()
-            return bench.meter_mw()
-
     with ExitStack() as cleanup:
         cleanup.enter_context(
             mock.patch("nidaqmx.utils._select_interpreter", lambda *_: interpreter)  # noqa: PT008 - a mock would keep every call
         )
 
-        def serve(kind: str, console: object) -> Server:
-            server = cleanup.enter_context(closing(Server(kind, console, faults)))
+        def serve(kind: str, consoles: Mapping[str, type]) -> Server | None:
+            if not (values[kind] and (console := consoles.get(values[kind]["driver"]))):
+                return None
+            server = cleanup.enter_context(closing(Server(kind, console(cards), faults)))
             values[kind]["options"] |= {"resource": server.resource, "library": "@py"}
             return server
 
-        meter = laser = None
-        if rig.meter and (head := _METERS.get(rig.meter.driver)):
-            meter = serve("meter", head(light_mw, lambda: bench.laser.target_nm))
-        if rig.laser and (source := _LASERS.get(rig.laser.driver)):
-            laser = serve("laser", source(cards))
-        sections = [
-            values["stage"],
-            values["focus"],
-            values["shutter"],
-            *values["devices"].values(),
-        ]
+        meter, laser = serve("meter", _METERS), serve("laser", _LASERS)
+        sections = [values[kind] for kind in ("stage", "focus", "shutter")]
+        sections += values["devices"].values()
         if managed := [section for section in sections if section and section["driver"] == _MM]:
             folder = resources.files("mm_test_adapters") / "libs"
             demo = {"config": str(folder / "MMConfig_demo.cfg"), "adapters": str(folder)}
@@ -83,9 +73,6 @@ def emulate(
                 section["options"] |= demo
             cleanup.enter_context(_micro_manager(cards, faults, rig.shutter.driver == _MM))
         yield Emulated(RigConfig.parse(values, rig.name), bench, cards, meter, faults, laser)
-
-
-_MM = "micro-manager"
 
 
 @contextmanager
