@@ -4,8 +4,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
-from logging.handlers import RotatingFileHandler
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from csa_scope.storage.files import cause_of
@@ -27,17 +26,16 @@ def keeping_log() -> Iterator[None]:
     """
     logger = logging.getLogger("csa_scope")
     level, last_resort, show = logger.level, logging.lastResort, warnings.showwarning
-    with closing(_LogFile(log_files()[0], "a", MAX_BYTES, 1, "utf-8", True, "replace")) as handler:
-        logger.addHandler(handler)
-        logger.setLevel(logging.INFO)
-        logging.lastResort = handler
-        warnings.showwarning = _log_warning
-        try:
-            yield
-        finally:
-            logging.lastResort, warnings.showwarning = last_resort, show
-            logger.setLevel(level)
-            logger.removeHandler(handler)
+    logger.addHandler(handler := _LogFile())
+    logger.setLevel(logging.INFO)
+    logging.lastResort = handler
+    warnings.showwarning = _log_warning
+    try:
+        yield
+    finally:
+        logging.lastResort, warnings.showwarning = last_resort, show
+        logger.setLevel(level)
+        logger.removeHandler(handler)
 
 
 def _log_warning(
@@ -51,10 +49,16 @@ def _log_warning(
     logging.getLogger(__name__).warning("%s:%d: %r", filename, lineno, message)
 
 
-class _LogFile(RotatingFileHandler):
-    """Several programs may share it, and a failure to write it stops none of them."""
+class _LogFile(logging.Handler):
+    """Several programs may share it, and a failure to write it stops none of them.
 
-    _has_warned = False
+    It is open only for each entry, since Windows renames no file that a program holds open.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._path, self._previous = (path.absolute() for path in log_files())
+        self._has_warned = False
 
     def format(self, record: logging.LogRecord) -> str:
         text = logging.Formatter("%(asctime)s %(process)d %(levelname)s %(message)s").format(record)
@@ -64,24 +68,15 @@ class _LogFile(RotatingFileHandler):
 
     def emit(self, record: logging.LogRecord) -> None:
         try:
-            Path(self.baseFilename).parent.mkdir(parents=True, exist_ok=True)
-            super().emit(record)
-            self._release()  # Windows renames no file that a program holds open
-        except OSError:
-            self.handleError(record)
-
-    def doRollover(self) -> None:
-        self._release()
-        with suppress(PermissionError):  # it is in use, so the next entry tries again
-            Path(self.baseFilename).replace(log_files()[1])
-
-    def handleError(self, record: logging.LogRecord) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            cause = cause_of(error) if isinstance(error := sys.exception(), OSError) else error
-            sys.stderr.write(f"Warning: Cannot write {self.baseFilename}: {cause}\n")
-
-    def _release(self) -> None:
-        stream, self.stream = self.stream, None
-        if stream:
-            stream.close()
+            entry = self.format(record) + "\n"
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            with suppress(FileNotFoundError, PermissionError):  # if in use, the next entry retries
+                if self._path.stat().st_size + len(entry) >= MAX_BYTES:
+                    self._path.replace(self._previous)
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write(entry)
+        except Exception as error:  # noqa: BLE001 - not even a faulty message may stop a scan
+            if not self._has_warned:
+                self._has_warned = True
+                cause = cause_of(error) if isinstance(error, OSError) else error
+                sys.stderr.write(f"Warning: Cannot write {self._path}: {cause}\n")
