@@ -1,6 +1,6 @@
 """Writing a first rig file from a few questions about the wiring."""
 
-import tempfile
+import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import tomli_w
 from csa_scope.errors import InputError
 from csa_scope.hardware.protocols import Card
 from csa_scope.hardware.registry import load_rig
+from csa_scope.hardware.rig_file import RigConfig
 from csa_scope.sequencer.preflight.questions import DETECTORS, rig_questions
 from csa_scope.storage.files import require_free, write_text
 
@@ -42,12 +43,7 @@ def write_rig_file(
         rows[question.key] = question.read(asked[question.key]), question.text
     channels = [rows[q.key][0] for q in questions if q.channel and q.key in rows]
     text = _HEAD + _as_toml(_completed(rows, cards))
-    with tempfile.TemporaryDirectory() as scratch:
-        write_text(trial := Path(scratch) / "rig.toml", text)
-        try:
-            load_rig(trial)
-        except InputError as error:
-            raise InputError(str(error).replace(f"Rig file {trial}", "These answers")) from None
+    load_rig(RigConfig.parse({"name": "rig"} | tomllib.loads(text), "These answers"))
     names = [channel.lower() for channel in channels if channel != "none"]
     if twice := next((name for name in channels if names.count(name.lower()) > 1), None):
         raise InputError(f"{twice} is given twice. Each device needs a channel of its own.")
