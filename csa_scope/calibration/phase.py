@@ -18,17 +18,15 @@ def line_offset_px(image: Array) -> float:
     """How far to the right the even lines lie of the odd ones."""
     smooth = ndimage.gaussian_filter1d(image.astype(float), 1.0, axis=1)
     smooth -= smooth.mean(axis=1, keepdims=True)
-    # Comparing each odd line with the mean of both neighbours cancels any slant in the sample.
-    odd = smooth[1:-1:2]
-    even = (smooth[0:-2:2] + smooth[2::2]) / 2
     width, fine = image.shape[1], 32
     taper = np.minimum(1, 8 * np.sin(np.pi * (np.arange(width) + 0.5) / width) ** 2)
-    cross = (fft.rfft(even * taper, 2 * width) * fft.rfft(odd * taper, 2 * width).conj()).sum(0)
+    # Comparing each odd line with the mean of both neighbours cancels any slant in the sample.
+    odd = smooth[1:-1:2] * taper
+    even = (smooth[0:-2:2] + smooth[2::2]) / 2 * taper
+    cross = (fft.rfft(even, 2 * width) * fft.rfft(odd, 2 * width).conj()).sum(0)
     correlation = fft.irfft(cross, 2 * width * fine) * fine
     peak = int(correlation.argmax())
-    if not correlation[peak] > 0.5 * np.sqrt(
-        ((even * taper) ** 2).sum() * ((odd * taper) ** 2).sum()
-    ):
+    if not correlation[peak] > 0.5 * np.sqrt((even**2).sum() * (odd**2).sum()):
         raise CalibrationError(
             "The line phase cannot be found: the scan shows no clear structure. Focus on beads or "
             "a bright, detailed part of the sample."

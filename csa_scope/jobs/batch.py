@@ -74,10 +74,8 @@ def batch(
         progress: Called with the inputs done, and their number.
     """
     paths = [Path(inputs)] if isinstance(inputs, str | Path) else [Path(path) for path in inputs]
-    imaging, method = (
-        imaging or Imaging(),
-        method if isinstance(method, Method) else Method(name=method),
-    )
+    imaging = imaging or Imaging()
+    method = method if isinstance(method, Method) else Method(name=method)
     check_pool(workers, scheduler)
     if not paths:
         raise InputError("Give at least one run or image.")
@@ -148,7 +146,7 @@ def _step_folders(path: Path) -> list[Path]:
 def _stems(paths: list[Path]) -> dict[Path, str]:
     """A name for each input's results. Inputs of the same name are told apart by their folders."""
     whole = {path: path.resolve() for path in paths}
-    whole = {path: at.parent if at.name == "run.json" else at for path, at in whole.items()}
+    whole = {path: at.parent if at.name == INFO else at for path, at in whole.items()}
     if len(set(whole.values())) < len(paths):
         raise InputError("The same input is given twice.")
     stems = {path: at.name if at.is_dir() else at.stem for path, at in whole.items()}

@@ -5,7 +5,7 @@ import queue
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
@@ -45,8 +45,8 @@ class Pool:
         """Yield each outcome in order. An error passes through, and stops nothing else."""
         pending: deque[tuple[Key, Waiter | CsaError]] = deque()
         for key, stack in work:
-            is_error = isinstance(stack, CsaError)
-            pending.append((key, stack if is_error else self.start(stack, method, evidence)))  # type: ignore[arg-type]
+            waiter = stack if isinstance(stack, CsaError) else self.start(stack, method, evidence)
+            pending.append((key, waiter))
             if len(pending) >= self.ahead:
                 yield _settled(*pending.popleft())
         while pending:
@@ -75,17 +75,13 @@ def check_pool(workers: int | None, scheduler: str | None) -> None:
         raise InputError(f"‹workers› must be from 1 to 256, not {workers}.")
 
 
-@contextmanager
-def open_pool(workers: int, scheduler: str | None) -> Iterator[Pool]:
+def open_pool(workers: int, scheduler: str | None) -> AbstractContextManager[Pool]:
     """Open a pool of processes, or a Dask cluster. With neither, this process does the work."""
     if scheduler is not None:
-        with _cluster(scheduler) as pool:
-            yield pool
-    elif workers:
-        with _processes(workers) as pool:
-            yield pool
-    else:
-        yield Pool(lambda *job: partial(solve_one, *job), 1)
+        return _cluster(scheduler)
+    if workers:
+        return _processes(workers)
+    return nullcontext(Pool(lambda *job: partial(solve_one, *job), 1))
 
 
 def _settled(key: Key, waiter: Waiter | CsaError) -> tuple[Key, Solved | CsaError]:
@@ -106,10 +102,9 @@ def _processes(count: int) -> Iterator[Pool]:
     def run(*job: Any) -> Solved:
         worker = idle.get()
         try:
-            try:
-                return worker.submit(solve_one, *job).result()
-            except WorkerDied:
-                return worker.submit(solve_one, *job).result()
+            return worker.submit(solve_one, *job).result()
+        except WorkerDied:
+            return worker.submit(solve_one, *job).result()
         finally:
             idle.put(worker)
 

@@ -161,25 +161,18 @@ def advise(
         scan = Scan(size_px=(size, size), pixel_nm=pixel_nm, dwell_us=dwell_us)
         plan = Plan(alphas=alphas, scan=scan, p_sat_mw=budget.p_sat_mw)
         cost = dry_run(plan, config, calibrations=calibrations)
-        if (
-            over := max(cost.dose_mj / dose_mj, cost.duration_s / (budget.time_s or math.inf))
-        ) <= 1:
+        over = max(cost.dose_mj / dose_mj, cost.duration_s / (budget.time_s or math.inf))
+        if over <= 1:
             break
         dwell_us /= over ** (1 if cost.dose_mj > dose_mj else 1.6)
     else:
         raise InputError("The scan's fixed costs exceed that budget. Raise it, or give ‹field_um›.")
     used = dwell_us * size**2 / 1e6 / level_s(alphas)
-    warnings = (
-        []
-        if budget.brightness_mhz
-        else [
-            f"A brightness of {_ASSUMED_MHZ:g} photons per µs was assumed; give ‹brightness_mhz›."
-        ]
-    )
+    assumed = f"A brightness of {_ASSUMED_MHZ:g} photons per µs was assumed; give ‹brightness_mhz›."
     return Advice(
         plan,
         predictor.resolution_nm(snr(alphas, used * level_s(alphas))),
         predictor.resolution_nm(snr(ramp, used * level_s(ramp))),
         cost,
-        (*warnings, *cost.warnings),
+        cost.warnings if budget.brightness_mhz else (assumed, *cost.warnings),
     )

@@ -132,14 +132,10 @@ class _SelfTest:
             heard.append(samples[0])
             times_s.append(self._rig.daq.now_s())
 
-        self._rig.guard.play(self._pieces(xy_v, rate_hz), rate_hz, take, open_shutter=False)
+        parts = np.array_split(xy_v * self._um_per_v, math.ceil(count / rate_hz / BLOCK_S), 1)
+        pieces = [Piece.dark(part, self._rig.config.aom.off_v) for part in parts]
+        self._rig.guard.play(pieces, rate_hz, take, open_shutter=False)
         return xy_v, np.concatenate(heard), times_s
-
-    def _pieces(self, xy_v: Array, rate_hz: float) -> list[Piece]:
-        parts = np.array_split(
-            xy_v * self._um_per_v, math.ceil(xy_v.shape[1] / rate_hz / BLOCK_S), 1
-        )
-        return [Piece.dark(part, self._rig.config.aom.off_v) for part in parts]
 
     def _wire(self) -> str:
         self._xy_v, self._input_v, self._times_s = self._play(

@@ -178,19 +178,14 @@ def _opened(paths: Sequence[Path], cleanup: ExitStack, levels: int | None) -> li
     if len(given) < len(paths):
         raise InputError("The same file is given twice.")
     try:
-        images = [open_image(paths[0], cleanup)]
+        first = open_image(paths[0], cleanup)
     except InputError:  # the rest of its set is not needed if each file is one whole level
         alone = [open_image(path, cleanup, True) for path in paths] if len(paths) == levels else []
         if len(alone) < 2 or any(image.planes > 1 for image in alone):
             raise
-        images = alone
-    else:
-        in_one_set = len(given & images[0].files) > 1
-        if in_one_set and len(paths) != levels and given >= images[0].files:
-            return images
-        scale = images[0].scale
-        images = [] if in_one_set else images
-        images += [open_image(path, cleanup, in_one_set) for path in paths[len(images) :]]
-        if in_one_set:
-            images = [replace(image, scale=scale) for image in images]
-    return images
+        return alone
+    if len(given & first.files) < 2:
+        return [first, *(open_image(path, cleanup) for path in paths[1:])]
+    if len(paths) != levels and given >= first.files:
+        return [first]
+    return [replace(open_image(path, cleanup, True), scale=first.scale) for path in paths]

@@ -13,7 +13,7 @@ import numpy as np
 from csa_scope.arrays import Array
 from csa_scope.errors import CsaError, InputError
 from csa_scope.storage.external.formats.axes import letters
-from csa_scope.storage.external.formats.recorded import Channel, Recorded
+from csa_scope.storage.external.formats.recorded import Channel, Recorded, positive
 
 MAX_SIDE_PX, MAX_PLANES, MAX_FILE_BYTES = 16_384, 1_000_000, 64 << 30
 MAX_XML_BYTES = 512 << 20
@@ -28,10 +28,7 @@ _NM_PER_UNIT |= {f"{p}{unit}": nm for p, nm in _PREFIXES.items() for unit in ("m
 
 def length_nm(value: object, unit: str) -> float | None:
     """None for a unit that is no length, and for a size that is not given or not positive."""
-    try:
-        size = float(str(value)) * _NM_PER_UNIT.get(unit.strip().lower().removesuffix("s"), 0)
-    except ValueError:
-        return None
+    size = (positive(value) or 0) * _NM_PER_UNIT.get(unit.strip().lower().removesuffix("s"), 0)
     return round(size, 6) if 0 < size < math.inf else None
 
 
