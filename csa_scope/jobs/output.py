@@ -52,15 +52,14 @@ def in_file_order(indices: Sequence[StackIndex]) -> list[StackIndex]:
     return sorted(indices, key=lambda i: (i.position, i.timepoint, i.channel, i.plane or 0))
 
 
-def save_all(
-    path: Path,
+def all_series(
     source: Source,
     indices: Sequence[StackIndex],
     images: Iterator[Array],
     shape: tuple[int, ...],
     summary: Mapping[str, Any],
-) -> None:
-    """An image of T × C × Z × Y × X for each position, and one more for an unfinished z-stack.
+) -> list[Series]:
+    """Lay out an image of T × C × Z × Y × X for each position, and one for an unfinished z-stack.
 
     `indices` are in file order, and `images` follow them one by one.
     """
@@ -81,4 +80,4 @@ def save_all(
         sizes |= dict(zip("YX", shape[-2:], strict=True))
         stacks = [About.of(source, index) for index in itertools.islice(waiting, times * count)]
         series.append(_series(planes, sizes, summary, stacks))
-    write_ome_tiff(path, *series)
+    return series

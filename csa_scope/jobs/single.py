@@ -1,15 +1,17 @@
 """One run, or one set of images, into one file."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from csa_scope.arrays import Array
 from csa_scope.errors import CsaError, InputError, WorkerError
-from csa_scope.jobs.output import in_file_order, save_all
+from csa_scope.jobs.output import all_series, in_file_order
 from csa_scope.jobs.pools import Pool, check_pool, default_workers, open_pool
 from csa_scope.reconstruction.inputs.imaging import Imaging
 from csa_scope.reconstruction.inputs.sources import Input, Source, open_source, selected
@@ -18,8 +20,12 @@ from csa_scope.reconstruction.methods import Name
 from csa_scope.reconstruction.methods.method import Method
 from csa_scope.reconstruction.result import Result, solve_stack
 from csa_scope.report.page import write_report
-from csa_scope.storage.files import require_free
+from csa_scope.storage.files import is_run, require_free
+from csa_scope.storage.ome_tiff import Series, write_ome_tiff
 from csa_scope.storage.positions import StackIndex
+
+if TYPE_CHECKING:
+    from csa_scope.storage.run.reader import Run
 
 _WORTH_PROCESSES_PX = 1 << 20
 """Less than this is solved before other processes have started."""
@@ -51,7 +57,7 @@ def reconstruct(
     method's `at_resolution`, all are smoothed to the first one's resolution.
 
     Args:
-        source: A run or its folder, or images.
+        source: A run or its folder, or images. Each step of a run becomes an image in `out`.
         imaging: How the images were taken. A run needs none.
         out: An OME-TIFF to write.
         report: An HTML report to write.
@@ -69,40 +75,70 @@ def reconstruct(
     check_pool(workers, scheduler)
     if method.at_resolution and not evidence:
         raise InputError("‹at_resolution› needs the measured resolution, so drop ‹evidence=False›.")
+    wanted = {"timepoint": timepoint, "position": position, "plane": plane}
+    parts, warnings, failures = list[tuple[Source, list[StackIndex], Result]](), [], list[str]()
     with ExitStack() as cleanup:
-        opened = open_source(source, imaging or Imaging(), volume, cleanup)
-        _check_outputs([Path(path) for path in (out, report) if path], opened.files, overwrite)
-        wanted = {"timepoint": timepoint, "position": position, "plane": plane}
-        indices = in_file_order(selected(opened, wanted))[: None if out else 1]
-        first = solve_stack(opened.stack(indices[0]), method, preview)
-        warnings = [*first.warnings, *(opened.warnings if timepoint is None else ())]
-        if first.smoothing and indices[1:]:
-            warnings.append(
-                f"All {len(indices)} stacks are smoothed to the first one's resolution, "
-                f"{first.smoothing.width}. `batch` smooths each to its own."
-            )
-        failures: list[str] = []
+        steps = _steps_of(source)
+        chosen: Sequence[Input] = steps[: None if out else 1]
+        for given in chosen or [source]:
+            opened = open_source(given, imaging or Imaging(), volume, cleanup)
+            inputs = opened.files | {step.path.parent.parent for step in steps}
+            _check_outputs([Path(path) for path in (out, report) if path], inputs, overwrite)
+            indices = in_file_order(selected(opened, wanted))[: None if out else 1]
+            first = solve_stack(opened.stack(indices[0]), method, None if parts else preview)
+            parts.append((opened, indices, first))
+            own = (*first.warnings, *(opened.warnings if timepoint is None else ()))
+            warnings += [f"step {opened.name}: {text}" if steps else text for text in own]
+            if first.smoothing and indices[1:]:
+                warnings.append(
+                    f"All {len(indices)} stacks are smoothed to the first one's resolution, "
+                    f"{first.smoothing.width}. `batch` smooths each to its own."
+                )
+        total, done = sum(len(indices) for _, indices, _ in parts), itertools.count(len(parts))
         if out:
             if workers is None:
-                worth_it = first.image.size * (len(indices) - 1) >= _WORTH_PROCESSES_PX
-                workers = default_workers() * worth_it
-            workers = min(workers, len(indices) - 1)
+                later_px = sum(first.image.size * (len(indices) - 1) for _, indices, first in parts)
+                workers = default_workers() * (later_px >= _WORTH_PROCESSES_PX)
+            workers = min(workers, total - len(parts))
             pool = cleanup.enter_context(open_pool(workers * (workers > 1), scheduler))
-            images = _images(opened, indices, first, pool, warnings, failures, progress)
-            summary = first.summary() | ({"warnings": [*warnings]} if first.smoothing else {})
-            save_all(Path(out), opened, indices, images, first.image.shape, summary)
+            series, count = [], lambda: progress and progress(next(done), total)
+            for opened, indices, first in parts:
+                images = _images(opened, indices, first, pool, warnings, failures, count)
+                summary = first.summary() | ({"warnings": [*warnings]} if first.smoothing else {})
+                series.append(all_series(opened, indices, images, first.image.shape, summary))
+            for step, own_series in zip(steps, series, strict=False):
+                own_series[:] = [_named(image, step.name) for image in own_series]
+            write_ome_tiff(Path(out), *itertools.chain(*series))
     if failures:
         raise WorkerError(
-            f"{len(failures)} of {len(indices)} stacks failed, and are NaN in {out}. {failures[0]}"
+            f"{len(failures)} of {total} stacks failed, and are NaN in {out}. {failures[0]}"
         )
-    result = replace(first, warnings=tuple(warnings))
+    result = replace(parts[0][2], warnings=tuple(warnings))
     if evidence and not result.evidence:
         result = result.with_evidence()
     if report:
         write_report(result, Path(report))
     if progress:
-        progress(len(indices), len(indices))
+        progress(total, total)
     return result
+
+
+def _steps_of(source: Input) -> list["Run"]:
+    """List the steps that asked for results, or else all of them. Empty for any other input."""
+    given = [*source] if isinstance(source, list | tuple) else [getattr(source, "path", source)]
+    if len(given) != 1 or not isinstance(given[0], str | Path) or not is_run(Path(given[0])):
+        return []
+    from csa_scope.storage.run.steps import SteppedRun, open_run  # images need no rig's models
+
+    run = open_run(given[0])
+    steps = [step for step in run.steps if step.stacks_done] if isinstance(run, SteppedRun) else []
+    return [step for step in steps if step.info.plan["reconstruct"]] or steps
+
+
+def _named(image: Series, step: str) -> Series:
+    place = image.metadata.get("Name", "")
+    name = step if place in ("", step) else f"{step} {place}"
+    return replace(image, metadata={**image.metadata, "Name": name})
 
 
 def load(source: Source, index: StackIndex) -> Stack | CsaError:
@@ -119,7 +155,7 @@ def _images(
     pool: Pool,
     warnings: list[str],
     failures: list[str],
-    progress: Callable[[int, int], None] | None,
+    count: Callable[[], object],
 ) -> Iterator[Array]:
     yield first.image
     focus, corrected = first.solution.focus, {c.kind for c in first.corrections}
@@ -133,10 +169,9 @@ def _images(
 
     work = ((index, following(index)) for index in indices[1:])
     method = first.method.replace(at_resolution=False)
-    for done, (index, outcome) in enumerate(pool.solve(work, method, False), start=1):
+    for index, outcome in pool.solve(work, method, False):
         label = index.label(source.varying)
-        if progress:
-            progress(done, len(indices))
+        count()
         if isinstance(outcome, CsaError):
             failures.append(f"{label}: {outcome}")
             yield np.full(first.image.shape, np.nan, np.float32)

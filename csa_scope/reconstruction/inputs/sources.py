@@ -14,8 +14,9 @@ from csa_scope.storage.positions import Position, StackIndex
 
 if TYPE_CHECKING:
     from csa_scope.storage.run.reader import Run
+    from csa_scope.storage.run.steps import SteppedRun
 
-Input: TypeAlias = "Run | str | Path | Sequence[str | Path]"
+Input: TypeAlias = "Run | SteppedRun | str | Path | Sequence[str | Path]"
 
 
 class Source(Protocol):

@@ -52,7 +52,7 @@ class Run:
         if "steps_begun" in (stored := read_versioned(self.path / INFO)):
             raise InputError(
                 f"{self.path} is a run of steps. Give one of them, such as "
-                f"{self.path / STEPS / '000'}. `batch` reconstructs them all."
+                f"{self.path / STEPS / '000'}."
             )
         self.info = RunInfo.parse(stored, str(self.path / INFO))
         try:

@@ -8,6 +8,7 @@ from typing import get_args
 
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -87,7 +88,7 @@ def test_regions_resume_where_they_stopped():
     assert (run.steps[0].frame(0) == kept).all()
     assert [step.field(0, 1).centre_um for step in run.steps] == [(3, -2), (400, 5), (0, 0)]
     with pytest.raises(InputError, match=r"run of steps.*000"):
-        csa_scope.reconstruct("run")
+        csa_scope.stitch("run")
     shutil.rmtree("run/steps/001")
     with pytest.raises(InputError, match=r"001.run\.json is missing"):
         open_run("run")
@@ -102,6 +103,26 @@ def test_regions_that_the_mirrors_reach_are_not_resumed_elsewhere(scope):
         scope.resume("run")
     scope.move_stage(0, 0)
     assert scope.resume("run").status == "complete"
+
+
+def test_reconstruct_writes_each_step_with_its_own_pixels(scope, cli):
+    known = {"p_sat_mw": 20, "psf": "modelled", "reconstruct": True}
+    wide = quick_plan(
+        name="wide", scan={"size_px": (32, 40), "pixel_nm": 90}, timepoints=2, **known
+    )
+    scope.acquire([SMALL, wide, quick_plan(name="fine", **known)], "run", reconstruct=False)
+    assert cli("reconstruct", "run", "--out", "all.ome.tif", "--json").json["stacks"] == 3
+    with tifffile.TiffFile("all.ome.tif") as file:
+        assert [(s.name, s.shape) for s in file.series] == [
+            ("wide", (2, 32, 40)),
+            ("fine", (32, 32)),
+        ]
+        alone = csa_scope.reconstruct("run/steps/002", evidence=False).image
+        assert file.series[1].asarray() == pytest.approx(alone)
+    assert [csa_scope.describe("all.ome.tif", series=n)["pixel_nm"] for n in (1, 2)] == [90, 60]
+    assert cli("reconstruct", "run", "--out", "run/run.json", "--overwrite").refused(
+        "never replaced"
+    )
 
 
 def test_the_regions_of_one_field_share_its_dose():
