@@ -13,6 +13,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import tifffile
 from disturbances import aligned
 from PIL import Image
 
@@ -191,9 +192,14 @@ def first_harsh(seed):
                 csa_scope.run_demo(Path(folder) / str(n), rig=rig, plan=plan, seed=case_seed)
                 for n, (rig, plan) in enumerate(cases)
             )
+            still, moved = (
+                aligned(demo.run.result(), tifffile.imread(demo.run.path / "truth.ome.tif"))[1]
+                for demo in (kind, harsh)
+            )
         print(
             f"seed {case_seed}: error {harsh.error:.3f}, {harsh.error / kind.error:.2f} times the "
-            f"kind rig's; passed {harsh.summary['evidence']['passed']}. 96² on simulated-harsh: "
+            f"kind rig's, or {moved / still:.2f} times after the best shift of each; "
+            f"passed {harsh.summary['evidence']['passed']}. 96² on simulated-harsh: "
             f"error {little.error:.3f}; passed {little.summary['evidence']['passed']}",
             flush=True,
         )

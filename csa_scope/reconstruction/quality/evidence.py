@@ -88,11 +88,8 @@ class Evidence:
         return "The model explains the data."
 
     def summary(self, pixel_nm: float | None) -> dict[str, Any]:
-        model, curves = (
-            self.model,
-            self.correlations | ({"control": self.control} if self.control else {}),
-        )
-        periods = {name: c.period_px for name, c in curves.items()}
+        curves = self.correlations | ({"control": self.control} if self.control else {})
+        model, periods = self.model, {name: c.period_px for name, c in curves.items()}
         return {
             "passed": self.passed,
             "verdict": self.verdict,
