@@ -75,15 +75,16 @@ class Model:
     @cached_property
     def misfit(self) -> float:
         """The χ² beyond that of noise, with that of the levels' brightness."""
-        return self.linear.misfit + self.brightness_misfit
+        return self.linear.misfit + self.brightness_misfit()
 
-    @property
-    def brightness_misfit(self) -> float:
+    def brightness_misfit(self, gains: Array | None = None) -> float:
+        """The χ² of the levels' gains against the calibration, or of these other gains."""
         if not self.measurement.given:
             return 0.0
-        gains, sums = np.log(self.stats.alignment.gains), self.measurement.brightness
+        logs = np.log(self.stats.alignment.gains if gains is None else gains)
+        sums = self.measurement.brightness
         dose = np.cumsum(sums) / sums.sum() * (self.measurement.order != "lines")
-        return float(gains @ gain_precision(gains, dose) @ gains)
+        return float(logs @ gain_precision(logs, dose) @ logs)
 
     @cached_property
     def _unmended(self) -> Linear:

@@ -138,11 +138,12 @@ def gather_evidence(
         "echo": ripple(whole.frames[best.reference]) * (model.stats.width_px >= FINE_WIDTH_PX),
     } | ({"bend": check.bend, "cut": min(check.cut, 1)} if check else {})
     is_large = solved.ndim == 2 and min(solved.shape) >= LEAST_SIDE_PX and solved.any()
+    in_section = float(section.frames.mean() / whole.frames.mean())
     is_fitted = not (section.is_coarse and len(section.frames) == 1)
     measures = judging.Measures(
         judging.disagreement(model, budget) * (min(weights.shape) >= _LEAST_JUDGED_PX),
-        own.overall * float(section.frames.mean() / whole.frames.mean()) * is_fitted,
-        judging.surprise(model),
+        own.overall * in_section * is_fitted,
+        judging.surprise(model, best.gains, in_section),
         max(detector.values()),
         relative_noise(whole, best.noise) if best.resolution_px else 1,
         judging.shear(judging.steady_drift_px(best), solved) / budget.solved,

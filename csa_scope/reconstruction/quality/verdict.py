@@ -103,10 +103,15 @@ def softening(image: Array, period_px: float) -> float:
     return max(-float(slope) - 3 * math.sqrt(covariance[0, 0]), 0.0)
 
 
-def surprise(model: Model) -> float:
-    """Measure how unlikely the fitted model is, for a rig that was calibrated."""
+def surprise(model: Model, gains: Array, in_section: float) -> float:
+    """Measure how unlikely the fitted model is, for a rig that was calibrated.
+
+    Layers can take up a wrong power or dark level. That then shows in the `gains` of the section,
+    which are the less exact the smaller its share of the light is.
+    """
     focus, given = model.measurement.focus, model.measurement.given
-    total = _GAINS_WEIGHT * model.brightness_misfit / len(model.stats.sigma)
+    total = max(model.brightness_misfit(), in_section * model.brightness_misfit(gains))
+    total *= _GAINS_WEIGHT / len(gains)
     total += 2 * (math.log(model.measurement.narrowed) / PRIOR[0]) ** 2
     if focus and given:
         squares = _FOCUS_WEIGHTS * (focus.values / PRIOR) ** 2

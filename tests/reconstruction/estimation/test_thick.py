@@ -52,6 +52,12 @@ def test_one_plane_of_a_thick_sample_gives_its_section_and_keeps_its_alpha():
 
 
 @pytest.mark.slow
+def test_a_wrong_power_that_the_layers_take_up_still_fails():
+    frames = thick_plane(np.multiply(ALPHAS, (1, 1.35, 1.15, 1)))[0]
+    assert "surprise" in result_of(frames).evidence.measures.failed
+
+
+@pytest.mark.slow
 def test_a_wrong_alpha_is_still_found_in_a_thick_sample():
     result = result_of(thick_plane(np.multiply(ALPHAS, 0.5))[0])
     assert result.summary()["alphas"][-1] == pytest.approx(0.5 * ALPHAS[-1], rel=0.2)

@@ -80,7 +80,7 @@ def refitted(model: Model, least: float = 0.0, free: Sequence[int] = _ALL) -> Mo
     levels.refresh(kept)
     normal, slope = levels.normal_equations(kept, free)
     promise = slope @ np.linalg.solve(normal, slope)
-    if promise + model.brightness_misfit * (not measurement.focus) < least:
+    if promise + model.brightness_misfit() * (not measurement.focus) < least:
         return model
     focus = _fitted(levels, kept if measurement.focus or not least else None, free)
     is_worth_it = focus.corrections(given) or given.is_from_stack or not least
