@@ -29,6 +29,8 @@ from .reconstruction.inputs.measurements import read_power_table as read_power_t
 from .reconstruction.inputs.sources import list_stacks as list_stacks
 from .reconstruction.methods.deconvolve import deconvolve as deconvolve
 from .reconstruction.methods.method import Method as Method
+from .report.page import write_report as write_report
+from .report.panels import Panels as Panels
 from .report.panels import profile_line as profile_line
 from .reproduction.page import reproduce as reproduce
 from .scan.field import FieldOfView as FieldOfView
@@ -59,6 +61,7 @@ from .sequencer.preflight.new_rig import write_rig_file as write_rig_file
 from .sequencer.preflight.questions import rig_questions as rig_questions
 from .sequencer.preflight.self_test import self_test as self_test
 from .sequencer.preflight.self_test import self_test_wiring as self_test_wiring
+from .stitching.mosaic import read_mosaic as read_mosaic
 from .stitching.mosaic import read_overview as read_overview
 from .stitching.mosaic import stitch as stitch
 from .storage.describe import describe as describe

@@ -167,12 +167,15 @@ class Result:
         """Deconvolve the reference frame, which is the top level, alone by the same solver."""
         return self._control
 
+    @property
+    def control_method(self) -> Method:
+        """The method that makes the control."""
+        frame = self.joint.reference + 1
+        return Method(name="deconv", frame=frame, memory_gib=self.method.memory_gib)
+
     @cached_property
     def _control(self) -> Array:
-        alone = Method(
-            name="deconv", frame=self.joint.reference + 1, memory_gib=self.method.memory_gib
-        )
-        return self._smoothed(apply(self.corrected, self.joint, alone)[0].image)
+        return self._smoothed(apply(self.corrected, self.joint, self.control_method)[0].image)
 
     def with_evidence(self) -> "Result":
         """Judge the image and measure its resolution. Returns a copy with `evidence`."""

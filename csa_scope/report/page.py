@@ -6,7 +6,7 @@ from typing import Any
 from csa_scope.errors import printable
 from csa_scope.reconstruction.result import Result
 from csa_scope.report.methods_text import methods_paragraph, origin_of, saturation_origin
-from csa_scope.report.panels import Panels
+from csa_scope.report.panels import Line, Panels
 from csa_scope.storage.files import write_text
 from csa_scope.wording import word_resolution
 
@@ -24,12 +24,26 @@ def render(template: str, **values: object) -> str:
     return environment.get_template(template).render(values)
 
 
-def write_report(result: Result, path: Path) -> None:
+def write_report(
+    result: Result,
+    path: str | Path,
+    *,
+    line: Line | None = None,
+    zoom: Line | None = None,
+    plane: int | None = None,
+) -> None:
+    """Write a result's report, as one HTML page.
+
+    Args:
+        result: What `reconstruct` returned.
+        path: The file, which is replaced if it exists.
+        line: That of the comparison, as for `figure`. Likewise `zoom`, and a volume's `plane`.
+    """
     from csa_scope.report import comparison, evidence_figures, figures
 
     whole, result = result, result.plane()
     stack, evidence, summary = result.corrected, result.evidence, whole.summary()
-    panels = Panels.of(whole, summary, whole.image)
+    panels = Panels.of(whole, summary, whole.image, line, zoom, plane)
     drawn: dict[str, Any] = {
         "comparison": comparison.comparison_file(panels, "png", dpi=200),
         "epsfs": figures.epsfs(stack),
@@ -63,4 +77,4 @@ def write_report(result: Result, path: Path) -> None:
         pictures={key: figures.as_data_url(figure) for key, figure in drawn.items()},
         **summary,
     )
-    write_text(path, page)
+    write_text(Path(path), page)

@@ -49,6 +49,8 @@ class Panels:
     aspect: float
     line: Line
     zoom: tuple[tuple[int, int], tuple[int, int]]
+    methods: dict[str, Method]
+    """What `reconstruct` needs to make the control and dSAX, unsmoothed."""
 
     @classmethod
     def of(
@@ -79,7 +81,8 @@ class Panels:
         shown["result"] = image, _title(result, method)
         if whole.stack.is_volume:
             name += f", plane {plane} of a volume's 0 to {len(whole.image) - 1}"
-        return cls(printable(name), shown, summary, stack.aspect, line, zoom)
+        methods = {"control": result.control_method, "dsax": other}
+        return cls(printable(name), shown, summary, stack.aspect, line, zoom, methods)
 
     @property
     def line_width_px(self) -> int:

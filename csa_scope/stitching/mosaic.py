@@ -16,7 +16,8 @@ from csa_scope.jobs.batch import batch
 from csa_scope.scan.field import FieldOfView
 from csa_scope.storage.external.images import open_image
 from csa_scope.storage.files import require_free
-from csa_scope.storage.ome_tiff import write_ome_tiff
+from csa_scope.storage.ome_tiff import read_parameters, write_ome_tiff
+from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.reader import MOSAIC_CSA, MOSAIC_RAW, Run
 from csa_scope.storage.run.results import stored_parameters
 
@@ -79,9 +80,7 @@ def stitch(
         for channel, detector in enumerate(detectors, 1)
     ]
     solved = [(detectors[c - 1].name, partial(_result, run, c)) for c in info.channels if result]
-    # Results are aligned with the highest power, which also has the most light.
-    top = 0 if info.harmonics else info.levels - 1 - int(np.argmax(info.powers_mw[::-1]))
-    reference = partial(_raw, run, top, next(iter(info.channels), 1))
+    reference = partial(_raw, run, _top(run), next(iter(info.channels), 1))
     layout = Layout(run, reference, len(recorded) + len(solved), progress)
     if result and (failed := batch([run.path]).failed):
         name, why = next(iter(failed.items()))
@@ -110,9 +109,49 @@ def read_overview(path: str | Path) -> tuple[Array, FieldOfView]:
         return reduce(np.fmax, planes), FieldOfView(**stored | pairs)
 
 
+def read_mosaic(
+    run: Run, index: StackIndex
+) -> tuple[Array, Array | None, dict[int, tuple[float, float]]]:
+    """Read one plane of the mosaic that holds a stack, from the files in its run.
+
+    Args:
+        run: A run that has been stitched.
+        index: The stack. Of a volume, give the plane too.
+
+    Returns:
+        The raw top level. Then the result, or None if that was not stitched. Then, for each
+        position in this mosaic, the (y, x) of its first pixel.
+    """
+    info, channels, depth = run.info, [*run.info.channels], len(run.info.planes_um)
+    with ExitStack() as cleanup:
+        for series in range(len(open_image(run.path / MOSAIC_RAW, cleanup).series) or 1):
+            tiles = read_parameters(run.path / MOSAIC_RAW, series)["tiles"]
+            now = (tile for tile in tiles if tile["timepoint"] == index.timepoint)
+            if index.position in (corners := {t["position"]: (t["y_px"], t["x_px"]) for t in now}):
+                break
+        else:
+            raise InputError(f"No mosaic of {run.path} holds {index.label('tp')}.")
+
+        def plane(name: str, channel: int) -> Array:
+            image = open_image(run.path / name, cleanup).chosen(series + 1)
+            visit = index.timepoint * len(image.channels) + channel
+            return image.plane(visit * depth + (index.plane or 0))
+
+        raw = plane(MOSAIC_RAW, _top(run) * len(info.rig.detectors) + index.channel - 1)
+        if index.channel in channels and (run.path / MOSAIC_CSA).is_file():
+            return raw, plane(MOSAIC_CSA, channels.index(index.channel)), corners
+    return raw, None, corners
+
+
 def stitch_into_run(path: Path, send: Callable[[float, float], None]) -> tuple[str, ...]:
     """The worker's job once a mosaic is complete. It returns the warnings."""
     return stitch(path, overwrite=True, progress=send).warnings
+
+
+def _top(run: Run) -> int:
+    """Results are aligned with the highest power, which also has the most light."""
+    info = run.info
+    return 0 if info.harmonics else info.levels - 1 - int(np.argmax(info.powers_mw[::-1]))
 
 
 def _raw(run: Run, level: int, channel: int, timepoint: int, plane: int, position: int) -> Array:

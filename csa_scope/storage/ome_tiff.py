@@ -36,11 +36,12 @@ class Series:
     """If given, `planes` yields each plane in blocks of this size, row by row."""
 
 
-def read_parameters(path: Path) -> dict[str, Any]:
-    """The `parameters` of a file that holds one series."""
+def read_parameters(path: Path, series: int | None = None) -> dict[str, Any]:
+    """The `parameters` of a file that holds one series, or of that series, from 0."""
     try:
         with tifffile.TiffFile(path) as tiff:
             image = tifffile.xml2dict(tiff.ome_metadata or "")["OME"]["Image"]
+        image = image[series] if isinstance(image, list) and series is not None else image
         return dict(json.loads(image["Description"]))
     except (OSError, ValueError, LookupError, TypeError, SyntaxError, struct.error) as error:
         raise InputError(f"The result {path} is damaged: {error}") from None

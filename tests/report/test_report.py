@@ -9,7 +9,7 @@ import pytest
 import csa_scope
 import csa_scope.analysis
 from csa_scope.calibration.saturation import fit_frame_means
-from csa_scope.report import figures
+from csa_scope.report import comparison, figures
 from csa_scope.report.methods_text import methods_paragraph
 from csa_scope.report.page import write_report
 from support import quick_plan
@@ -45,10 +45,17 @@ def test_the_line_profile_crosses_a_fibre(demo):
     )
 
 
-def test_users_text_stays_text(demo):
+def test_users_text_stays_text_and_their_line_is_drawn(demo, monkeypatch):
     result = csa_scope.reconstruct(demo.run)
     stack = replace(result.stack, name="<script>alert(1)</script>")
-    write_report(replace(result, stack=stack, warnings=("a <b> & {{ 7*7 }}",)), Path("r.html"))
+    result, line = replace(result, stack=stack, warnings=("a <b> & {{ 7*7 }}",)), ((9, 9), (9, 60))
+    drawn = []
+    draw = comparison.comparison_file
+    monkeypatch.setattr(
+        comparison, "comparison_file", lambda *a, **k: drawn.append(a[0].line) or draw(*a, **k)
+    )
+    write_report(result, "r.html", line=line)
+    assert drawn == [line]
     page = Path("r.html").read_text(encoding="utf-8")
     assert "<script>" not in page
     assert "<li>a &lt;b&gt; &amp; {{ 7*7 }}</li>" in page

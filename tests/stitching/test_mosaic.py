@@ -65,6 +65,10 @@ def test_an_acquired_mosaic_ends_as_one_image_that_is_not_replaced_unasked(cli):
     assert np.array_equal(tifffile.imread("other/mosaic_csa.ome.tif"), before)
     y, x = round(tile["y_px"]), round(tile["x_px"])
     assert relative_error(before[y : y + SIDE, x : x + SIDE], run.result(position=1)) < 0.3
+    raw, result, places = csa_scope.read_mosaic(run, csa_scope.StackIndex(position=1))
+    assert np.array_equal(raw, tifffile.imread("run/mosaic_raw.ome.tif")[1], equal_nan=True)
+    assert np.array_equal(result, before, equal_nan=True)
+    assert (len(places), places[1]) == (6, (tile["y_px"], tile["x_px"]))
 
 
 @needs_extra
