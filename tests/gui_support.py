@@ -1,5 +1,7 @@
 """Driving the window with the mouse and the keyboard."""
 
+from pathlib import Path
+
 from qtpy.QtCore import QMimeData, QPointF, Qt, QUrl
 from qtpy.QtGui import QDropEvent
 from qtpy.QtWidgets import QFileDialog, QLineEdit
@@ -73,6 +75,28 @@ class User:
         self.tab("Acquire")
         for name, text in {"width_px": size, "height_px": size, **fields}.items():
             self.type(getattr(self.window.acquire.form, name), text)
+
+    def listed(self, *rows):
+        """A line of the Results list, by its number at each depth."""
+        item = self.window.results.list.invisibleRootItem()
+        for row in rows:
+            item = item.child(row)
+        return item
+
+    def pick(self, *rows):
+        tree = self.window.results.list
+        tree.scrollToItem(item := self.listed(*rows))
+        self.qtbot.mouseClick(tree.viewport(), LEFT, pos=tree.visualItemRect(item).center())
+        self.wait_solved()
+
+    def step(self, axis, key):
+        self.qtbot.keyClick(self.window.results.steppers[axis], getattr(Qt.Key, f"Key_{key}"))
+        self.wait_solved()
+
+    def save(self, what, name):
+        self.click(self.window.results.outputs[what])
+        self.answer_dialog(Path(name).resolve())
+        self.wait_solved()
 
     def answer_dialog(self, path):
         (dialog,) = (d for d in self.window.findChildren(QFileDialog) if d.isVisible())

@@ -22,7 +22,9 @@ def next_step(
         return "The rig is not open. Check its devices, and press Connect. Results work without it."
     if tab == "Results":
         if has_result:
-            return "Compare the methods. Drag the line's ends in the CSA image to measure a width."
+            return (
+                "Read the verdicts. For a figure, pick a stack, drag the line in CSA, and zoom in."
+            )
         return "Grab records a stack. You can also open an earlier run, or your own images."
     if (power := rig.calibrations.get("power")) and power.chore:
         if power.problem:

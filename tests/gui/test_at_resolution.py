@@ -21,11 +21,9 @@ def test_the_image_is_shown_and_exported_at_its_resolution(start):
 
     user.click(page.at_resolution)
     user.wait_solved()
-    assert pane.title.text() == f"CSA, smoothed to {sharp.findings.summary['resolution_nm']:.0f} nm"
+    assert pane.title.text() == f"CSA, smoothed to {sharp.summary['resolution_nm']:.0f} nm"
     assert pane.image.max() < 0.9 * sharp.panels["csa"].image.max()
-    user.click(page.outputs["image"])
-    user.answer_dialog(Path("smooth.ome.tif").resolve())
-    user.until(lambda: "Wrote" in user.log)
+    user.save("image", "smooth.ome.tif")
     assert tifffile.imread("smooth.ome.tif") == pytest.approx(pane.image, rel=1e-4)
 
     user.click(page.at_resolution)

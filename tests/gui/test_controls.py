@@ -103,7 +103,7 @@ def test_a_z_stack_opens_on_its_sharpest_plane_and_can_be_looked_at_in_other_way
 
     user.drop(Path("run").resolve())
     user.wait_solved()
-    assert page.place.text() == "z 2,  z = 0 µm"
+    assert (page.list.currentItem().text(0), page.place.text()) == ("z 2", "z = 0 µm")
     raw, csa = page.view.panes["raw"], page.view.panes["csa"]
     choose(page.level, 1)
     assert (raw.image == csa_scope.open_run("run").stack(plane=2)[1]).all()
@@ -112,18 +112,19 @@ def test_a_z_stack_opens_on_its_sharpest_plane_and_can_be_looked_at_in_other_way
     assert csa.item.getLevels() == pytest.approx([0.1 * white, 0.5 * white])
     choose(page.only, "csa")
     user.until(lambda: csa.width() > 3 * width)
-    user.click(page.outputs["all"])
-    user.answer_dialog(Path("all.ome.tif").resolve())
-    user.wait_solved()
+    user.save("all", "all.ome.tif")
     assert csa_scope.describe("all.ome.tif")["sizes"] == {"Z": 4, "Y": 48, "X": 48}
     user.click(page.settings)
     user.type(page.form.fields["p_sat_mw"], 21)
     user.click(page.form.volume)
     user.click(page.form.go)
     user.wait_solved()
-    assert page.view.comparison.findings.summary["p_sat_mw"] == 21
+    assert page.view.comparison.summary["p_sat_mw"] == 21
     assert page.place.text() == "z = 0 µm"
+    user.save("figure", "volume.svg")
+    assert "plane 2 of a volume" in Path("volume.svg").read_text(encoding="utf-8")
     choose(page.projection, 1)
+    assert not page.outputs["figure"].isEnabled()
     assert csa.image.shape == (53, 48)
 
 

@@ -10,6 +10,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QMessageBox
 
 import csa_scope
+from gui_support import hurried
 from support import ALPHAS, saturated_stack
 
 
@@ -48,9 +49,17 @@ def test_calibrate_acquire_result_and_reopen(start, qtbot):
     run, view = csa_scope.open_run("runs/simulated_00001"), window.results.view
     assert run.status == "complete"
     assert np.array_equal(view.panes["csa"].image, run.result())
-    assert view.fwhm["csa"] < 0.5 * view.fwhm["raw"]
+    assert view.widths_px["CSA"] < 0.5 * view.widths_px["Raw"]
     stored = json.loads(run.evidence_path().read_text())
-    assert f"Resolution {stored['resolution_nm']:.0f} nm" in view.findings.toPlainText()
+    text, control_nm = view.findings.toPlainText(), stored["evidence"]["frc_nm"]["control"]
+    assert f"Resolution to quote: {stored['resolution_nm']:.0f} nm" in text
+    assert f"control {control_nm:.0f} nm" in text
+    assert "CSA too narrow to measure" in text
+    assert np.array_equal(
+        view.panes["control"].image, tifffile.imread(run.path / "control.ome.tif")
+    )
+    assert user.listed(0).text(1) == "✓ Passed"
+    assert "In simulated_00001, 1 of 1 results passed." in user.log
     assert (run.path / "report.html").is_file()
     view.show_comparison(view.comparison)
     assert not view.spectrum.updatesEnabled()
@@ -66,6 +75,9 @@ def test_calibrate_acquire_result_and_reopen(start, qtbot):
     user.answer_dialog(run.path.resolve())
     user.wait_solved()
     assert np.array_equal(page.view.panes["csa"].image, run.result())
+    pane = page.view.panes["csa"]
+    user.drag(pane, pane.from_pixels(*page.view.line_and_zoom()["line"][0]), (0.6, -0.3))
+    assert page.view.line_and_zoom()["zoom"] is None
     page.view.panes["raw"].view.scaleBy((0.5, 0.5))
     ranges = [pane.view.viewRange() for pane in page.view.panes.values()]
     assert np.allclose(ranges, ranges[0], atol=0.03)
@@ -75,14 +87,32 @@ def test_calibrate_acquire_result_and_reopen(start, qtbot):
     user.wait_solved()
     smooth = page.view.panes["csa"].image
     assert np.abs(np.diff(smooth, 2)).mean() < 0.8 * np.abs(np.diff(run.result(), 2)).mean()
-    for what, name in (("image", "smooth"), ("raw", "raw.ome.tif"), ("report", "page.html")):
-        user.click(page.outputs[what])
-        user.answer_dialog(Path(name).resolve())
-    user.wait_solved()
+    names = {"image": "smooth", "raw": "raw.ome.tif", "report": "page.html", "figure": "fig.svg"}
+    for what, name in names.items():
+        user.save(what, name)
+    table, where = np.genfromtxt("fig.csv", delimiter=",", names=True), page.view.line_and_zoom()
+    assert (table["y_px"][0], table["x_px"][0]) == pytest.approx((42.5, 57.5), abs=1)
+    profile = csa_scope.analysis.line_profile(smooth, *where["line"], 5)[1]
+    assert table["result"] == pytest.approx(profile, rel=1e-5, nan_ok=True)
+    on_show = csa_scope.word_resolution(page.view.comparison.summary)
+    assert on_show in Path("fig.svg").read_text(encoding="utf-8")
+    assert np.diff(where["zoom"], axis=0)[0, 1] == pytest.approx(np.ptp(ranges[0][0]) / 0.06, abs=2)
+    assert user.message == ""
     assert np.array_equal(tifffile.imread("smooth.ome.tif"), smooth)
     assert tifffile.imread("raw.ome.tif").shape == (4, 96, 96)
     assert "simulated_00001" in Path("page.html").read_text(encoding="utf-8")
     assert not np.array_equal(run.result(), smooth)
+
+    user.save("figure", "fig.png")  # its table is there already
+    box = page.findChild(QMessageBox)
+    assert box.text() == "fig.csv already exists. Replace it?"
+    user.click(box.button(QMessageBox.StandardButton.No))
+    user.until(lambda: not page.findChild(QMessageBox))
+    page.view.line.translate((-9, 0))
+    user.save("figure", "outside.pdf")
+    user.save("report", "outside.html")
+    assert user.log.count("The line leaves the image. Drag both its ends into it.") == 2
+    assert not list(Path().glob("outside*"))
 
     Path("page.html").write_text("mine")
     user.click(page.outputs["report"])
@@ -106,7 +136,7 @@ def test_dropped_images_are_asked_about_and_their_faults_named(start):
     user.type(page.form.fields["wavelength_nm"], 1035)
     user.click(page.form.go)
     user.until(lambda: "“Pixel size”, since the file has no" in page.form.problem.text())
-    assert page.list.topLevelItem(0).text(1) == "Failed"
+    assert user.listed(0).text(2) == "Error"
     user.type(page.form.fields["pixel_nm"], 60)
     user.click(page.form.go)
     user.wait_solved()
@@ -163,13 +193,9 @@ def test_a_volume_at_two_positions_is_stopped_resumed_and_looked_through(user):
     user.wait_solved()
     user.assert_dark()
     run, page = csa_scope.open_run("runs/simulated_00001"), window.results
-    assert (run.status, page.stack.text(), page.place.text()) == (
-        "complete",
-        "Stack 2 of 2",
-        "position 1,  z = 0 µm",
-    )
-    page.plane.setValue(3)
-    user.wait_solved()
+    shown = page.steppers["position"].text(), page.place.text()
+    assert (run.status, *shown) == ("complete", "Position 1   (0 to 1)", "z = 0 µm")
+    user.step("plane", "Up")
     assert np.array_equal(page.view.panes["csa"].image, run.result(position=1)[2])
 
 
@@ -191,8 +217,7 @@ def test_a_hyperstack_needs_its_axis_and_channel_chosen(start):
     user.click(page.form.go)
     user.wait_solved()
     first = page.view.panes["raw"].image
-    page.stack.setValue(2)
-    user.wait_solved()
+    user.step("timepoint", "Up")
     assert np.array_equal(page.view.panes["raw"].image, first[::-1])
 
 
@@ -222,23 +247,65 @@ def test_corrections_are_shown_with_the_fitted_psf_and_can_be_turned_off(start):
     findings = page.view.findings
     assert "3.0 px" in findings.toPlainText()
     assert "The PSF as given, and as fitted" in findings.toPlainText()
-    assert page.view.comparison.findings.summary["evidence"]["passed"]
+    assert user.listed(0).text(1) == "✓ Passed"
 
     user.click(page.as_given)
     user.wait_solved()
     assert "Corrected" not in findings.toPlainText()
-    assert not page.view.comparison.findings.summary["evidence"]["passed"]
+    assert user.listed(0).text(1) == "✗ FAILED"
+    assert "No resolution to quote" in findings.toPlainText()
+    assert "nm wide" not in findings.toPlainText()
 
 
 @pytest.mark.slow
-def test_a_mosaic_is_stitched_when_its_tiles_are_solved(user):
+def test_a_mosaic_of_two_channels_is_stitched_and_shows_its_failed_tile(start):
     pytest.importorskip("multiview_stitcher")
-    user.plan(64, dwell=4, levels="0.5, 3")
-    for field, text in (
-        (user.window.acquire.form.series.columns, 2),
-        (user.window.acquire.form.series.overlap, 40),
-    ):
-        user.type(field, text)
+    tube = hurried().detectors[0]
+    dyes = {"dyes": [{"sample": "pores", "p_sat_mw": 20}]}
+    user = start(hurried(detectors=[tube, tube.replace(name="Red")], simulation=dyes))
+    form, page, bench = user.window.acquire.form, user.window.results, user.bench
+    channels = [{"detector": name, "p_sat_mw": 20} for name in (tube.name, "Red")]
+    form.put(form.plan().replace(channels=channels, psf="modelled"), follow=False)
+    user.plan(64, levels="0.5, 1.5, 3")
+    user.type(form.series.columns, 2)
+    user.type(form.series.overlap, 40)
+    shine = bench._shine
+
+    def distorted(*arguments):
+        """On the second tile, the first detector's light does not follow any saturation law."""
+        light = shine(*arguments)
+        light[0] *= 1 + 0.6 * np.sin(light[0] / 4e6) * (bench._stage_um[0] > 0.5)
+        return light
+
+    bench._shine = distorted
     user.click(user.window.grab_run)
-    user.until(lambda: "mosaic_csa.ome.tif" in user.log)
-    assert 90 < csa_scope.describe("runs/simulated_00001/mosaic_csa.ome.tif")["sizes"]["X"] < 120
+    user.until(page.isVisible)
+    user.wait_solved()
+    assert user.message == "In simulated_00001, 1 of 4 results FAILED.", user.log
+    lines = [user.listed(0), *(user.listed(0, n) for n in range(5))]
+    assert {line.text(0): line.text(1) for line in lines} == {
+        "simulated_00001": "✗ 1 of 4 failed",
+        "Mosaic": "",
+        "pos 0, ch 1": "✓ Passed",
+        "pos 0, ch 2": "✓ Passed",
+        "pos 1, ch 1": "✗ FAILED",
+        "pos 1, ch 2": "✓ Passed",
+    }
+    run, pane = csa_scope.open_run("runs/simulated_00001"), page.view.panes["csa"]
+    mosaic = tifffile.imread(run.path / "mosaic_csa.ome.tif")
+    assert 90 < mosaic.shape[-1] < 120
+    assert np.array_equal(pane.image, mosaic[0], equal_nan=True)
+    assert page.view.failed_tiles[-1][1].toPlainText() == "✗ pos 1"
+    user.step("channel", "Up")
+    assert np.array_equal(pane.image, mosaic[1], equal_nan=True)
+    assert not page.view.failed_tiles
+
+    user.pick(0, 4)
+    user.click(page.merge)
+    user.wait_solved()
+    assert np.array_equal(pane.image, run.result(position=1, channel=2))
+    assert np.array_equal(pane.layers[1].image, run.result(position=1, channel=1))
+    assert "Channel 1 failed its verdict." in page.view.findings.toPlainText()
+    user.step("position", "Down")
+    assert page.list.currentItem().text(0) == "pos 0, ch 2"
+    assert np.array_equal(pane.layers[1].image, run.result(position=0, channel=1))

@@ -122,7 +122,7 @@ def test_a_stopped_series_counts_down_says_so_and_resumes_without_changing_the_f
     press(user, at_window(user, window.beam.stop))
     user.wait_idle()
     user.wait_solved()
-    assert window.results.list.topLevelItem(0).text(1) == "Stopped"
+    assert user.listed(0).text(2) == "Stopped"
     user.type(form.width_px, 40)
     press(user, at_window(user, window.acquire.resume))
     user.answer_dialog(window.results.entries.all[0].request.paths[0])

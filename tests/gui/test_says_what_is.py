@@ -55,12 +55,18 @@ def test_the_top_level_is_shown_through_tracking_too():
 def test_export_writes_the_method_on_show_under_a_true_ending(user):
     with csa_scope.Microscope(rig_with()) as scope:
         scope.acquire(quick_plan(48, p_sat_mw=20), "run", reconstruct=False)
+        overview = scope.acquire(quick_plan(16, powers_mw=[2]), "overview", reconstruct=False)
     page = user.window.results
+    user.drop(overview.path.resolve())
+    user.wait_solved()
+    assert np.array_equal(page.view.panes["raw"].image, overview.stack()[0])
+    assert "no result and no verdict" in page.view.findings.toPlainText()
+    assert not page.outputs["image"].isEnabled()
     user.drop(Path("run").resolve())
     user.wait_solved()
     user.qtbot.keyClick(page.only, Qt.Key.Key_Down)
     assert not page.outputs["image"].isEnabled()  # the raw frames have their own button
-    for key in ("deconv", "dsax"):
+    for key in ("control", "dsax"):
         user.qtbot.keyClick(page.only, Qt.Key.Key_Down)
         user.click(page.outputs["image"])
         user.answer_dialog(Path(f"{key}.png").resolve())

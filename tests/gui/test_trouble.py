@@ -121,9 +121,8 @@ def test_a_killed_worker_restarts_and_the_run_is_whole(user):
     run = csa_scope.open_run("runs/simulated_00001")
     assert [run.result(t).shape for t in range(3)] == [(48, 48)] * 3
     assert (window.results.view.panes["csa"].image == run.result(2)).all()
-    assert window.results.list.topLevelItem(0).text(1) == "Done"
-    window.results.stack.setValue(1)
-    user.wait_solved()
+    assert (user.listed(0).text(1), user.listed(0).text(2)) == ("✓ 3 passed", "")
+    user.pick(0, 0)
     assert (window.results.view.panes["csa"].image == run.result(0)).all()
 
 
@@ -139,7 +138,7 @@ def test_cancelling_the_jobs_leaves_the_scan_alone(user):
     user.qtbot.keyClick(window.results.strength, Qt.Key.Key_End)
     user.click(window.results.cancel)
     user.wait_solved()
-    assert window.results.list.topLevelItem(0).text(1) == "Cancelled"
+    assert user.listed(0).text(2) == "Cancelled"
     assert user.message == ""
     user.assert_dark()
 

@@ -22,6 +22,8 @@ class Contrast(QWidget):
         self.channel, self.colours = Choice("", {"PMT": 0}), Choice("colours", COLOUR_MAPS)
         self.average = NumberField("average", 1, least=1, most=1000)
         self.gain = Reading(set_gain, "by hand")
+        tip = "Add the other detectors, each in its own colour and with automatic contrast."
+        self.merge = check_box("merge", "Merge", tip)
         self.automatic = check_box(
             "", "Automatic contrast", "Or drag the two lines in the histogram.", True
         )
@@ -44,7 +46,7 @@ class Contrast(QWidget):
         self.plot.addItem(self.window_of_levels, ignoreBounds=True)
         form = Form()
         self.foot = form.foot
-        form.add("Channel", "The detector to show.", self.channel)
+        form.add("Channel", "The detector to show.", self.channel, self.merge)
         tip = "The control voltage of that PMT, if the rig has one. Enter sets it."
         form.add("PMT gain", tip, self.gain, "V")
         form.add("Colours", "The colour map.", self.colours)
@@ -60,8 +62,12 @@ class Contrast(QWidget):
         self.window_of_levels.sigRegionChanged.connect(self._dragged)
         for choice in (self.channel, self.colours):
             choice.activated.connect(self.changed)
-        for box in (self.automatic, self.mark_clipped):
+        for box in (self.automatic, self.mark_clipped, self.merge):
             box.clicked.connect(self.changed)
+
+    def offer(self, detectors: list[str]) -> None:
+        self.channel.offer({name: n for n, name in enumerate(detectors)})
+        self.merge.setVisible(len(detectors) > 1)
 
     def levels_for(self, image: Array, unit: str) -> tuple[float, float]:
         """Black and white for this image, whose histogram is shown."""

@@ -112,7 +112,7 @@ class LivePage(QSplitter):
         config = self._rig.config
         self._picture = None
         self.view.forget(NO_IMAGE)
-        self.contrast.channel.offer({d.name: n for n, d in enumerate(config.detectors)})
+        self.contrast.offer([detector.name for detector in config.detectors])
         self._park_note.say(f"The rig allows at most {1e3 * config.limits.parked_s:g} ms.")
         self._show_gain()
 
@@ -203,10 +203,15 @@ class LivePage(QSplitter):
     def _draw(self) -> None:
         contrast = self.contrast
         self.view.set_colours(contrast.colours.value())
+        names = [f"detector {detector.name}" for detector in self._rig.config.detectors]
+        merged = dict(enumerate(names, 1)) if contrast.merge.isChecked() and names[1:] else {}
+        contrast.colours.setEnabled(not merged)
+        self.view.name_channels(merged)
         if picture := self._picture:
             channel = contrast.channel.value()
             levels = contrast.levels_for(picture.light[channel], self._unit)
             self.view.show_picture(picture, channel, levels, contrast.mark_clipped.isChecked())
+            self.view.merge({n: picture.light[n - 1] for n in merged}, channel + 1)
             frames = picture.frames if self._rig.job == "live" else None
             self.read_out.follow(frames, self._unit, self._rig.config.optics.photons)
 

@@ -10,8 +10,9 @@ from qtpy.QtCore import QObject, Signal
 
 import csa_scope
 from csa_scope.gui.backend import tasks
+from csa_scope.gui.backend.comparing import Comparison, Look
 from csa_scope.gui.backend.job_queue import Job, JobQueue
-from csa_scope.gui.backend.tasks import Comparison, Findings, Request
+from csa_scope.gui.backend.tasks import Listing, Request
 from csa_scope.gui.widgets import words
 from csa_scope.gui.widgets.messages import Messages
 
@@ -30,6 +31,9 @@ class Entry:
     """What is to be shown of it."""
     is_run: bool
     indices: list[csa_scope.StackIndex] = field(default_factory=list)
+    verdicts: dict[csa_scope.StackIndex, bool] = field(default_factory=dict)
+    """Of a run, those of its stacks as they were recorded. Of images, the latest ones."""
+    has_mosaic: bool = False
     follows: bool = False
     """While it is recorded, each new stack is shown."""
     facts: dict[str, Any] | None = None
@@ -62,7 +66,6 @@ class Entry:
 
 
 class Entries(QObject):
-    added = Signal(object)
     changed = Signal(object)
     converging = Signal(object, object)
 
@@ -84,12 +87,13 @@ class Entries(QObject):
         self._endings[path] = _ENDINGS[run.status]
         first, *others = (self._of_step(path, step) for step in run.steps)
         for entry in others:
-            entry.indices, entry.comparison, entry.problem = [], None, ""
+            entry.comparison, entry.problem = None, ""
         self.begin(first)
+        self._list(path, announce=False)
         return first
 
     def ended(self, path: Path) -> None:
-        """A recording has ended: note how, show a z-stack's sharpest plane, and stitch tiles."""
+        """A recording has ended: note how, show a z-stack's sharpest plane, stitch and count."""
         with suppress(csa_scope.InputError):  # its jobs will say so
             self._endings[path] = _ENDINGS[(whole := csa_scope.open_run(path)).status]
             for run in whole.steps:
@@ -100,6 +104,26 @@ class Entries(QObject):
                     if run.is_mosaic and run.status == "complete":
                         self._stitch(entry, run.path)
                     self.changed.emit(entry)
+            self._list(path, announce=True)
+
+    def _list(self, path: Path, announce: bool) -> None:
+        """Read a run's stacks and verdicts. To `announce` their count, wait for its other jobs."""
+
+        def listed(steps: dict[Path, Listing]) -> None:
+            for step, (indices, verdicts, has_mosaic) in steps.items():
+                if entry := self.find((step,)):
+                    entry.verdicts, entry.has_mosaic = entry.verdicts | verdicts, has_mosaic
+                    entry.indices = indices if entry.request.imaging is None else entry.indices
+                    self.changed.emit(entry)
+            passed = [each for _, verdicts, _ in steps.values() for each in verdicts.values()]
+            of_all = f"of {sum(len(step[0]) for step in steps.values())} results"
+            if announce and not all(passed):
+                self._messages.warn(f"In {path.name}, {passed.count(False)} {of_all} FAILED.")
+            elif announce and passed:
+                self._messages.note(f"In {path.name}, {len(passed)} {of_all} passed.")
+
+        job = Job("Reading", tasks.list_run, (path,), listed, self._tell)
+        self._queue.add(job, first=not announce)
 
     def _of_step(self, path: Path, step: "Run") -> Entry:
         whole = None if step.path == path else path
@@ -115,7 +139,9 @@ class Entries(QObject):
             entry.indices = found[0]
             self.solve(entry, index=found[0][found[1]] if found[0] else None, plane=None)
 
-        entry.request, entry.comparison = replace(entry.request, **changes), None
+        entry.request = _changed(entry.request, mosaic=False, merged=(), **changes)
+        entry.comparison = None
+        entry.verdicts = entry.verdicts if entry.is_run else {}
         entry.problem, entry.cancelled = "", False
         self._submit(entry, "Reading", tasks.list_stacks, entry.request, done=listed, first=first)
 
@@ -140,56 +166,54 @@ class Entries(QObject):
                 self._of_step(path, run)
         entry = self.find((step,))
         assert entry is not None
-        if not entry.indices:
+        if not entry.request.index:
             entry.request, entry.follows = request, True
-        if not entry.indices or index > entry.indices[-1]:
+        if index not in entry.indices:
             entry.indices.append(index)
         self._compare(entry, "Solving", request, keep=True)
         return entry
 
     def solve(self, entry: Entry, **changes: Any) -> None:
         """Solve it for display, ahead of other jobs. That writes nothing."""
-        entry.request = replace(entry.request, **changes)
+        entry.request = _changed(entry.request, **changes)
         entry.follows = entry.follows and not changes
         entry.problem, entry.cancelled = "", False
         self._queue.withdraw(entry.wish)
         entry.wish = self._compare(entry, "Solving", entry.request, keep=False)
 
-    def write(self, entry: Entry, what: str, method: csa_scope.Method | None, path: Path) -> None:
+    def write(self, entry: Entry, task: Any, arguments: tuple[Any, ...], path: Path) -> None:
         def done(warnings: list[str]) -> None:
             self._messages.note(f"Wrote {path}.")
             for warning in warnings:
                 self._messages.warn(f"Wrote {path}. {warning}")
 
-        source = Request((entry.whole,)) if entry.whole and what == "raw" else entry.request
-        arguments = source, what, method, path
-        self._submit(entry, "Writing", tasks.write, *arguments, done=done, failed=self._not_written)
+        self._submit(entry, "Writing", task, *arguments, path, done=done, failed=self._tell)
 
     def state(self, entry: Entry | Path) -> str:
         if isinstance(entry, Path):
             return self._endings[entry]
         if jobs := self._queue.of(entry):
-            is_running = jobs[0] is self._queue.running
-            waiting = f", {len(jobs) - 1} waiting" if jobs[1:] else ""
-            return f"{jobs[0].label}…{waiting}" if is_running else f"Waiting ({len(jobs)})"
+            label = jobs[0].label if jobs[0] is self._queue.running else "Waiting"
+            return label + (f" ({len(jobs)})" if jobs[1:] else "…")
         if entry.problem or entry.cancelled:
-            return "Failed" if entry.problem else "Cancelled"
+            return "Error" if entry.problem else "Cancelled"
         if ending := self._endings.get(entry.request.paths[0]):
             return ending
         if entry.whole and entry.run and entry.run.status not in ("running", "complete"):
             return _ENDINGS[entry.run.status]
-        if entry.whole and not entry.indices:
-            return ""
-        return "Needs settings" if entry.needs_settings else "Done"
+        return "Needs settings" if entry.needs_settings else ""
 
     def _add(self, entry: Entry) -> Entry:
         self.all.append(entry)
-        self.added.emit(entry)
+        self.changed.emit(entry)
         return entry
 
     def _stitch(self, entry: Entry, path: Path) -> None:
         def done(mosaic: "Mosaic") -> None:
             self._messages.note(f"Wrote {mosaic.raw} and {mosaic.result}.")
+            entry.has_mosaic = True
+            if entry.follows:
+                self.solve(entry, mosaic=True)
             for warning in mosaic.warnings:
                 self._messages.warn(warning)
 
@@ -203,19 +227,31 @@ class Entries(QObject):
 
     def _compare(self, entry: Entry, label: str, request: Request, keep: bool) -> Job:
         def heard(value: object) -> None:
-            if not (request == entry.request or (entry.follows and keep)):
+            summary = value.summary if isinstance(value, Comparison) else value
+            if isinstance(summary, dict) and summary.get("evidence"):
+                self._note_verdict(entry, request, summary["evidence"]["passed"])
+            on_show = entry.request.index, request.index
+            is_next = keep and entry.follows and len({i and i.channel for i in on_show}) == 1
+            if not (request == entry.request or is_next):
                 return
             if isinstance(value, Comparison):
                 entry.request, entry.comparison, entry.problem = request, value, ""
                 self.changed.emit(entry)
-            elif isinstance(value, Findings):
+            elif isinstance(value, dict):
                 if request == entry.request and entry.comparison:
-                    entry.comparison = replace(entry.comparison, findings=value)
+                    entry.comparison = replace(entry.comparison, summary=value)
                     self.changed.emit(entry)
             elif request == entry.request:
                 self.converging.emit(entry, value)
 
         return self._submit(entry, label, tasks.compare, request, keep, heard=heard, first=not keep)
+
+    def _note_verdict(self, entry: Entry, request: Request, passed: bool) -> None:
+        """Other settings do not change a run's verdicts, since they do not change its results."""
+        is_first = request.is_as_recorded and request.index not in entry.verdicts
+        if request.index and (is_first or not entry.is_run):
+            entry.verdicts[request.index] = passed
+            self.changed.emit(entry)
 
     def _submit(
         self,
@@ -241,6 +277,12 @@ class Entries(QObject):
             self._messages.fail(error)
         self.changed.emit(entry)
 
-    def _not_written(self, error: BaseException) -> None:
+    def _tell(self, error: BaseException) -> None:
         if not isinstance(error, csa_scope.Cancelled):
             self._messages.fail(error)
+
+
+def _changed(request: Request, **changes: Any) -> Request:
+    """Change a request's own fields, and those of its look."""
+    look = {key: changes.pop(key) for key in changes.keys() & vars(Look())}
+    return replace(request, look=replace(request.look, **look), **changes)

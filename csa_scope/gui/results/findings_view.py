@@ -9,33 +9,40 @@ from qtpy.QtCore import QUrl
 from qtpy.QtGui import QImage, QTextDocument
 from qtpy.QtWidgets import QTextBrowser
 
+import csa_scope
 from csa_scope.arrays import Array
-from csa_scope.gui.backend.tasks import Comparison, Findings
+from csa_scope.gui.backend.comparing import Comparison
 from csa_scope.gui.widgets import theme, words
 
 
 class FindingsView(QTextBrowser):
     def __init__(self) -> None:
         super().__init__()
-        self.setMinimumHeight(60)
+        self.setMinimumHeight(5 * self.fontMetrics().height())
 
     def say(self, text: str, colour: str) -> None:
         self.setHtml(_paragraph(text, colour))
 
-    def show_findings(
-        self, comparison: Comparison, widths: Mapping[tuple[str, str], float | None]
-    ) -> None:
-        """`widths` has the FWHM on the line, in the panes' unit, for each name and colour."""
-        summary, parts = comparison.findings.summary, [_verdict(comparison.findings)]
-        parts += [_paragraph(words.plain(text), theme.WARN) for text in summary["warnings"]]
-        scale, unit = (1e3, "nm") if comparison.pixel_nm else (1, "px")
-        listed = [
-            f"<span style='color: {colour}'>{name}&nbsp;"
-            + ("none" if width is None else f"{words.number(scale * width)}&nbsp;{unit}")
-            + "</span>"
-            for (name, colour), width in widths.items()
+    def show_findings(self, comparison: Comparison, widths_px: Mapping[str, float | None]) -> None:
+        """`widths_px` has the FWHM on the line, for each image's name."""
+        parts = [
+            _paragraph(text, theme.BAD if bad else theme.DIM) for text, bad in comparison.notes
         ]
-        parts.append(f"<p>FWHM on the line: {', '.join(listed)}</p>")
+        if comparison.summary:
+            parts += self._of_result(comparison, widths_px)
+        self.setHtml("<style>p { margin: 0 0 5px 0 }</style>" + "\n".join(parts))
+
+    def _of_result(
+        self, comparison: Comparison, widths_px: Mapping[str, float | None]
+    ) -> list[str]:
+        summary, parts = comparison.summary, [_paragraph("Checking the result…", theme.DIM)]
+        if evidence := summary["evidence"]:
+            verdict = f"{words.verdicts([evidence['passed']], 1)}. {evidence['verdict']}"
+            parts = [
+                _paragraph(verdict, theme.GOOD if evidence["passed"] else theme.BAD),
+                f"<p><b>{html.escape(csa_scope.word_resolution(summary))}</b></p>",
+            ]
+        parts += [_paragraph(words.plain(text), theme.WARN) for text in summary["warnings"]]
         parts += [
             _paragraph(f"Corrected. {c['text']}", theme.ACCENT) for c in summary["corrections"]
         ]
@@ -48,24 +55,9 @@ class FindingsView(QTextBrowser):
         if summary["alphas"]:
             p_sat = f"; P_sat = {summary['p_sat_mw']:.3g} mW" if summary["p_sat_mw"] else ""
             parts.append(_paragraph(f"α = {words.numbers(summary['alphas'])}{p_sat}", theme.DIM))
-        self.setHtml("<style>p { margin: 0 0 5px 0 }</style>" + "\n".join(parts))
-
-
-def _verdict(findings: Findings) -> str:
-    summary = findings.summary
-    evidence, resolution_nm = summary["evidence"], summary["resolution_nm"]
-    if not findings.checked:
-        return _paragraph("Measuring the resolution…", theme.DIM)
-    if not evidence["passed"]:
-        return _paragraph(evidence["verdict"], theme.BAD)
-    if resolution_nm and (raw_nm := evidence["frc_nm"]["raw"]):
-        own = f"{resolution_nm:.0f} nm" + " or finer" * summary["resolution_is_bound"]
-        raw = f"{raw_nm:.0f} nm" + " or finer" * ("raw" in evidence["frc_at_limit"])
-        figure = f"<p><b>Resolution {own}</b>, raw {raw}, by ring correlation.</p>"
-    else:
-        why = "the field is too small" if summary["pixel_nm"] else "the pixel size is unknown"
-        figure = _paragraph(f"No resolution is measured: {why}.", theme.DIM)
-    return figure + _paragraph(evidence["verdict"], theme.GOOD)
+        if evidence and widths_px:
+            parts.append(_paragraph(csa_scope.word_widths(summary, widths_px), theme.DIM))
+        return parts
 
 
 def _side_by_side(first: Array, second: Array) -> QImage:

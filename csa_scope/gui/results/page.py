@@ -1,29 +1,22 @@
 """The Results tab."""
 
-import bisect
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import (
-    QHeaderView,
-    QSpinBox,
-    QSplitter,
-    QStackedWidget,
-    QTreeWidget,
-    QTreeWidgetItem,
-    QWidget,
-)
+from qtpy.QtWidgets import QCheckBox, QSplitter, QStackedWidget, QWidget
 from superqt import QDoubleRangeSlider
 
 import csa_scope
+from csa_scope.gui.backend import tasks
+from csa_scope.gui.backend.comparing import Comparison
 from csa_scope.gui.backend.job_queue import JobQueue
-from csa_scope.gui.backend.tasks import Comparison, Converging
 from csa_scope.gui.results.comparison_view import ComparisonView
 from csa_scope.gui.results.entries import Entries, Entry
 from csa_scope.gui.results.import_form import ImportForm
+from csa_scope.gui.results.stack_list import MOSAIC, AxisSpinBox, StackList
 from csa_scope.gui.widgets import dialogs, words
 from csa_scope.gui.widgets.fields import (
     Choice,
@@ -32,7 +25,6 @@ from csa_scope.gui.widgets.fields import (
     button,
     check_box,
     column,
-    keeping_room,
     row,
     scrolling,
 )
@@ -42,10 +34,13 @@ from csa_scope.gui.widgets.messages import Messages
 _STEPS_PER_DECADE = 10
 _NOTHING = "Runs appear here as they are recorded. You can also drop a run or images on the window."
 _LOWEST = "Lowest clear level"
+_AXES = {"timepoint": "Time point", "position": "Position", "plane": "Plane", "channel": "Channel"}
+_TIFF, _FIGURES = ".ome.tif", ".pdf .svg .png"
 _OUTPUTS = {
-    "image": ("Export image…", "The method on show, or else CSA, as OME-TIFF.", "_{}", ".ome.tif"),
-    "all": ("Export all…", "The same for every stack, in one file.", "_all_{}", ".ome.tif"),
-    "raw": ("Export raw…", "The whole run's raw frames, as OME-TIFF for Fiji.", "_raw", ".ome.tif"),
+    "image": ("Export image…", "The method on show, or else CSA, as OME-TIFF.", "_{}", _TIFF),
+    "all": ("Export all…", "The same for all its stacks, in one file.", "_all_{}", _TIFF),
+    "raw": ("Export raw…", "The whole run's raw frames, as OME-TIFF for Fiji.", "_raw", _TIFF),
+    "figure": ("Figure…", "With your line and zoom, and its profiles as CSV.", "_figure", _FIGURES),
     "report": ("Report…", "An HTML page with the figures and a methods text.", "_report", ".html"),
 }
 
@@ -59,8 +54,6 @@ class ResultsPage(QSplitter):
         self.entries = Entries(self, queue, messages)
         self.current: Entry | None = None
         self._drawn: Comparison | None = None
-        self._items: dict[Entry | Path, QTreeWidgetItem] = {}
-        """A run of steps has a line of its own, above theirs."""
         self.view, self.form = ComparisonView(), ImportForm(self._reconstruct)
         self.pages = QStackedWidget()
         self.pages.addWidget(self._comparison_side())
@@ -69,8 +62,7 @@ class ResultsPage(QSplitter):
         self.addWidget(self.pages)
         self.setStretchFactor(1, 1)
         self.setChildrenCollapsible(False)
-        self.setSizes([250, 1090])
-        self.entries.added.connect(self._added)
+        self.setSizes([300, 1040])
         self.entries.changed.connect(self._changed)
         self.entries.converging.connect(self._converging)
         queue.changed.connect(self._show_states)
@@ -78,14 +70,13 @@ class ResultsPage(QSplitter):
         self._show_states()
 
     def _list_side(self) -> QWidget:
-        self.list = QTreeWidget()
-        self.list.setHeaderLabels(["Stack", "Job"])
-        self.list.setRootIsDecorated(False)
-        self.list.setTextElideMode(Qt.TextElideMode.ElideMiddle)
-        self.list.header().setStretchLastSection(False)
-        self.list.header().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
-        self.list.header().setSectionResizeMode(1, QHeaderView.ResizeMode.ResizeToContents)
-        self.list.currentItemChanged.connect(self._picked)
+        self.list, self.place = StackList(self.entries), Text(tone="dim")
+        self.list.picked.connect(self._pick)
+        self.steppers = {
+            key: AxisSpinBox(name, partial(self._step, key)) for key, name in _AXES.items()
+        }
+        self.merge = check_box("", "Merge", "Show all channels together, each in its own colour.")
+        self.merge.clicked.connect(self._merge)
         self.open_run = button(
             "Open run…", "A run, or a folder of another program's images.", self._ask_run
         )
@@ -94,15 +85,10 @@ class ResultsPage(QSplitter):
         self.cancel = button("Cancel job", "End the jobs of the chosen stack.", self._cancel)
         self.settings = button("Settings…", "Solve it again with other settings.", self._edit)
         side = QWidget()
-        lines = (
-            row(self.open_run, self.open_images),
-            self.list,
-            self.stack,
-            self.place,
-            self.plane,
-            row(self.cancel, self.settings),
-        )
-        column(side, *lines, grow=self.list)
+        *others, channel = self.steppers.values()
+        channels = row(channel, self.merge)
+        opening, jobs = row(self.open_run, self.open_images), row(self.cancel, self.settings)
+        column(side, opening, self.list, *others, channels, self.place, jobs, grow=self.list)
         return side
 
     def _comparison_side(self) -> QWidget:
@@ -111,26 +97,13 @@ class ResultsPage(QSplitter):
         self.strength.setPageStep(3)
         self.strength.setFixedWidth(160)
         self.strength.sliderMoved.connect(self._name_strength)
-        self.strength.valueChanged.connect(self._strengthen)
+        self.strength.valueChanged.connect(lambda steps: self._solve(strength=_strength(steps)))
         self._strength_text.setMinimumWidth(8 * self.fontMetrics().averageCharWidth())
-        tip = (
-            "Keep the calibration and the frames as they are: no self-calibration, no corrections."
-        )
-        self.as_given = check_box("", "As given", tip)
-        self.as_given.clicked.connect(self._take_as_given)
-        tip = (
-            "Show and export the CSA image smoothed to its resolution, to judge what is connected."
-        )
-        self.at_resolution = check_box("", "At resolution", tip)
-        self.at_resolution.clicked.connect(self._smooth)
-        self.stack, self.plane, self.place = QSpinBox(), QSpinBox(), Text(tone="dim")
-        for box, name in ((self.stack, "Stack"), (self.plane, "Plane")):
-            box.setPrefix(f"{name} ")
-            box.setKeyboardTracking(False)
-            box.setToolTip(f"Which {name.lower()} to show.")
-        self.stack.valueChanged.connect(self._step)
-        self.plane.valueChanged.connect(self._step_plane)
-        colours = Choice("colours", COLOUR_MAPS)
+        tip = "Keep the calibration and the frames as they are, and correct nothing."
+        self.as_given = self._switch("as_given", "As given", tip)
+        tip = "Show and export CSA smoothed to its resolution, to judge what is connected."
+        self.at_resolution = self._switch("at_resolution", "At resolution", tip)
+        self.colours = colours = Choice("colours", COLOUR_MAPS)
         colours.setToolTip("The colour map.")
         colours.currentIndexChanged.connect(lambda: self._colour(colours.value()))
         colours.put("magma")
@@ -138,7 +111,7 @@ class ResultsPage(QSplitter):
             what: button(label, tip, partial(self._ask_output, what))
             for what, (label, tip, *_) in _OUTPUTS.items()
         }
-        shown = {"All four": None, "Raw": "raw", "Deconvolved": "deconv", "dSAX": "dsax"}
+        shown = {"All methods": None, "Raw": "raw", "Control": "control", "dSAX": "dsax"}
         self.only, self.level = Choice("", shown | {"CSA": "csa"}), Choice("", {_LOWEST: None})
         self.projection = Choice(
             "", {"One plane": None} | {f"Maximum along {axis}": n for n, axis in enumerate("zyx")}
@@ -160,7 +133,6 @@ class ResultsPage(QSplitter):
         for choice in (self.level, self.projection):
             choice.activated.connect(self._look)
         self.contrast.valueChanged.connect(self.view.set_contrast)
-        keeping_room(self.stack, self.plane, self.place)
         fit = button("Fit", "Show the whole field.", self.view.fit)
         side = QWidget()
         solving = ("Strength", self.strength, self._strength_text, self.as_given)
@@ -179,6 +151,11 @@ class ResultsPage(QSplitter):
         column(side, tools, looks, self.view, grow=self.view).setContentsMargins(4, 0, 0, 0)
         return side
 
+    def _switch(self, key: str, label: str, tip: str) -> QCheckBox:
+        box = check_box("", label, tip)
+        box.clicked.connect(lambda checked: self._solve(**{key: checked}))
+        return box
+
     def open(self, paths: Sequence[Path]) -> None:
         """Runs, or the images of one stack."""
         paths = [(path.parent if path.name == "run.json" else path).resolve() for path in paths]
@@ -187,76 +164,66 @@ class ResultsPage(QSplitter):
         self.opened.emit()
         for path in runs:
             with self._messages.reporting():
-                self._select(self.entries.open_run(path))
+                self._pick(self.entries.open_run(path))
         if images := tuple(sorted((path for path in paths if path not in runs), key=str)):
-            self._select(self.entries.open_images(images))
+            self._pick(self.entries.open_images(images))
             self._edit()
-
-    def _select(self, entry: Entry) -> None:
-        self.list.setCurrentItem(self._items[entry])
-
-    def _added(self, entry: Entry) -> None:
-        if (whole := entry.whole) and whole not in self._items:
-            self._items[whole] = heading = QTreeWidgetItem(self.list, [whole.name, ""])
-            heading.setFlags(Qt.ItemFlag.ItemIsEnabled)
-            heading.setExpanded(True)
-        above = self._items[whole] if whole else self.list.invisibleRootItem()
-        self._items[entry] = QTreeWidgetItem(above, [entry.name, ""])
 
     def recorded(self, path: Path, step: Path, index: csa_scope.StackIndex) -> None:
         entry = self.entries.recorded(path, step, index)
         if len(entry.indices) == 1:
-            self._select(entry)
+            self._pick(entry)
 
-    def _picked(self, item: QTreeWidgetItem) -> None:
-        earlier, entry = self.current, next(k for k, its in self._items.items() if its is item)
-        if isinstance(entry, Path):
-            return
-        self.current, self._drawn = entry, None
-        for other in self.entries.all:  # a long day's images would fill the memory
-            if other not in (earlier, entry):
-                other.comparison = None
-        self.view.clear("")
+    def _pick(self, entry: Entry, part: csa_scope.StackIndex | str | None = None) -> None:
+        """Show an entry as it was left, or one of its stacks, or its mosaic."""
+        if entry is not self.current:
+            for other in self.entries.all:  # a long day's images would fill the memory
+                if other not in (self.current, entry):
+                    other.comparison = None
+            self.current, self._drawn = entry, None
+            self.view.clear("")
         self.pages.setCurrentIndex(0)
         if entry.needs_settings:
             self._edit()
+        elif part == MOSAIC:
+            self._solve(mosaic=True, index=entry.request.index or entry.indices[0])
+        elif part:
+            self._solve(mosaic=False, index=part)
         elif not (entry.comparison or entry.problem or self._queue.of(entry)):
-            (self.entries.solve if entry.indices else self.entries.begin)(entry)
+            (self.entries.solve if entry.request.index else self.entries.begin)(entry)
         self._changed(entry)
 
     def _changed(self, entry: Entry) -> None:
+        self.list.show_entry(entry)
         if entry is self.current:
+            self.list.mark(entry)
             self._show(entry)
         self._show_states()
 
     def _show(self, entry: Entry) -> None:
-        request = entry.request
-        for widget in (self.strength, self.stack, self.plane):
-            widget.blockSignals(True)
+        request, look, shown = entry.request, entry.request.look, entry.comparison
         if not self.strength.isSliderDown():
+            self.strength.blockSignals(True)
             self.strength.setValue(round(_STEPS_PER_DECADE * math.log10(request.strength)))
+            self.strength.blockSignals(False)
             self._name_strength(self.strength.value())
         self.as_given.setChecked(request.as_given)
-        self.at_resolution.setChecked(request.at_resolution)
-        number = bisect.bisect_left(entry.indices, request.index) if request.index else 0
-        _count(self.stack, number, len(entry.indices))
-        plane = request.index.plane if request.index else None
-        self.projection.put(request.projection)
-        if entry.comparison:
-            shown, planes = entry.comparison.planes or (0, 1)
-            shown = shown if request.plane is None else request.plane
-            _count(self.plane, shown, planes)
-            plane = shown if entry.comparison.planes else plane
-            names = enumerate(entry.comparison.levels)
+        self.at_resolution.setChecked(look.at_resolution)
+        self.merge.setChecked(bool(look.merged))
+        self.projection.put(look.projection)
+        index = request.index or csa_scope.StackIndex()
+        at = index._asdict()
+        values = {key: [getattr(i, key) or 0 for i in entry.indices or [index]] for key in at}
+        if shown:
+            if shown.planes:
+                at["plane"] = shown.planes[0] if look.plane is None else look.plane
+                values["plane"] = [0, shown.planes[1] - 1]
+            names = enumerate(shown.levels)
             self.level.offer({_LOWEST: None} | {f"{n + 1}: {name}": n for n, name in names})
-            self.level.put(request.level if (request.level or 0) < self.level.count() - 1 else None)
-        parts = (
-            words.place(request.index, entry.indices),
-            "" if plane is None else entry.depth(plane),
-        )
-        self.place.setText(",  ".join(filter(None, parts)))
-        for widget in (self.strength, self.stack, self.plane):
-            widget.blockSignals(False)
+            self.level.put(look.level if (look.level or 0) < len(shown.levels) else None)
+        for key, stepper in self.steppers.items():
+            stepper.offer(at[key] or 0, values[key])
+        self.place.setText("" if at["plane"] is None else entry.depth(at["plane"]))
         self.form.describe(entry.facts, len(request.paths), entry.problem)
         if entry.comparison is None:
             waiting = "Cancelled." if entry.cancelled else "Solving…"
@@ -264,33 +231,30 @@ class ResultsPage(QSplitter):
             if entry.problem and not entry.is_run and not self.pages.currentIndex():
                 self._edit()
         elif entry.comparison is not self._drawn:
-            self.view.show_comparison(entry.comparison)
+            self.view.show_comparison(entry.comparison, index.channel)
         self._drawn = entry.comparison
 
-    def _converging(self, entry: Entry, state: Converging) -> None:
+    def _converging(self, entry: Entry, state: tasks.Converging) -> None:
         if entry is self.current:
             self.view.show_converging(state)
 
     def _show_states(self) -> None:
-        for listed, item in self._items.items():
-            item.setText(1, self.entries.state(listed))
-        entry = self.current
-        self.cancel.setEnabled(bool(entry and self._queue.of(entry)))
-        self.settings.setEnabled(entry is not None)
-        self.strength.setEnabled(entry is not None)
-        self.as_given.setEnabled(entry is not None)
-        self.at_resolution.setEnabled(entry is not None)
-        is_volume = bool(entry and entry.comparison and entry.comparison.planes)
-        self.stack.setVisible(bool(entry and entry.indices[1:2]))
-        self.plane.setVisible(is_volume)
-        self.projection.setEnabled(is_volume)
-        self.level.setEnabled(bool(entry and entry.comparison))
-        comparison, key = entry and entry.comparison, self.only.value() or "csa"
-        # Only CSA solves a volume, and the raw frames have their own button.
-        is_image = comparison and (
-            key == "csa" or (comparison.panels[key].method and not is_volume)
+        self.list.show_jobs()
+        entry, key = self.current, self.only.value() or "csa"
+        shown = (
+            entry.comparison if entry and entry.comparison and entry.comparison.summary else None
         )
-        possible = {"raw": entry and entry.is_run, "report": comparison}
+        self.cancel.setEnabled(bool(entry and self._queue.of(entry)))
+        for widget in (self.settings, self.strength, self.as_given, self.at_resolution):
+            widget.setEnabled(bool(entry and not entry.request.look.mosaic))
+        self.merge.setVisible(not self.steppers["channel"].isHidden())
+        self.colours.setEnabled(not self.merge.isChecked())
+        self.projection.setEnabled(bool(shown and shown.planes))
+        self.level.setEnabled(bool(shown))
+        self.outputs["all"].setText("Export step…" if entry and entry.whole else "Export all…")
+        is_image = shown and key in shown.panels and key != "raw"  # which has its own button
+        is_plane = shown and self.projection.value() is None
+        possible = {"raw": entry and entry.is_run, "figure": is_plane, "report": shown}
         for what, output in self.outputs.items():
             output.setEnabled(bool(possible.get(what, is_image)))
 
@@ -301,25 +265,29 @@ class ResultsPage(QSplitter):
     def _name_strength(self, steps: int) -> None:
         self._strength_text.setText(f"× {words.number(_strength(steps))}")
 
-    def _strengthen(self, steps: int) -> None:
+    def _solve(self, **changes: object) -> None:
         if self.current:
-            self.entries.solve(self.current, strength=_strength(steps))
+            self.entries.solve(self.current, **changes)
 
-    def _take_as_given(self, checked: bool) -> None:
-        if self.current:
-            self.entries.solve(self.current, as_given=checked)
+    def _merge(self, checked: bool) -> None:
+        channels = {index.channel for index in self.current.indices} if self.current else set()
+        self._solve(merged=tuple(sorted(channels)) if checked else ())
 
-    def _smooth(self, checked: bool) -> None:
-        if self.current:
-            self.entries.solve(self.current, at_resolution=checked)
+    def _step(self, key: str, value: int) -> None:
+        """Show the nearest stack in that direction, since a run may lack some."""
+        if not (self.current and (now := self.current.request.index)):
+            return
+        if key == "plane" and now.plane is None:
+            self._solve(plane=value, projection=None)
+            return
+        way = value - getattr(now, key)
 
-    def _step(self, number: int) -> None:
-        if self.current:
-            self.entries.solve(self.current, index=self.current.indices[number - 1])
+        def distance(index: csa_scope.StackIndex) -> tuple[int, ...]:
+            beyond = getattr(index, key) - value
+            others = (abs((a or 0) - (b or 0)) for a, b in zip(index, now, strict=True))
+            return beyond * way < 0, abs(beyond), sum(others)
 
-    def _step_plane(self, number: int) -> None:
-        if self.current:
-            self.entries.solve(self.current, plane=number - 1, projection=None)
+        self._solve(index=min(self.current.indices, key=distance))
 
     def _look(self) -> None:
         if entry := self.current:
@@ -351,20 +319,27 @@ class ResultsPage(QSplitter):
         dialogs.ask_files(self, "Open images", dialogs.IMAGES, self.open)
 
     def _ask_output(self, what: str) -> None:
-        if entry := self.current:
-            label, _, ending, suffix = _OUTPUTS[what]
-            source, key = entry.whole or entry.request.paths[0], self.only.value() or "csa"
-            step = f"_{entry.request.paths[0].name}" if entry.whole and what != "raw" else ""
-            name = source.name.split(".")[0] + step + ending.format(key) + suffix
-            method = entry.comparison.panels[key].method if entry.comparison else None
-            write = partial(self.entries.write, entry, what, method)
-            dialogs.ask_new_file(self, label.rstrip("…"), source.with_name(name), suffix, write)
-
-
-def _count(box: QSpinBox, number: int, count: int) -> None:
-    box.setRange(1, max(count, 1))
-    box.setSuffix(f" of {count}")
-    box.setValue(number + 1)
+        """Ask where to write what is on show at this moment."""
+        if not (entry := self.current):
+            return
+        (*_, ending, suffixes), request, shown = _OUTPUTS[what], entry.request, entry.comparison
+        source, key = entry.whole or request.paths[0], self.only.value() or "csa"
+        step = f"_{request.paths[0].name}" if entry.whole and what != "raw" else ""
+        if entry.run and request.index and what not in ("raw", "all"):
+            step += f"_{request.index.label(entry.run.info.varying)}".rstrip("_")
+        name = source.name.split(".")[0] + step + ending.format(key) + suffixes.split()[0]
+        write = partial(self.entries.write, entry, tasks.write if suffixes == _TIFF else tasks.draw)
+        if what == "raw" or not shown:
+            write = partial(write, (tasks.Request((source,)), what, None))
+        elif suffixes == _TIFF:
+            write = partial(write, (request, what, shown.panels[key].method))
+        else:
+            where = self.view.line_and_zoom() if request.look.projection is None else {}
+            where["plane"] = shown.planes and shown.planes[0]
+            title = f"{source.name}, {entry.name}" if entry.whole else source.name
+            write = partial(write, (request, what, title, where))
+        label, beside = self.outputs[what].text().rstrip("…"), ".csv" * (what == "figure")
+        dialogs.ask_new_file(self, label, source.with_name(name), suffixes, write, beside)
 
 
 def _strength(steps: int) -> float:

@@ -41,18 +41,28 @@ def ask_folder(parent: QWidget, title: str, start: str, chosen: Callable[[Path],
 
 
 def ask_new_file(
-    parent: QWidget, title: str, suggestion: Path, suffix: str, chosen: Callable[[Path], object]
+    parent: QWidget,
+    title: str,
+    suggestion: Path,
+    suffixes: str,
+    chosen: Callable[[Path], object],
+    beside: str = "",
 ) -> None:
-    """`chosen` may overwrite the file: the user has agreed if it exists. Its ending is true."""
+    """Ask for a file that ends in one of `suffixes`, which have spaces between them.
+
+    `chosen` may overwrite it, and its twin with the suffix `beside`: the user has agreed.
+    """
+    kinds = {f"*{suffix}": suffix for suffix in suffixes.split()}
 
     def confirm(paths: list[Path]) -> None:
         path, ending, doubts = paths[0], paths[0].suffix.lower(), []
-        if _SPELLINGS.get(ending, ending) != "." + suffix.rpartition(".")[2]:
-            path = path.with_name(path.name + suffix)
+        if _SPELLINGS.get(ending, ending) not in (Path(kind).suffix for kind in kinds):
+            path = path.with_name(path.name + kinds[dialog.selectedNameFilter()])
             if ending:
                 doubts.append(f"This cannot be saved as {ending}. Save it as {path.name}?")
-        if path.exists():
-            doubts.append(f"{path.name} already exists. Replace it?")
+        for file in (path, path.with_suffix(beside)) if beside else (path,):
+            if file.exists():
+                doubts.append(f"{file.name} already exists. Replace it?")
         if not doubts:
             chosen(path)
             return
@@ -68,7 +78,7 @@ def ask_new_file(
         box.setModal(False)
         box.show()
 
-    dialog = _show(parent, title, f"*{suffix}", QFileDialog.FileMode.AnyFile, confirm)
+    dialog = _show(parent, title, ";;".join(kinds), QFileDialog.FileMode.AnyFile, confirm)
     dialog.setOption(QFileDialog.Option.DontConfirmOverwrite)  # Qt's own question is modal
     dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
     if suggestion.parent.is_dir():

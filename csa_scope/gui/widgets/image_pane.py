@@ -1,23 +1,32 @@
 """An image with a title, a scale bar, marked clipping and a cursor read-out."""
 
 import math
+from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import QEvent, QPointF, QRectF, Qt, Signal
+from qtpy.QtGui import QPainter
 from qtpy.QtWidgets import QGraphicsRectItem, QSizePolicy, QWidget
 
 from csa_scope.arrays import Array, white_level
 from csa_scope.gui.widgets.fields import Text, column
 
 COLOUR_MAPS = {"Grey": "grey", "Green": "green", "Magma": "magma", "Viridis": "viridis"}
+_MERGED = {
+    "green": (0, 255, 0),
+    "magenta": (255, 0, 255),
+    "cyan": (0, 255, 255),
+    "yellow": (255, 255, 0),
+}
+"""The colours of channels 1, 2 and so on, as in napari."""
 _CLIPPED = np.array([[0, 0, 0, 0], [255, 0, 60, 255]], np.uint8)
 
 
 @cache
 def _colours(name: str) -> Array:
-    ends = {"grey": (255, 255, 255), "green": (0, 255, 0)}
+    ends = {"grey": (255, 255, 255), **_MERGED}
     if name in ends:
         return np.linspace((0, 0, 0), ends[name], 256).astype(np.uint8)
     return np.asarray(pg.colormap.get(name).getLookupTable(nPts=256, alpha=False))
@@ -35,6 +44,10 @@ def automatic_levels(image: Array) -> tuple[float, float]:
     values = thinned(image)
     top = white_level(values) if values.size else 0
     return 0.0, top if top > 0 else 1.0
+
+
+def channel_colour(number: int) -> str:
+    return [*_MERGED][(number - 1) % len(_MERGED)]
 
 
 class ImagePane(QWidget):
@@ -57,12 +70,18 @@ class ImagePane(QWidget):
         self.step, self.unit = 1.0, "px"
         self.item = pg.ImageItem(axisOrder="row-major", autoDownsample=True)
         self.marks = pg.ImageItem(axisOrder="row-major", lut=_CLIPPED, levels=(0, 1))
+        self.marks.setZValue(-1)
+        self.layers: dict[int, pg.ImageItem] = {}
+        """The channels that are added to the image, by their numbers."""
+        self.item.setZValue(-3)
         for item in (self.item, self.marks):
             self.view.addItem(item)
         self._bar = QGraphicsRectItem(self.view)
         self._bar.setBrush(pg.mkBrush("w"))
         self.scale_text = pg.TextItem(color="w", anchor=(1, 1), fill=(0, 0, 0, 130))
         self.scale_text.setParentItem(self.view)
+        self.key = pg.TextItem(color="w", fill=(0, 0, 0, 170))
+        self.key.setParentItem(self.view)
         self.canvas = pg.GraphicsView()
         self.canvas.setCentralItem(self.view)
         self.canvas.setMinimumSize(90, 90)
@@ -75,13 +94,15 @@ class ImagePane(QWidget):
         self.view.sigTransformChanged.connect(self._place_bar)
         self.view.sigResized.connect(self._place_bar)
         self.canvas.scene().sigMouseMoved.connect(self._moved)
-        self.set_colours("magma")
+        self._map = "magma"
         self.clear()
 
     def clear(self, reason: str = "") -> None:
         self.image = None
         self.item.clear()
         self.marks.clear()
+        self.merge({})
+        self.name_channels({})
         self.empty.setText(reason)
         self.empty.show()
         self._place_bar()
@@ -118,7 +139,30 @@ class ImagePane(QWidget):
             self._place_bar()
 
     def set_colours(self, name: str) -> None:
-        self.item.setLookupTable(_colours(name))
+        self._map = name
+        if not self.layers:
+            self.item.setLookupTable(_colours(name))
+
+    def merge(self, channels: Mapping[int, Array], own: int = 1) -> None:
+        """Add the other channels to the image, which is channel `own`, each in its colour."""
+        for number in self.layers.keys() - (others := channels.keys() - {own}):
+            self.view.removeItem(self.layers.pop(number))
+        for number in others - self.layers.keys():
+            lut = _colours(channel_colour(number))
+            layer = pg.ImageItem(axisOrder="row-major", autoDownsample=True, lut=lut)
+            layer.setCompositionMode(QPainter.CompositionMode.CompositionMode_Plus)
+            layer.setZValue(-2)
+            self.view.addItem(self.layers.setdefault(number, layer))
+        for number, layer in self.layers.items():
+            levels = automatic_levels(image := channels[number])
+            layer.setImage(np.nan_to_num(image), levels=levels, rect=self.rect_of_image())
+        self.item.setLookupTable(_colours(channel_colour(own) if others else self._map))
+
+    def name_channels(self, names: Mapping[int, str]) -> None:
+        """Say in a corner which colour each merged channel has."""
+        lines = (f"{channel_colour(n).capitalize()}: {name}" for n, name in names.items())
+        self.key.setText("\n".join(lines))
+        self.key.setVisible(bool(names))
 
     def to_pixels(self, x: float, y: float) -> tuple[float, float]:
         """As (y, x), from the centre of the first pixel."""

@@ -49,6 +49,9 @@ _REMEDIES = {
     r"‹alphas› or ‹powers_mw›": "‹alphas›",
     r"([Rr])un `(?:csa-scope )?calibrate (\w+)`": r"\1un the \2 calibration",
     r", or pass ‹overwrite›": "",
+    r"‹line› leaves the field\..*": "The line leaves the image. Drag both its ends into it.",
+    r"^‹(line|zoom)›": r"The \1",
+    r"‹line›": "the line",
     r", use `batch`": ", open each on its own",
 }
 
@@ -99,14 +102,27 @@ def sizes(of: dict[str, int]) -> str:
     return f"{' × '.join(others)} of {plane}" if others else plane
 
 
-def place(index: csa_scope.StackIndex | None, among: list[csa_scope.StackIndex]) -> str:
-    """Which stack this is, as far as the stacks differ. Numbers are those of the files' names."""
-    names = {"timepoint": "t", "position": "position", "plane": "z", "channel": "channel"}
-    others = [*among[:9], *among[-1:]]
-    varying = [
-        k for k in names if index and any(getattr(o, k) != getattr(index, k) for o in others)
-    ]
-    return ",  ".join(f"{names[key]} {getattr(index, key)}" for key in varying)
+def varying(indices: list[csa_scope.StackIndex]) -> list[str]:
+    """List the fields in which these stacks differ."""
+    columns = zip(csa_scope.StackIndex._fields, zip(*indices, strict=True), strict=False)
+    return [key for key, values in columns if len(set(values)) > 1]
+
+
+def place(index: csa_scope.StackIndex, keys: list[str]) -> str:
+    """Name a stack by these fields. The numbers are those of the files' names."""
+    names = {"timepoint": "t", "position": "pos", "plane": "z", "channel": "ch"}
+    return ", ".join(f"{names[key]} {getattr(index, key)}" for key in keys)
+
+
+def verdicts(passed: list[bool], stacks: int) -> str:
+    """Count the failures among so many stacks, or else those that passed."""
+    if not passed:
+        return ""
+    if stacks <= 1:
+        return "✓ Passed" if all(passed) else "✗ FAILED"
+    if not all(passed):
+        return f"✗ {passed.count(False)} of {stacks} failed"
+    return f"✓ {len(passed)} passed"
 
 
 def energy(millijoules: float) -> str:

@@ -95,7 +95,7 @@ def test_regions_on_an_overview_are_recorded_stopped_resumed_shown_and_exported(
     user.click(window.grab_run)
     user.wait_idle()
     user.wait_solved()
-    assert page.list.topLevelItem(0).text(1) == "Stopped"
+    assert user.listed(0).text(2) == "Stopped"
     user.bench.move_stage = run
     user.click(window.acquire.resume)
     user.answer_dialog(path := Path("runs/simulated_00001").resolve())
@@ -113,12 +113,13 @@ def test_regions_on_an_overview_are_recorded_stopped_resumed_shown_and_exported(
     user.drop(path)
     user.wait_solved()
     assert np.array_equal(page.view.panes["csa"].image, first.result())
-    line = page.list.visualItemRect(page.list.topLevelItem(0).child(1))
-    user.qtbot.mouseClick(page.list.viewport(), LEFT, pos=line.center())
-    user.wait_solved()
+    verdicts = [{True: "✓ Passed", False: "✗ FAILED"}[step.passed()] for step in (first, second)]
+    assert [user.listed(0, n).text(1) for n in range(2)] == verdicts
+    failed = verdicts.count("✗ FAILED")
+    assert user.listed(0).text(1) == (f"✗ {failed} of 2 failed" if failed else "✓ 2 passed")
+    user.pick(0, 1)
+    assert page.outputs["all"].text() == "Export step…"
     assert np.array_equal(page.view.panes["csa"].image, second.result())
-    user.click(page.outputs["raw"])
-    user.answer_dialog(Path("raw").resolve())
-    user.wait_solved()
+    user.save("raw", "raw")
     with tifffile.TiffFile("raw.ome.tif") as file:
         assert [series.name for series in file.series] == ["Region 1", "<b>soma"]

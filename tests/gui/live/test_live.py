@@ -144,6 +144,12 @@ def test_channels_contrast_and_clipped_pixels(start):
     assert user.window.beam.level.text().replace("\u200b", "").startswith("<b>%p")
     user.qtbot.keyClick(page.contrast.channel, Qt.Key.Key_Down)
     assert np.array_equal(page.view.image, picture.light[1])
+    user.click(page.contrast.merge)
+    assert np.array_equal(page.view.layers[1].image, picture.light[0])
+    assert page.view.key.toPlainText() == "Green: detector <b>%p\nMagenta: detector Red"
+    y, x = np.unravel_index(np.argmax(picture.light[1] * ~picture.clipped[1]), (128, 128))
+    place = user.point(page.view, *page.view.from_pixels(y, x))
+    assert min(page.view.canvas.grab().toImage().pixelColor(place).getRgb()) > 100  # both add up
     page.contrast.window_of_levels.setRegion((0.1, 0.3))
     assert not page.contrast.automatic.isChecked()
     assert list(page.view.item.getLevels()) == pytest.approx([0.1, 0.3])
