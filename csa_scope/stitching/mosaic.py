@@ -1,7 +1,7 @@
 """A run's tiles as one raw and one reconstructed OME-TIFF."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial, reduce
 from importlib.util import find_spec
@@ -19,7 +19,6 @@ from csa_scope.storage.files import require_free
 from csa_scope.storage.ome_tiff import read_parameters, write_ome_tiff
 from csa_scope.storage.positions import StackIndex
 from csa_scope.storage.run.reader import MOSAIC_CSA, MOSAIC_RAW, Run
-from csa_scope.storage.run.results import stored_parameters
 
 if TYPE_CHECKING:
     from csa_scope.stitching.layout import Tile
@@ -91,19 +90,22 @@ def stitch(
     return Mosaic(raw, result, layout.axes, layout.residual_px, layout.tiles, layout.warnings)
 
 
-def read_overview(path: str | Path) -> tuple[Array, FieldOfView]:
+def read_overview(path: str | Path, *, series: int = 1) -> tuple[Array, FieldOfView]:
     """Read a mosaic's first time point, and where it lies on the sample.
 
     The image is y × x, as the maximum over its levels, channels and planes.
 
     Args:
         path: A file that `stitch` wrote, or the run that holds its raw mosaic.
+        series: Which of several grids that do not touch, from 1.
     """
     path = Path(path) / MOSAIC_RAW if Path(path).is_dir() else Path(path)
-    if not (stored := (stored_parameters(path) or {}).get("field")):
-        raise InputError(f"{path} is no mosaic with a place on the sample. Run `stitch` again.")
     with ExitStack() as cleanup:
-        image = open_image(path, cleanup)
+        image, stored = path.is_file() and open_image(path, cleanup).chosen(series), None
+        with suppress(InputError):
+            stored = read_parameters(path, series - 1).get("field")
+        if not (image and stored):
+            raise InputError(f"{path} is no mosaic with a place on the sample. `stitch` makes one.")
         planes = map(image.plane, range(image.planes // image.sizes.get("T", 1)))
         pairs = {key: tuple(stored[key]) for key in ("shape", "centre_um")}
         return reduce(np.fmax, planes), FieldOfView(**stored | pairs)

@@ -101,3 +101,11 @@ def test_a_place_on_the_overview_is_where_the_stage_finds_it(axes):
     row, column = np.round(np.subtract(field.pixel(at.x_um, at.y_um), (SIDE - 1) / 2)).astype(int)
     there = image[row + 20 : row + 100, column + 20 : column + 100]
     assert np.corrcoef(there.ravel(), tile[20:100, 20:100].ravel())[0, 1] > 0.95
+
+
+@needs_extra
+def test_each_of_two_grids_is_an_overview(scope):
+    sequence = {"grid_plan": {"rows": 1, "columns": 2}, "stage_positions": [(0, 0), (100, 50)]}
+    csa_scope.stitch(run := scope.acquire(quick_plan(64, sequence=sequence), "run"), raw_only=True)
+    centres_um = [csa_scope.read_overview(run.path, series=n)[1].centre_um for n in (1, 2)]
+    assert np.array(centres_um) == pytest.approx(np.array([(0, 0), (100, 50)]), abs=0.1)

@@ -1,7 +1,7 @@
 """A run of steps: a folder whose `steps` are each an ordinary run."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -107,6 +107,8 @@ class StepsWriter:
                     self._write(status=status, message=message, ended_at=datetime.now(UTC))
                 finally:
                     self._lock.release()
+                with suppress(PermissionError):  # on Windows, while a reader is probing it
+                    (self.path / LOCK).unlink(missing_ok=True)
 
     def note(self, steps_begun: int) -> None:
         """Record that the run is going on, and that this many steps have their folders."""
