@@ -212,9 +212,12 @@ def test_a_generator_can_wait_for_a_verdict():
     ],
 )
 def test_a_generator_that_fails_leaves_the_beam_dark_and_the_frames_saved(
-    scope, then, error, status
+    scope, then, error, status, request
 ):
-    tidied = []
+    tidied, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(
+        lambda: signal.signal(signal.SIGINT, before)
+    )  # a background job ignores it
 
     def steps():
         try:
