@@ -63,8 +63,7 @@ def figure(
     out = Path(out)
     if (kind := out.suffix.lower()[1:]) not in ("svg", "pdf", "png"):
         raise InputError(f"A figure is SVG, PDF or PNG. End {out} with .svg, .pdf or .png.")
-    for path in (out, table := out.with_suffix(".csv")):
-        require_free(path, overwrite)
+    require_free(out, overwrite)
     wanted = {"timepoint": timepoint, "position": position, "plane": plane}
     if isinstance(source, Result):
         given = wanted | {"step": step, "channel": channel}
@@ -76,8 +75,11 @@ def figure(
     else:
         result, summary, image = _stored(_step(source, step), wanted, channel)
     panels = Panels.of(result, summary, image, line, zoom, plane)
+    table, profiles = out.with_suffix(".csv"), panels.as_csv().encode()
+    if not (table.is_file() and table.read_bytes() == profiles):  # as from another file type
+        require_free(table, overwrite)
     with replacing(table) as partial_table, replacing(out) as partial_figure:
-        partial_table.write_text(panels.as_csv(), encoding="utf-8")
+        partial_table.write_bytes(profiles)
         partial_figure.write_bytes(comparison_file(panels, kind))
     return SavedFigure(out, table, panels.line, panels.zoom, summary)
 

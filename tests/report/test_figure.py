@@ -85,8 +85,10 @@ def test_a_pdf_embeds_truetype_and_no_file_is_overwritten_unasked(result):
     assert all(10 <= y < 40 and 2 <= x < 30 for y, x in saved.line)
     assert b"/FontFile2" in (pdf := Path("f.pdf").read_bytes())
     assert b"/Type3" not in pdf
+    assert csa_scope.figure(result, "f.svg", zoom=saved.zoom).profile == saved.profile
     with pytest.raises(InputError, match=r"f\.csv already exists"):
         csa_scope.figure(result, "f.png")
+    assert not Path("f.png").exists()
     saved = csa_scope.figure(result, "f.png", overwrite=True)
     assert saved.line == csa_scope.profile_line(result)
     assert imread("f.png").shape[1] == 2160
