@@ -63,7 +63,7 @@ def measure_linearity(groups: Sequence[tuple[Array, Array]]) -> Linearity | None
             expected = basis @ _terms(basis / scale[:, None], variance / scale)
         return float(np.sum(((expected - variance) / scale) ** 2))
 
-    trials = np.arange(-0.3, 0.8, 0.01)
+    trials = np.arange(-0.8, 0.8, 0.01)  # so wide that its ends do not cut the error short
     costs = np.array([misfit(trial) for trial in trials])
     costs /= max(costs.min() / (len(rows) - floors.shape[1] - 2), 1)
     error = max(float(np.ptp(trials[costs <= costs.min() + 9])) / 6, 0.003)
