@@ -20,11 +20,14 @@ from PIL import Image
 import csa_scope
 from csa_scope.analysis import relative_error
 
-FIRST_HARSH = {
+HARSH_OPTICS = {
     "sample": "fibres", "p_sat_mw": 20, "sample_p_sat_mw": 22,
     "astigmatism_waves": 0.03, "coma_waves": 0.03, "trefoil_waves": 0.02, "spherical_waves": 0.02,
     "pupil_fill_across": 1.1, "pupil_angle_deg": 30,
-    "fixed_dipole_share": 0.5, "dark_state_ratio": 0.2, "haze_ratio": 0.3, "bleaching_spread": 0.5,
+    "fixed_dipole_share": 0.5, "dark_state_ratio": 0.2, "bleaching_spread": 0.5,
+}  # fmt: skip
+FIRST_HARSH = HARSH_OPTICS | {
+    "haze_ratio": 0.3,
     "galvo_lag_change_us": 10, "galvo_lag_change_at_s": 10, "galvo_jitter_nm": [18, 18],
     "laser_flicker": 0.012, "preamp_bandwidth_hz": 25e3, "hum_v": 0.001, "hum_hz": 3100,
     "spike_rate_hz": 3, "spike_photons": 1500,
@@ -181,26 +184,26 @@ def thick_curve(seed):
 
 
 def first_harsh(seed):
-    """The first harsh rig against the kind one, and small stacks on `simulated-harsh`."""
-    first = csa_scope.load_rig("simulated-harsh").replace(simulation=FIRST_HARSH)
-    small = csa_scope.load_plan("demo")
+    """The first harsh rig against the kind one, and against its own optics and dye alone."""
+    base, small = csa_scope.load_rig("simulated-harsh"), csa_scope.load_plan("demo")
     small = small.replace(scan=small.scan.replace(size_px=96))
-    cases = (("simulated", "demo"), (first, "demo"), ("simulated-harsh", small))
+    rigs = ("simulated", *(base.replace(simulation=own) for own in (HARSH_OPTICS, FIRST_HARSH)))
+    cases = (*((rig, "demo") for rig in rigs), (base, small))
     for case_seed in range(seed, seed + 5):
         with tempfile.TemporaryDirectory() as folder:
-            kind, harsh, little = (
+            demos = [
                 csa_scope.run_demo(Path(folder) / str(n), rig=rig, plan=plan, seed=case_seed)
                 for n, (rig, plan) in enumerate(cases)
-            )
-            still, moved = (
+            ]
+            kind, steady, harsh, little = (
                 aligned(demo.run.result(), tifffile.imread(demo.run.path / "truth.ome.tif"))[1]
-                for demo in (kind, harsh)
+                for demo in demos
             )
+        passed = [demo.summary["evidence"]["passed"] for demo in demos]
         print(
-            f"seed {case_seed}: error {harsh.error:.3f}, {harsh.error / kind.error:.2f} times the "
-            f"kind rig's, or {moved / still:.2f} times after the best shift of each; "
-            f"passed {harsh.summary['evidence']['passed']}. 96² on simulated-harsh: "
-            f"error {little.error:.3f}; passed {little.summary['evidence']['passed']}",
+            f"seed {case_seed}: error {harsh:.3f} after the best shift, {harsh / kind:.2f} times "
+            f"the kind rig's and {harsh / steady:.2f} times that of its optics and dye; passed "
+            f"{passed[2]}. 96² on simulated-harsh: error {little:.3f}; passed {passed[3]}",
             flush=True,
         )
 

@@ -17,6 +17,8 @@ _LEAST_PRICE, _PRICE_SHARE = 50.0, 0.025
 """Chance gives a χ² of about ten. Less than this share of the resolved values is not seen."""
 _CHANCE = 0.6
 """The χ² that is charged for each unknown. Noise would give it 1, but the misfit forgives some."""
+_DEAREST = 3.0
+"""The most that a term's price may be for each unknown. A few numbers cannot spoil an image."""
 _POWER_ERROR, _BLEACHING = 0.015, 0.15
 """The standard deviations of a calibrated level's log brightness, and of a stack's loss of dye."""
 _PART_WIDTHS = (48, 20)
@@ -66,7 +68,7 @@ class Model:
     def cost(self, price: float) -> float:
         """The misfit, with a `price` for each term, and what its unknowns would take from noise."""
         counts = self.measurement.unknowns.values()
-        return self.misfit + sum(price + _CHANCE * count for count in counts if count)
+        return self.misfit + sum(min(price, _DEAREST * n) + _CHANCE * n for n in counts)
 
     def of(self, measurement: Measurement) -> "Model":
         """Model another measurement of the same field."""

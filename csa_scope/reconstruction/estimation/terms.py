@@ -127,8 +127,7 @@ class LinearTerm(Term):
             choices = [Sigmas({name: size}) for name, size in sizes.items() if size]
             choices += [known] if known and not sigmas else []
             best = min((tried(sigmas | more) for more in choices), key=itemgetter(0), default=None)
-            # A further fault adds no further term, so it need not earn a whole price.
-            if not best or best[0] > cost - model.price / (3 if sigmas else 1):
+            if not best or best[0] > cost - model.price / 3:
                 break
             cost, sigmas, left = best
         return sigmas

@@ -26,7 +26,8 @@ from csa_scope.reconstruction.estimation.terms import Term
 from csa_scope.reconstruction.inputs.stack import LEAST_ALPHA
 
 _UNLIKELY = 25.0
-"""The prior's χ² above which a fit may be a local minimum, and another start is tried."""
+"""A χ² that chance does not give these numbers. A fit that is half as far from the prior may be a
+local minimum, so another start is tried."""
 _SETTLED = 0.006
 """A fit ends when a round takes less than this share of the residual."""
 _ALL, _WIDTHS_AND_ALPHA = range(PRIOR.size), (0, 1, 2, ALPHA)
@@ -47,7 +48,9 @@ class Refocus(Term):
             return
         if measurement.focus:
             yield model.of(with_focus(measurement, None))
-        if model.misfit < model.price or (refocused := refitted(model, model.price / 3)) is model:
+        # From the calibration, the score test does not see what the even aberrations would gain.
+        least = model.price / 3 if measurement.focus else _UNLIKELY
+        if model.misfit < model.price or (refocused := refitted(model, least)) is model:
             return
         yield refocused
         for term in () if measurement.layers else self._then:
@@ -82,7 +85,7 @@ def refitted(model: Model, least: float = 0.0, free: Sequence[int] = _ALL) -> Mo
     promise = slope @ np.linalg.solve(normal, slope)
     if promise + model.brightness_misfit() * (not measurement.focus) < least:
         return model
-    focus = _fitted(levels, kept if measurement.focus or not least else None, free)
+    focus = _fitted(levels, kept if measurement.focus else None, free)
     is_worth_it = focus.corrections(given) or given.is_from_stack or not least
     return model.of(with_focus(measurement, focus)) if is_worth_it else model
 
@@ -102,7 +105,7 @@ def _fitted(levels: Comparison, earlier: Array | None, free: list[int]) -> Focus
         # The model's own errors favour a far-fetched fit, and any fit over none at all.
         fits.append((cost + 1.5 * prior + _UNLIKELY * is_saturated, values))
         levels.linear = edges
-        if prior < _UNLIKELY and values[ALPHA] > -1:
+        if prior < _UNLIKELY / 2 and values[ALPHA] > -1:
             break
     return Focus(tuple(min(fits, key=lambda fit: fit[0])[1][_ALL].round(4).tolist()))
 
@@ -124,6 +127,7 @@ def _starts(levels: Comparison, earlier: Array | None, nudge: Array) -> Iterator
     levels.use_low_band(False)
     yield values
     yield levels.begin(nudge)
-    if nudge[DEFOCUS]:  # it weakens the saturation too, and no small step leads there
+    # A defocus weakens the saturation too, and no small step leads there. It only moves a volume.
+    if nudge[DEFOCUS] and levels.linear.frames.ndim == 3:
         starts = [levels.begin(waves * np.equal(_ALL, DEFOCUS)) for waves in (0.12, 0.16, 0.2)]
         yield min(starts, key=lambda start: sum(levels.costs(start)))

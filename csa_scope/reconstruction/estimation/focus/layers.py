@@ -58,7 +58,7 @@ class Layers(Term):
         # The numbers that the layers take from the frames, in the whole window.
         taken = sum(-np.expm1(-logarithm) for logarithm in tried[best].whitening.logarithms[1:])
         count = model.linear.counts.sum() * (model.linear.step / linear.step) ** 2
-        unknowns = 2 * float(np.mean(taken)) * count
+        unknowns = float(np.mean(taken)) * count
         yield model.of(measurement.with_term("layers", math.ceil(unknowns), layers=layers))
 
     def finished(self, stats: Statistics) -> Measurement:

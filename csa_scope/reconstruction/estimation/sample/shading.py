@@ -29,7 +29,8 @@ class Shading(LinearTerm):
     is_smooth = True
 
     def faults(self, model: Model) -> dict[str, Fault]:
-        if not (model.stats.can_compare and (used := model.measurement.saturation)):
+        used, is_done = model.measurement.saturation, "Shading" in model.measurement.unknowns
+        if is_done or not (model.stats.can_compare and used):  # a second fit would report its rest
             return {}
         scaled = (replace(used, alphas=used.alphas * math.exp(u)) for u in (-_STEP, 0, _STEP))
         psfs = np.array([each.unscaled_epsfs() for each in scaled])

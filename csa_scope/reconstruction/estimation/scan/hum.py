@@ -58,7 +58,7 @@ class Waves(LinearTerm):
 
     def findings(self, fitted: dict[str, Fitted], stats: Statistics) -> list[Correction]:
         sizes = np.linalg.norm([wave.rms for wave in fitted.values()], axis=0)
-        if sizes.min() < sizes.max() / 2:
+        if sizes.min() < sizes.max() / 3:
             return []  # a tone is as strong in a dim frame as in a bright one
         size, period_px = float(np.median(sizes)), 1 / np.hypot(*self.tones[0])
         finding = f"Hum of amplitude {size:.3g} drew stripes {period_px:.1f} px apart"
