@@ -57,7 +57,9 @@ def test_find_and_zoom_finds_the_cells_with_a_third_of_the_light(cli):
         assert [image.name for image in file.series] == [step.name for step in run.steps]
     stored = cells[0].result()
     cells[0].result_path().unlink()
-    assert csa_scope.batch(["cells"], workers=1).done == [cells[0].result_path()]
+    again = csa_scope.batch(["cells"], workers=1)
+    assert (again.done, again.failed) == ([cells[0].result_path()], {})
+    assert "It is no CSA stack" in cli("figure", "cells", "--step", 0, "--out", "f.svg").err
     assert cells[0].result() == pytest.approx(stored, abs=1e-3 * float(stored.max()))
 
 

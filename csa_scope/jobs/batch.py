@@ -21,6 +21,7 @@ from csa_scope.reconstruction.methods import Name
 from csa_scope.reconstruction.methods.method import Method
 from csa_scope.storage.files import INFO, STEPS, is_run, put_aside, replacing, require_free
 from csa_scope.storage.positions import StackIndex
+from csa_scope.storage.run.reader import Run
 from csa_scope.storage.run.results import make_room, stored_parameters, unfinished_files
 
 
@@ -138,9 +139,17 @@ def batch(
 
 
 def _step_folders(path: Path) -> list[Path]:
-    """Those of a run of steps. They are not opened here, so a damaged one stops no other."""
+    """List the steps of a run that asked for results, or else all of them."""
     folder = path.parent if path.name == INFO else path
-    return sorted(filter(Path.is_dir, folder.glob(f"{STEPS}/*"))) if is_run(path) else []
+    steps = sorted(filter(Path.is_dir, folder.glob(f"{STEPS}/*"))) if is_run(path) else []
+    return list(filter(_asked_for_results, steps)) or steps
+
+
+def _asked_for_results(step: Path) -> bool:
+    try:
+        return bool(Run(step).info.plan["reconstruct"])
+    except CsaError:  # its damage is listed in its turn, and stops no other step
+        return True
 
 
 def _stems(paths: list[Path]) -> dict[Path, str]:

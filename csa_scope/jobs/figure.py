@@ -99,10 +99,12 @@ def _stored(
     source = RunSource(run, Imaging(channel=channel), None)
     index = selected(source, wanted | ({"plane": None} if run.info.volume else {}))[0]
     if lacking := unfinished_files(run, index):
-        raise InputError(
-            f"{lacking[0]} is missing, damaged or of other frames. "
-            f"`csa-scope batch {run.path}` makes it."
-        )
+        why = f"{lacking[0]} is missing, damaged or of other frames."
+        if not (run.info.plan["reconstruct"] or run.result_path(index).exists()):
+            why = f"{run.path} was recorded without a result."
+        can_be_made = run.info.p_sat_mw or len(set(run.info.powers_mw)) > 2
+        how = f"`csa-scope batch {run.path}` makes it."
+        raise InputError(f"{why} {how if can_be_made else 'It is no CSA stack.'}")
     summary = own_parameters(run, index, run.evidence_path(index))
     stack = source.stack(index)
     stack = replace(stack, name=f"{run.name} {index.label(source.varying)}".strip())
