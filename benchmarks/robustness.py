@@ -5,7 +5,7 @@
 
 The ideal error is that of the same stack without its disturbance, solved with its true ePSFs. The
 truth supports the period at which its ring correlation with the result falls to 1/2. Seeds below
-6000 guided the design, so report on others. For sections and volumes, the peer gives the ideal.
+7000 guided the design, so report on others. For sections and volumes, the peer gives the ideal.
 """
 
 import sys
@@ -123,7 +123,7 @@ def _mean(ratios: np.ndarray) -> float:
 
 
 if __name__ == "__main__":
-    which, first = sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 6001
+    which, first = sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 7001
     if which == "time":
         times()
     elif which == "public":

@@ -97,13 +97,10 @@ class LinearTerm(Term):
             bands.append((fitted, unknowns))
             return np.asarray(mended - linear.frames)
 
-        stats, layers = model.stats, model.measurement.layers
-        if not self.is_smooth:  # without a haze to take it, any would be fitted as bands
-            layers = layers or (stats.haze(2.5),)
-        stats = replace(stats, measurement=replace(stats.measurement, layers=layers))
+        stats = model.stats
         frames = changed(stats, stats.blur.sampling.step if self.is_smooth else 1, change)
         fitted, unknowns = bands[len(bands) // 2]
-        if found := self.findings(fitted, model.stats):
+        if found := self.findings(fitted, stats):
             corrected = model.measurement.corrected(*found, frames=frames)
             yield model.of(corrected.with_term(type(self).__name__, math.ceil(unknowns)))
 
@@ -141,7 +138,7 @@ class LinearTerm(Term):
                 fault.design(linear, sigmas[name], fitted[name].values if fitted else None)
                 for name, fault in faults.items()
             ]
-            every, unknowns, solved = linear.fit(designs, 16, GENEROUS if self.is_smooth else 1)
+            every, unknowns, solved = linear.fit(designs, 24, GENEROUS if self.is_smooth else 1)
             mended, changes, axes = recorded, [], tuple(range(1, recorded.ndim))
             for (name, fault), design, values in zip(faults.items(), designs, every, strict=True):
                 values = self.constrained(values).clip(-5 * design.sigma, 5 * design.sigma)

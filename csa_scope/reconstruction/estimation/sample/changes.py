@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from csa_scope.arrays import Array
 from csa_scope.reconstruction.estimation.corrections import Correction
@@ -56,8 +57,7 @@ class Motion(LinearTerm):
 
         def along(dy: int, dx: int) -> Fault:
             def undo(linear: Linear, frames: Array, shifts: Array) -> Array:
-                slope, bend = linear.predicted(dy, dx), linear.predicted(2 * dy, 2 * dx)
-                return np.asarray(frames - others * shifts * (slope + shifts / 2 * bend))
+                return _moved_back(linear, frames, others * shifts / linear.step, 1 + dx)
 
             axes = EACH, bumps, bumps
             return Fault(lambda linear: others * linear.predicted(dy, dx), axes, _MOTION_PX, undo)
@@ -69,6 +69,18 @@ class Motion(LinearTerm):
         finding = f"The sample warped or turned between the frames, by {size:.1f} px (RMS)"
         remedy = "hold it more firmly, or interleave the levels line by line"
         return [Correction("motion", size, "px", finding, remedy)] * (size > _LEAST_PX)
+
+
+def _moved_back(linear: Linear, frames: Array, shifts: Array, axis: int) -> Array:
+    """Resample the frames along an axis. Their finest detail is noise, and must stay white."""
+    grid, places = linear.grid, np.indices(frames.shape, dtype=np.float32)
+    spectra = grid.transform(grid.extend(frames, mirror=True))
+    smooth = grid.crop(grid.invert(spectra * np.clip(4 - 10 * grid.radius, 0, 1)))
+    places[axis] -= shifts
+    pairs = zip(smooth, places[1:].swapaxes(0, 1), strict=True)
+    return np.asarray(
+        frames - smooth + [ndimage.map_coordinates(*p, mode="nearest") for p in pairs]
+    )
 
 
 def _others(model: Model) -> Array:
