@@ -153,7 +153,7 @@ class LinearTerm(Term):
                 if fault.sigma is None:
                     sigmas[name] = min(float(values.std()) + 1e-6, 2 * float(design.sigma))
             linear = replace(solved, frames=mended)
-            if changes[0] < _SETTLED:
+            if changes[0] < _SETTLED or not self.findings(fitted, linear.stats):
                 break
         return mended, fitted, unknowns
 
