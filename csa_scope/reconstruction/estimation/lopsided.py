@@ -16,7 +16,7 @@ _NEGLIGIBLE = 0.03
 """A share of the dye."""
 
 
-def _lopsided(psfs: Array, loss: float, order: str | None) -> Array:
+def lopsided(psfs: Array, loss: float, order: str | None) -> Array:
     """Levels × y × 1: the factors on the PSFs, if the whole stack leaves e^(−loss) of the dye."""
     rows = psfs.sum(axis=2, keepdims=True) / psfs.sum()
     rows = rows.sum(axis=0, keepdims=True) if order == "lines" else rows
@@ -30,7 +30,7 @@ def allowing_for_bleaching(stats: Statistics) -> Statistics:
     if not order or given.bleached or psfs.ndim > 3:
         return stats
     if order == "lines":  # they cannot drift apart, so their shifts along y are the lopsidedness
-        before, after = (p.sum(axis=2) for p in (psfs, psfs * _lopsided(psfs, 0.1, order)))
+        before, after = (p.sum(axis=2) for p in (psfs, psfs * lopsided(psfs, 0.1, order)))
         cause = (after / after.sum(1)[:, None] - before / before.sum(1)[:, None]) * 10
         cause = cause @ np.arange(psfs.shape[1])
     else:  # each frame is dimmer by what those before it have bleached
@@ -38,7 +38,7 @@ def allowing_for_bleaching(stats: Statistics) -> Statistics:
     cause -= cause.mean()
 
     def tried(loss: float) -> Statistics:
-        tilted = psfs * _lopsided(psfs, loss, order)
+        tilted = psfs * lopsided(psfs, loss, order)
         return measure(replace(given, psfs=tilted, bleached=-math.expm1(-loss)), stats.window)
 
     def unexplained(seen: Statistics) -> float:

@@ -124,7 +124,7 @@ class LinearTerm(Term):
             choices = [Sigmas({name: size}) for name, size in sizes.items() if size]
             choices += [known] if known and not sigmas else []
             best = min((tried(sigmas | more) for more in choices), key=itemgetter(0), default=None)
-            if not best or best[0] > cost - model.price / 3:
+            if not best or best[0] > cost - (not sigmas) * model.price / 3:
                 break
             cost, sigmas, left = best
         return sigmas
@@ -138,7 +138,7 @@ class LinearTerm(Term):
                 fault.design(linear, sigmas[name], fitted[name].values if fitted else None)
                 for name, fault in faults.items()
             ]
-            every, unknowns, solved = linear.fit(designs, 24, GENEROUS if self.is_smooth else 1)
+            every, unknowns, solved = linear.fit(designs, 20, GENEROUS if self.is_smooth else 1)
             mended, changes, axes = recorded, [], tuple(range(1, recorded.ndim))
             for (name, fault), design, values in zip(faults.items(), designs, every, strict=True):
                 values = self.constrained(values).clip(-5 * design.sigma, 5 * design.sigma)

@@ -20,6 +20,7 @@ from csa_scope.reconstruction.estimation.focus.model import (
     PRIOR,
     FocusModel,
 )
+from csa_scope.reconstruction.estimation.lopsided import lopsided
 from csa_scope.reconstruction.estimation.measurement import per_frame
 from csa_scope.reconstruction.estimation.model import Model, gain_precision
 from csa_scope.reconstruction.inputs.stack import Saturation
@@ -63,6 +64,10 @@ class Comparison:
         pitch, is_thick = max(linear.step / 2, 1), model.measurement.is_thick
         self._model = FocusModel(given, pitch)
         self._near = FocusModel(given, pitch, waves=LAYER_WAVES) if is_thick else None
+        self._tilt = np.ones((), np.float32)
+        if bleached := stats.measurement.bleached:
+            psfs = self._model.epsfs(np.zeros(PRIOR.size), self._levels)
+            self._tilt = lopsided(psfs, -math.log1p(-bleached), stats.measurement.order)
         offsets = [np.arange(n) - n // 2 for n in given.psf.shape[:-2]]
         offsets += [self._model.offsets / linear.step] * 2
         turns = (np.outer(o, f) for o, f in zip(offsets, grid.frequencies, strict=True))
@@ -177,6 +182,7 @@ class Comparison:
         return self._transformed(psfs.swapaxes(0, 1) if model else psfs, values)
 
     def _transformed(self, psfs: Array, values: Array) -> Array:
+        psfs = psfs * self._tilt
         for axis in range(-1, -len(self._waves) - 1, -1):
             psfs = np.moveaxis(np.tensordot(psfs, self._waves[axis], (axis, 0)), -1, axis)
         gains, *shifts = (

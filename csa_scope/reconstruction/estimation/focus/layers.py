@@ -25,6 +25,8 @@ _LEAST_SHARE = 0.16
 """Of the reference's light. The layers are dye, so they must add to the frames' means."""
 _LEAST_CONTRAST = 0.2
 """Of log brightness over the levels, between haze and the sample. Less cannot tell them apart."""
+_DEARER = 1.25
+"""The factor on the layers' unknowns. They also take a share of every fault not yet fitted."""
 _ITERATIONS = 64
 """Of Richardson–Lucy. More would give each structure to one layer, and break it up."""
 
@@ -58,7 +60,7 @@ class Layers(Term):
         # The numbers that the layers take from the frames, in the whole window.
         taken = sum(-np.expm1(-logarithm) for logarithm in tried[best].whitening.logarithms[1:])
         count = model.linear.counts.sum() * (model.linear.step / linear.step) ** 2
-        unknowns = float(np.mean(taken)) * count
+        unknowns = _DEARER * float(np.mean(taken)) * count
         yield model.of(measurement.with_term("layers", math.ceil(unknowns), layers=layers))
 
     def finished(self, stats: Statistics) -> Measurement:
