@@ -35,19 +35,21 @@ def allowing_for_bleaching(stats: Statistics) -> Statistics:
         cause = cause @ np.arange(psfs.shape[1])
     else:  # each frame is dimmer by what those before it have bleached
         cause = (given.brightness / 2 - np.cumsum(given.brightness)) / psfs.sum()
-    cause -= cause.mean()
+    cause -= np.average(cause, weights=given.brightness)  # a bright level is measured best
+    probe = given.brightness * cause
 
     def tried(loss: float) -> Statistics:
         tilted = psfs * lopsided(psfs, loss, order)
         return measure(replace(given, psfs=tilted, bleached=-math.expm1(-loss)), stats.window)
 
-    def unexplained(seen: Statistics) -> float:
-        alignment = seen.alignment
+    def unexplained(measured: Statistics) -> float:
+        alignment = measured.alignment
         effect = alignment.shifts_px[:, 0] if order == "lines" else np.log(alignment.gains)
-        return 0.0 if alignment.unclear else float(cause @ effect / (cause @ cause))
+        return 0.0 if alignment.unclear else float(probe @ effect / (probe @ cause))
 
-    if np.abs(cause).max() < _NEGLIGIBLE or not _NEGLIGIBLE < (loss := unexplained(stats)) < 2:
+    if np.abs(cause).max() < _NEGLIGIBLE or not _NEGLIGIBLE < (seen := unexplained(stats)) < 2:
         return stats
-    if order == "lines":  # registration answers to more than the centroid, so measure how much
-        loss /= float(np.clip(1 - unexplained(tried(loss)) / loss, 0.7, 3))
+    loss = seen
+    for _ in range(2 * (order == "lines")):  # registration answers to more than the centroid
+        loss = seen / float(np.clip((seen - unexplained(tried(loss))) / loss, 0.7, 3))
     return tried(loss)
