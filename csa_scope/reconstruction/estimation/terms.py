@@ -22,6 +22,8 @@ from csa_scope.reconstruction.estimation.statistics import Statistics
 Sigmas = dict[str, Array | float]
 _SETTLED = 0.1
 """The relative change of a term's first fault at which its fit ends."""
+_DIVERGED = 3.0
+"""A fit that makes the frames this much brighter has met a fault too large to be linear."""
 _BAND_SAMPLES, _OVERLAP_WIDTHS = 1 << 22, 3
 
 
@@ -100,7 +102,7 @@ class LinearTerm(Term):
         stats = model.stats
         frames = changed(stats, stats.blur.sampling.step if self.is_smooth else 1, change)
         fitted, unknowns = bands[len(bands) // 2]
-        if found := self.findings(fitted, stats):
+        if fitted and (found := self.findings(fitted, stats)):
             corrected = model.measurement.corrected(*found, frames=frames)
             yield model.of(corrected.with_term(type(self).__name__, math.ceil(unknowns)))
 
@@ -152,6 +154,8 @@ class LinearTerm(Term):
                 changes.append(float((values - design.removed).std() / (values.std() + 1e-30)))
                 if fault.sigma is None:
                     sigmas[name] = min(float(values.std()) + 1e-6, 2 * float(design.sigma))
+            if not np.abs(mended).max() < _DIVERGED * np.abs(recorded).max():
+                return recorded, {}, 0.0
             linear = replace(solved, frames=mended)
             if changes[0] < _SETTLED or not self.findings(fitted, linear.stats):
                 break
