@@ -7,12 +7,20 @@ from hypothesis import settings
 import csa_scope
 from csa_scope.cli.main import main
 from csa_simulators.emulators.rig import emulate
+from remembered import remember
 from support import Outcome, ni_rig, wait_for
 
 # For the two test processes, which start after this, and would otherwise fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def remembered():
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        remember(monkeypatch)
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -58,17 +58,20 @@ def glide(start: Pose, end: Pose, limits: MotionLimits, rate_hz: float) -> Array
     max_bend = 0.999 * limits.acceleration_um_per_s2 / rate_hz**2
     distance = end.position_um - start.position_um
     probe = np.linspace(0, 1, 129)[:, None]
-    count = max(2, int(np.linalg.norm(distance) / max_step))
-    while count <= MAX_PIECE_SAMPLES:
-        square = 3 * distance / count - 2 * start.step_um - end.step_um
-        cubic = start.step_um + end.step_um - 2 * distance / count
+    tried = [max(2, int(np.linalg.norm(distance) / max_step))]
+    while tried[-1] <= MAX_PIECE_SAMPLES:
+        tried.append(math.ceil(tried[-1] * 1.06))
+    counts = np.array(tried[:-1])[:, None]
+    squares = 3 * distance / counts - 2 * start.step_um - end.step_um
+    cubics = start.step_um + end.step_um - 2 * distance / counts
+    bends = 2 * np.array([squares, squares + 3 * cubics]) / counts
+    for i in np.flatnonzero(np.hypot(*bends.T).max(axis=1) <= max_bend):
+        count, square, cubic = tried[i], squares[i], cubics[i]
         step = start.step_um + 2 * square * probe + 3 * cubic * probe**2
-        bend = 2 * np.array([square, square + 3 * cubic]) / count
-        if np.hypot(*step.T).max() <= max_step and np.hypot(*bend.T).max() <= max_bend:
+        if np.hypot(*step.T).max() <= max_step:
             t = np.arange(count)[:, None] / count
             path = count * t * (start.step_um + t * (square + t * cubic))
             return np.asarray((start.position_um + path).T)
-        count = math.ceil(count * 1.06)
     raise LimitError(
         "A move of the mirrors would take too long within the galvo speed and acceleration "
         "limits. Check limits.galvo_v_per_s and limits.galvo_v_per_s2."
