@@ -26,7 +26,8 @@ _WEAK_FILTER = 0.2
 """A correlation of the noise that jitter could cause, so that the lines are mended first."""
 _LEAST, _PLAIN = 0.1, 0.8
 """Shares of the misfit. A term must take the first, since a wrong one takes a little of any fault.
-One that takes the second is kept before the terms of later groups are tried."""
+One that takes the second is kept before the terms of later groups are tried, unless they could take
+as much. They act within the optical band, so the coarse model's misfit is their bound."""
 
 _log = logging.getLogger(__name__)
 
@@ -75,7 +76,7 @@ def with_terms(model: Model, *groups: Sequence[Term]) -> Model:
                 _log.debug("%s gains %.0f of %.0f", trial.measurement.unknowns, gain, model.misfit)
                 if gain > most:
                     best, most = trial, gain
-            if most > _PLAIN * model.misfit:
+            if most > _PLAIN * model.misfit and most > model.coarse.misfit:
                 break
         if best is model:
             break

@@ -23,6 +23,7 @@ from support import (
     STEADY,
     airy_squared,
     fibre_object,
+    line_target,
     result_of,
     rig_with,
     saturated_stack,
@@ -279,3 +280,11 @@ def test_a_fit_that_ends_unsaturated_keeps_the_given_psf():
     aberrated = Focus((0.2, 0.2, 0, 0, *[0.05] * 8, np.log(0.12 / ALPHAS[-1]), 0, 0))
     assert [correction.kind for correction in aberrated.corrections(given)] == ["unsaturated"]
     assert np.array_equal(aberrated.applied(given).psf, given.psf / given.psf.max())
+
+
+def test_lines_along_the_scan_under_a_wrong_psf_are_not_taken_for_flicker():
+    target = line_target(208, 1).T
+    light = np.array([signal.fftconvolve(target, psf, "valid") for psf in two_photon_epsfs()])
+    result = result_of(np.random.default_rng(0).poisson(100 * light), na=1.0)
+    assert sizes_of(result).keys() == {"psf"}
+    assert relative_error(result.image, target[24:-24, 24:-24]) < 0.22
