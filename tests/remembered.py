@@ -32,7 +32,8 @@ def _digest(array):
 
 
 def _drawing(spot, random, *others):
-    return spot.order, spot.grid_um, spot.unit_um, repr(random.bit_generator.state), others
+    state = repr(random.bit_generator.state)
+    return samples.SIDE, spot.order, spot.grid_um, spot.unit_um, state, others
 
 
 def _focus(spot, *place):

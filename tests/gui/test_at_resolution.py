@@ -6,6 +6,7 @@ import tifffile
 from support import ALPHAS, saturated_stack
 
 
+@pytest.mark.slow
 def test_the_image_is_shown_and_exported_at_its_resolution(start):
     user = start()
     page = user.window.results

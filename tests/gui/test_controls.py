@@ -90,6 +90,7 @@ def test_every_option_of_the_calibrate_command_has_a_control(user):
     assert user.window.acquire.advice.fields.keys() == csa_scope.Budget.model_fields.keys()
 
 
+@pytest.mark.slow
 def test_a_z_stack_opens_on_its_sharpest_plane_and_can_be_looked_at_in_other_ways(user):
     planes = {"z_plan": {"relative": [-1.6, -0.8, 0, 0.8]}}
     with csa_scope.Microscope(rig_with(simulation={"bleaching_per_s": 0})) as scope:

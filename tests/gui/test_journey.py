@@ -232,6 +232,7 @@ def test_a_hidden_plot_is_drawn_when_it_comes_into_view(user):
     assert [line.value() for line in page.plots.level_lines] == [1, 2]
 
 
+@pytest.mark.slow
 def test_corrections_are_shown_with_the_fitted_psf_and_can_be_turned_off(start):
     user = start()
     page, frames = user.window.results, saturated_stack()[0]

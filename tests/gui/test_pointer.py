@@ -109,6 +109,7 @@ def test_the_read_out_holds_still_under_a_resting_pointer(user):
     user.until(lambda: "Focus figure" in page.read_out.focus.text())
 
 
+@pytest.mark.slow
 def test_a_stopped_series_counts_down_says_so_and_resumes_without_changing_the_form(
     start, calibrations
 ):

@@ -75,6 +75,7 @@ def test_a_batch_gives_a_run_the_results_that_it_lacks(scope):
         csa_scope.batch(["run"], method=csa_scope.Method(strength=2))
 
 
+@pytest.mark.slow
 def test_a_series_in_parallel_is_the_same_and_a_bad_stack_is_nan(series):
     imaging = IMAGING.replace(level_axis="Z")
     csa_scope.reconstruct("series.tif", imaging, out="one.tif", workers=1)

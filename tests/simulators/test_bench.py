@@ -144,6 +144,7 @@ def test_defocus_dims_and_the_stage_moves_the_sample(scope):
 
 
 @pytest.mark.parametrize("name", samples.BUILT_IN)
+@pytest.mark.slow
 def test_every_sample_shows_on_the_one_photon_rig(name):
     with csa_scope.Microscope(rig_with("simulated-cw", simulation={"sample": name})) as scope:
         if name == "yeast":  # its cells lie far apart, and none is in the middle

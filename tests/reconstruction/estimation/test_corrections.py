@@ -173,6 +173,7 @@ def test_flicker_of_a_hazy_sample_is_not_taken_for_a_dark_level(scene):
     assert sizes == {"flicker": pytest.approx(3, rel=0.2), "haze": pytest.approx(50, rel=0.2)}
 
 
+@pytest.mark.slow
 def test_a_large_field_is_corrected_beyond_the_part_that_was_surveyed(monkeypatch):
     monkeypatch.setattr(tiles, "PILOT_PIXELS", 160**2)
     monkeypatch.setattr("csa_scope.reconstruction.estimation.terms._BAND_SAMPLES", 1)

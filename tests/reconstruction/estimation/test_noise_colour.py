@@ -47,6 +47,7 @@ def clean(frames, tmp_path_factory):
         pytest.param(lambda f: f + per_line(15), "baseline", id="wandering baseline"),
     ],
 )
+@pytest.mark.slow
 def test_shared_noise_leaves_the_resolution_as_it_was(frames, clean, spoil, kind):
     spoilt = result_of(spoil(frames))
     raw_px = [result.evidence.correlations["raw"].period_px for result in (clean, spoilt)]
@@ -60,6 +61,7 @@ def test_shared_noise_leaves_the_resolution_as_it_was(frames, clean, spoil, kind
 
 
 @pytest.mark.parametrize(("sigma", "levels"), [(1.1, 4), (2.2, 4), (1.4, 1)])
+@pytest.mark.slow
 def test_smoothing_that_cannot_be_undone_fails_the_verdict(frames, sigma, levels):
     smooth = ndimage.gaussian_filter(frames[-levels:].astype(np.float32), (0, sigma, sigma))
     problems = result_of(smooth, alphas=ALPHAS[-levels:]).evidence.problems

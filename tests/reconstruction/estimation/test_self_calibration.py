@@ -139,6 +139,7 @@ def test_the_command_says_what_it_did_and_can_be_told_not_to(cli):
     assert (kept["focus"], kept["evidence"]["passed"]) == (None, False)
 
 
+@pytest.mark.slow
 def test_an_unlikely_focus_that_still_fits_is_not_fitted_again(monkeypatch):
     gains = np.array([0.7, 1.2, 0.85, 1])[:, None, None]
     earlier, later = (
@@ -269,6 +270,7 @@ def test_haze_is_told_from_a_diffuse_sample():
 
 
 @pytest.mark.parametrize(("waves", "saturation"), [(0, 1e-3), (0.19, 1), (0.23, 1)])
+@pytest.mark.slow
 def test_defocus_is_told_from_a_diffuse_unsaturated_sample(waves, saturation):
     psf = pupil_psf(lambda y, x: waves * 12**0.5 * (x * x + y * y))
     light = diffuse_light(epsfs_of(psf, np.multiply(ALPHAS, saturation)))[0]

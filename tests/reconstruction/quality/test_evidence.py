@@ -195,6 +195,7 @@ def test_a_sample_that_changed_shows_in_the_residuals(frames):
 
 
 @pytest.mark.parametrize("claimed", [ALPHAS, np.multiply(ALPHAS, 1e-3)])
+@pytest.mark.slow
 def test_a_stack_without_saturation_is_not_called_csa(claimed):
     linear = saturated_stack(128, psfs=two_photon_epsfs(np.multiply(ALPHAS, 1e-3)))[0]
     result = result_of(linear, "r.html", alphas=claimed)

@@ -33,6 +33,7 @@ def test_tiles_leave_no_seam(clip):
     assert relative_error(tiled.image, truth) < 0.2
 
 
+@pytest.mark.slow
 def test_the_choices_and_the_evidence_come_from_where_the_sample_is():
     frames, psfs, _ = saturated_stack(330)
     frames[:, :, :150] = np.random.default_rng(0).poisson(1, (4, 330, 150))

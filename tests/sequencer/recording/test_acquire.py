@@ -37,6 +37,7 @@ def test_each_level_gets_its_power_and_the_meter_confirms_it(scope):
     assert bench.is_dark
 
 
+@pytest.mark.slow
 def test_stacks_are_reconstructed_while_later_ones_are_scanned():
     events = []
     with Microscope("simulated", on_event=events.append) as scope:

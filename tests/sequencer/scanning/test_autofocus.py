@@ -75,6 +75,7 @@ def test_a_series_follows_the_drift_and_records_it():
     assert cost.dose_mj > 1.3 * estimate(plan.replace(tracking=None), "simulated").dose_mj
 
 
+@pytest.mark.slow
 def test_tracking_stays_within_its_limits_and_says_so():
     tracking = {"max_z_um": 1, "max_xy_um": 0.3}
     plan = quick_plan(16, timepoints=2, interval_s=300, tracking=tracking)
