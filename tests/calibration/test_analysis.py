@@ -5,7 +5,7 @@ from scipy import ndimage
 from csa_scope import CalibrationError, LimitError
 from csa_scope.calibration.beads import measure_psf
 from csa_scope.calibration.geometry import Focus
-from csa_scope.calibration.phase import line_offset_px
+from csa_scope.calibration.phase import line_offset_and_error_px, line_offset_px
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.saturation import SaturationCurve, fit_curve, fit_frame_means
 from csa_scope.optics.psf import Psf
@@ -55,6 +55,16 @@ def test_line_offset_is_found_on_slanted_fibres(offset):
     image[::2] = ndimage.shift(image[::2], (0, offset), mode="nearest")
     noisy = np.random.default_rng(0).poisson(300 * image.clip(0))
     assert line_offset_px(noisy) == pytest.approx(offset, abs=0.1, rel=0.05)
+
+
+@pytest.mark.parametrize("photons", [3, 30])
+def test_the_error_of_a_line_offset_is_its_scatter(photons):
+    image, random = ndimage.gaussian_filter(fibre_object(128), 2), np.random.default_rng(0)
+    found = [
+        line_offset_and_error_px(random.poisson(photons * image / image.mean())) for _ in range(60)
+    ]
+    offsets, errors = np.transpose(found)
+    assert errors.mean() == pytest.approx(offsets.std(), rel=0.4)
 
 
 def test_noise_gives_no_line_offset():

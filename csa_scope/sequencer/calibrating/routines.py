@@ -1,5 +1,6 @@
 """The calibrations that scan frames."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Literal
@@ -8,7 +9,7 @@ from csa_scope.arrays import Array
 from csa_scope.calibration.beads import BeadPsf, measure_psf
 from csa_scope.calibration.dark import DarkLevel
 from csa_scope.calibration.focusing import without_spikes
-from csa_scope.calibration.phase import LinePhase, line_offset_px
+from csa_scope.calibration.phase import LinePhase, line_offset_and_error_px, line_offset_px
 from csa_scope.calibration.power import PowerTable
 from csa_scope.calibration.records import Calibrations
 from csa_scope.errors import CalibrationError
@@ -22,6 +23,8 @@ from csa_scope.storage.positions import Position
 
 _BEADS_PX, _ENOUGH_BEADS = 256, 3
 """Among fewer beads, a clump cannot be told from the rest."""
+_PHASE_ERROR_PX, _PHASE_FRAMES = 0.025, 8
+"""Frames are added until the line offset is this sure, or they excite as much as 8 at low power."""
 
 
 class Routines:
@@ -56,20 +59,27 @@ class Routines:
             for attempt in range(5):
                 raster, image, _ = self._survey(128, lag_us, attempt / 5, 1 / 5, True, power_mw)
                 try:
-                    offset_px = line_offset_px(image)
+                    offset_px, error_px = line_offset_and_error_px(image)
                 except CalibrationError:  # a sample is far dimmer than beads
                     if (
                         power_mw := power_mw * 4 ** (1 / config.optics.photons)
                     ) > config.ramp_top_mw / 3:
                         raise
                     continue
+                if is_close := abs(offset_px) < 0.5:
+                    spare = (
+                        _PHASE_FRAMES * (config.low_power_mw / power_mw) ** config.optics.photons
+                    )
+                    for _ in range(1, math.ceil(min((error_px / _PHASE_ERROR_PX) ** 2, spare))):
+                        image = image + self._survey(128, lag_us, 1, 0, True, power_mw)[1]
+                    offset_px = line_offset_px(image)
                 # On a dim sample, whole steps can swing from one side to the other for good.
-                overshot = offset_px * previous_px < 0 and abs(offset_px) >= 0.5
+                overshot = offset_px * previous_px < 0 and not is_close
                 lag_us += offset_px / (4 if overshot else 2) * raster.dwell_us
                 previous_px = offset_px
                 if not 0 < lag_us < 1e4:
                     break
-                if abs(offset_px) < 0.5:
+                if is_close:
                     return LinePhase(lag_us=lag_us)
         raise CalibrationError(
             "The line phase did not converge. Check galvos.lag_us and the mirrors' tuning."

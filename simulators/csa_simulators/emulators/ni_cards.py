@@ -81,8 +81,8 @@ class Cards:
     """The cards of a rig, wired to a bench as the rig file says.
 
     With `realtime` they run on the wall clock. Otherwise a running scan advances by a fixed step
-    each time it is polled, which makes tests quick and repeatable; `advance` then stands for
-    a pause.
+    each time it is polled, which makes tests quick; `advance` then stands for a pause. Between
+    scans they still follow the wall clock, so one seed gives other noise in each run.
     """
 
     def __init__(

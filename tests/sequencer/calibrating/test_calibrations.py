@@ -230,3 +230,12 @@ def test_the_line_phase_is_found_on_a_dim_sample():
     rig = rig_with(simulation={"brightness_hz": 2e7}, calibration=NO_REFERENCES)
     with Microscope(rig) as scope:
         assert scope.calibrate("phase").value.lag_us == pytest.approx(165, abs=4)
+
+
+@pytest.mark.slow
+def test_the_line_phase_of_a_dim_sample_does_not_rest_on_one_frame():
+    """One frame scatters by 2 µs, which parts the two directions by a fifth of a pixel."""
+    rig = rig_with(simulation={"brightness_hz": 2e7}, calibration=NO_REFERENCES)
+    with Microscope(rig) as scope:
+        lags_us = [scope.calibrate("phase", autofocus=False).value.lag_us for _ in range(8)]
+    assert lags_us == pytest.approx([165.6] * 8, abs=1.2)
