@@ -31,6 +31,8 @@ _NOISE_SAMPLES = 64
 """Per step, for the linearity."""
 _CLEARLY_BETTER = 0.6
 """Of a curve's misfit. One more unknown takes it this low by chance in under 1 of 1,000 curves."""
+_DEPTH_ERROR = 0.1
+"""Of P_sat. Spots off the focal plane raise it, haze lowers it, and their curves look alike."""
 
 
 class RampRoutines(Routines):
@@ -176,7 +178,7 @@ def _with_depth(flat: SaturationFit, plane: Focus, volume: Focus) -> SaturationF
     ]
     if min(misfits) > _CLEARLY_BETTER * misfits[0]:
         return flat
-    return of_thick_sample(fits[np.argmin(misfits)])
+    return of_thick_sample(fits[np.argmin(misfits)], _DEPTH_ERROR)
 
 
 class _Survey:

@@ -108,8 +108,8 @@ class SampleSurvey(Routines):
         self._rig.daq.wait(0, self._rig.stop)
 
 
-def of_thick_sample(fit: SaturationFit) -> SaturationFit:
-    """Widen a fit's standard error and interval to what a thick sample allows."""
-    mw, error = fit.p_sat_mw, float(np.hypot(fit.p_sat_error_mw / fit.p_sat_mw, _THICK_ERROR))
+def of_thick_sample(fit: SaturationFit, unseen: float = _THICK_ERROR) -> SaturationFit:
+    """Widen a fit's standard error and interval by a relative error that no residual shows."""
+    mw, error = fit.p_sat_mw, float(np.hypot(fit.p_sat_error_mw / fit.p_sat_mw, unseen))
     interval = (mw * np.exp(-2 * error), mw * np.exp(2 * error))
     return fit.replace(p_sat_error_mw=mw * error, p_sat_95_mw=interval)

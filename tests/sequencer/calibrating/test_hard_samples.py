@@ -7,7 +7,6 @@ from csa_scope.sequencer.calibrating import routines
 from csa_scope.sequencer.scanning.live_csa import _LiveSolver
 
 pytestmark = pytest.mark.slow
-TOO_HIGH = pytest.mark.xfail(reason="P_sat comes out 16 % too high", strict=True)
 
 
 def thick_rig(**simulation):
@@ -23,13 +22,20 @@ def test_a_survey_finds_p_sat_in_a_slab_that_has_no_sharpest_plane():
     assert fit.p_sat_95_mw[0] < 20 < fit.p_sat_95_mw[1]
 
 
-@pytest.mark.parametrize(
-    ("thickness_um", "within"), [(0, 0.03), pytest.param(3, 0.15, marks=TOO_HIGH)]
-)
+@pytest.mark.parametrize(("thickness_um", "within"), [(0, 0.03), (3, 0.15)])
 def test_a_curve_on_the_sample_allows_for_dye_out_of_focus(thickness_um, within):
     with Microscope(thick_rig(seed=1, thickness_um=thickness_um)) as scope:
         fit = scope.calibrate("saturation").value
     assert fit.p_sat_mw == pytest.approx(20, rel=within)
+
+
+@pytest.mark.parametrize(("rig", "seed", "p_sat_mw"), [("thick", 953, 20), ("harsh", 968, 21)])
+def test_the_interval_of_a_curve_holds_where_depth_or_haze_mislead_it(rig, seed, p_sat_mw):
+    """Spots off the focal plane make the first 13 % too high, and haze the second 12 % too low."""
+    config = load_rig(f"simulated-{rig}")
+    with Microscope(config.replace(simulation=config.simulation | {"seed": seed})) as scope:
+        low_mw, high_mw = scope.calibrate("saturation", geometry="structure").value.p_sat_95_mw
+    assert low_mw < p_sat_mw < high_mw < 1.6 * low_mw
 
 
 def test_live_csa_shows_the_section_of_a_thick_sample(monkeypatch):
