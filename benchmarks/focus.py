@@ -28,7 +28,7 @@ HARSH_OPTICS = {
 }  # fmt: skip
 FIRST_HARSH = HARSH_OPTICS | {
     "haze_ratio": 0.3,
-    "galvo_lag_change_us": 10, "galvo_lag_change_at_s": 10, "galvo_jitter_nm": [18, 18],
+    "galvo_lag_change_us": 10, "galvo_lag_change_at_s": 15, "galvo_jitter_nm": [18, 18],
     "laser_flicker": 0.012, "preamp_bandwidth_hz": 25e3, "hum_v": 0.001, "hum_hz": 3100,
     "spike_rate_hz": 3, "spike_photons": 1500,
 }  # fmt: skip
