@@ -110,6 +110,7 @@ class LinearTerm(Term):
         """The faults that are worth a careful fit, by a rough one.
 
         Each passes for some of the others, so the strongest is taken out before the next is tried.
+        Only the first must earn the term's price. The misfit forgives too much to show the rest.
         """
 
         def tried(sigmas: Sigmas) -> tuple[float, Sigmas, Linear]:
@@ -126,7 +127,7 @@ class LinearTerm(Term):
             choices = [Sigmas({name: size}) for name, size in sizes.items() if size]
             choices += [known] if known and not sigmas else []
             best = min((tried(sigmas | more) for more in choices), key=itemgetter(0), default=None)
-            if not best or best[0] > cost - (not sigmas) * model.price / 3:
+            if not best or (not sigmas and best[0] > cost - model.price / 3):
                 break
             cost, sigmas, left = best
         return sigmas
