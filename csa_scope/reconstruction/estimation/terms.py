@@ -120,16 +120,16 @@ class LinearTerm(Term):
             left = replace(solved, frames=solved.frames - change)
             return left.misfit + count / 4, sigmas, left
 
-        cost, sigmas, left = model.linear.misfit, Sigmas(), model.linear
+        sigmas, left = Sigmas(), model.linear
         known = {name: fault.sigma for name, fault in faults.items() if fault.sigma is not None}
         while len(sigmas) < len(faults):
             sizes = {k: _size(f, left) for k, f in faults.items() if k not in sigmas | known}
             choices = [Sigmas({name: size}) for name, size in sizes.items() if size]
             choices += [known] if known and not sigmas else []
             best = min((tried(sigmas | more) for more in choices), key=itemgetter(0), default=None)
-            if not best or (not sigmas and best[0] > cost - model.price / 3):
+            if not best or (not sigmas and best[0] > model.linear.misfit - model.price / 3):
                 break
-            cost, sigmas, left = best
+            _, sigmas, left = best
         return sigmas
 
     def _fit(
